@@ -1,0 +1,72 @@
+"""The library's warning, its limits of size, and checks of plain arguments."""
+
+import numbers
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType
+from typing import Any
+
+MAX_WIRES = 1000
+"""Scores hold a factor 2ⁿ, which must fit a float."""
+MAX_VECTOR_QUBITS = 28
+MAX_MATRIX_QUBITS = 12
+MAX_SUPPORT = 1 << 22
+MAX_PAULI_TERMS = 1 << 25
+MAX_SNAPSHOT_BYTES = 8 << 30
+
+_LIBRARIES = ("pl_espovm", "pennylane", "torch", "autograd")
+
+
+class UnderSampledWarning(UserWarning):
+    """The data cannot support the question. The message names the cause and a remedy."""
+
+
+def warn(message: str, category: type[Warning] = UnderSampledWarning) -> None:
+    """Issue a warning that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_size(what: str, size: int, limit: int, unit: str, remedy: str) -> None:
+    """Refuse a job that is past one of the limits, before anything is allocated for it."""
+    if size > limit:
+        raise ValueError(f"{what} has {size:,} {unit}, and the limit is {limit:,}. {remedy}")
+
+
+def check_wire_count(what: str, count: int) -> None:
+    """Refuse a register that is past ``MAX_WIRES``."""
+    check_size(what, count, MAX_WIRES, "qubits", "Use a smaller register.")
+
+
+def is_integer(value: Any) -> bool:
+    """Say whether ``value`` is a Python or NumPy integer, and not a bool."""
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def is_real(value: Any) -> bool:
+    """Say whether ``value`` is a Python or NumPy real number, and not a bool."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def checked_integer(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` if it is an integer of at least ``least``."""
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} is {value!r}, but it must be an integer of at least {least}.")
+    return int(value)
+
+
+def checked_confidence(value: Any) -> float:
+    """Return ``value`` if it lies strictly between 0 and 1."""
+    if not is_real(value) or not 0 < value < 1:
+        raise ValueError(f"confidence is {value!r}, but it must lie between 0 and 1, as 0.95 does.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not among ``choices``."""
+    if not isinstance(value, str | int) or value not in choices:
+        raise ValueError(f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}.")

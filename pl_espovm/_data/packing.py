@@ -1,0 +1,51 @@
+"""Conversion between arrays of bits in wire order and packed bit strings."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_espovm._kernels.bits import ByteArray, IntArray
+
+
+def num_words(num_bits: int) -> int:
+    """Return how many 64-bit words hold ``num_bits`` bits."""
+    return (num_bits + 63) // 64
+
+
+def pack(bits: NDArray[Any]) -> IntArray:
+    """Pack the last axis, whose first entry is the most significant bit, into words."""
+    packed = np.zeros((*bits.shape[:-1], 8 * num_words(bits.shape[-1])), np.uint8)
+    filled = np.packbits(bits[..., ::-1].astype(np.uint8), axis=-1, bitorder="little")
+    packed[..., : filled.shape[-1]] = filled
+    return packed.view(np.int64)
+
+
+def unpack(words: IntArray, num_bits: int) -> ByteArray:
+    """Undo :func:`pack`."""
+    data = np.ascontiguousarray(words).view(np.uint8)
+    return np.unpackbits(data, axis=-1, count=num_bits, bitorder="little")[..., ::-1]
+
+
+def all_ones(num_bits: int) -> IntArray:
+    """Return the bit string with every bit set."""
+    return pack(np.ones(num_bits, np.uint8))
+
+
+def weight(words: IntArray) -> IntArray:
+    """Count the set bits of each bit string."""
+    return np.bitwise_count(words.view(np.uint64)).sum(axis=-1, dtype=np.int64)
+
+
+def random_strings(rng: np.random.Generator, count: int, mask: IntArray) -> IntArray:
+    """Draw ``count`` bit strings that are uniform on the bits of ``mask``."""
+    words = rng.integers(0, 1 << 64, (count, len(mask)), np.uint64).view(np.int64)
+    words &= mask
+    return words
+
+
+def as_keys(words: IntArray) -> NDArray[Any]:
+    """View each bit string as one item that can be sorted and searched for."""
+    if words.shape[1] == 1:
+        return words[:, 0]
+    return np.ascontiguousarray(words).view(np.dtype((np.void, 8 * words.shape[1])))[:, 0]

@@ -1,0 +1,134 @@
+"""Pauli faults in a measurement circuit, pushed to its end, where they flip the outcome.
+
+A circuit is a table of *slots* ``(kind, first qubit, second qubit)`` and one power per slot, which
+is 0 where the setting leaves the slot out. A slot of strength θ has, with probability 1 - e^(-θ),
+a uniformly random Pauli after its two-qubit gate, or a uniformly random reading.
+"""
+
+import numpy as np
+
+from pl_espovm._kernels.bits import (
+    ByteArray,
+    FloatArray,
+    IntArray,
+    common_bits,
+    inlined,
+    kernel,
+)
+
+H, X, PHASE, CZ, CNOT, MEASURE, XOR = range(7)
+"""``PHASE`` is S† to the slot's power. ``XOR`` adds the first measured bit to the second."""
+
+
+@inlined
+def _push(slots: IntArray, powers: ByteArray, n: int, frame: IntArray, flips: IntArray) -> None:
+    """Set ``flips[slot]`` to the outcome bits that X and Z on each of the slot's qubits flip.
+
+    Going backwards, ``frame[qubit]`` holds what an X and a Z on that qubit would flip from here.
+    """
+    width = frame.shape[2]
+    for qubit in range(len(frame)):
+        for w in range(width):
+            frame[qubit, 0, w] = frame[qubit, 1, w] = 0
+    for qubit in range(n):
+        frame[qubit, 0, (n - 1 - qubit) >> 6] = 1 << ((n - 1 - qubit) & 63)
+    for slot in range(len(slots) - 1, -1, -1):
+        if not powers[slot]:
+            continue
+        kind, a, b = slots[slot, 0], slots[slot, 1], slots[slot, 2]
+        for w in range(width):
+            xa, za, xb, zb = frame[a, 0, w], frame[a, 1, w], frame[b, 0, w], frame[b, 1, w]
+            flips[slot, 0, w], flips[slot, 1, w] = xa, za
+            flips[slot, 2, w], flips[slot, 3, w] = xb, zb
+            if kind == H:
+                frame[a, 0, w], frame[a, 1, w] = za, xa
+            elif kind == PHASE and powers[slot] & 1:
+                frame[a, 0, w] = xa ^ za
+            elif kind == CZ:
+                frame[a, 0, w], frame[b, 0, w] = xa ^ zb, xb ^ za
+            elif kind in (CNOT, XOR):
+                frame[a, 0, w], frame[b, 1, w] = xa ^ xb, za ^ zb
+
+
+@kernel
+def _workspace(slots: IntArray, n: int) -> tuple[IntArray, IntArray]:
+    width = (n + 63) // 64
+    frame = np.empty((slots[:, 1:3].max() + 1, 2, width), np.int64)
+    return frame, np.empty((len(slots), 4, width), np.int64)
+
+
+@kernel
+def decode(slots: IntArray, powers: ByteArray, bits: ByteArray) -> None:
+    """Run the classical slots of one circuit on ``bits``, shape ``(shots, qubits)``, in place."""
+    for slot in range(len(slots)):
+        if slots[slot, 0] == XOR and powers[slot]:
+            for shot in range(len(bits)):
+                bits[shot, slots[slot, 2]] ^= bits[shot, slots[slot, 1]]
+
+
+@kernel
+def strike(
+    slots: IntArray,
+    powers: ByteArray,
+    n: int,
+    offsets: IntArray,
+    events: IntArray,
+    outcomes: IntArray,
+) -> None:
+    """Apply faults to ``outcomes`` in place. An event is (shot, slot, Pauli), sorted by shot."""
+    frame, flips = _workspace(slots, n)
+    event = 0
+    for k in range(len(powers)):
+        if event < len(events) and events[event, 0] < offsets[k + 1]:
+            _push(slots, powers[k], n, frame, flips)
+        while event < len(events) and events[event, 0] < offsets[k + 1]:
+            shot, slot, pauli = events[event]
+            for generator in range(4):
+                if powers[k, slot] and (pauli >> generator) & 1:
+                    for w in range(outcomes.shape[1]):
+                        outcomes[shot, w] ^= flips[slot, generator, w]
+            event += 1
+
+
+@kernel
+def decay(
+    slots: IntArray,
+    powers: ByteArray,
+    n: int,
+    strengths: FloatArray,
+    starts: IntArray,
+    masks: IntArray,
+) -> FloatArray:
+    """Return -log λ(a) for each mask: the summed strength of the slots that can flip a·p."""
+    frame, flips = _workspace(slots, n)
+    noisy, decays = np.flatnonzero(strengths), np.zeros(len(masks))
+    for k in range(len(powers)):
+        if starts[k] == starts[k + 1]:
+            continue
+        _push(slots, powers[k], n, frame, flips)
+        for slot in noisy:
+            if powers[k, slot]:
+                for t in range(starts[k], starts[k + 1]):
+                    odd = 0
+                    for generator in range(4):
+                        odd |= common_bits(masks[t], flips[slot, generator])
+                    decays[t] += strengths[slot] * (odd & 1)
+    return decays
+
+
+@kernel
+def flip_rates(slots: IntArray, powers: ByteArray, n: int, strengths: FloatArray) -> FloatArray:
+    """Return the table, shape ``(settings, 2ⁿ)``, whose Walsh transform is log λ(a)."""
+    frame, flips = _workspace(slots, n)
+    noisy, rates = np.flatnonzero(strengths), np.zeros((len(powers), 1 << n))
+    for k in range(len(powers)):
+        _push(slots, powers[k], n, frame, flips)
+        for slot in noisy:
+            if powers[k, slot]:
+                rates[k, 0] -= strengths[slot]
+                for pauli in range(16):
+                    flip = 0
+                    for generator in range(4):
+                        flip ^= flips[slot, generator, 0] & -((pauli >> generator) & 1)
+                    rates[k, flip] += strengths[slot] / 16
+    return rates
