@@ -1,0 +1,34 @@
+"""The layout with a CZ on every edge."""
+
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from pl_espovm._circuits.layout import Layout, Slot
+from pl_espovm._kernels import faults
+from pl_espovm._kernels.bits import ByteArray, IntArray
+
+
+class AllToAll(Layout):
+    """CZ gates in a depth of at most n: round r holds the pairs with i + j = r mod n."""
+
+    @cached_property
+    def pairs(self) -> IntArray:
+        """The possible edges in the order of their gates, shape ``(pairs, 2)``."""
+        ordered = [
+            pair
+            for block in self.blocks
+            for pair in sorted(combinations(block, 2), key=lambda pair: sum(pair) % len(block))
+        ]
+        return np.array(ordered, np.int64).reshape(-1, 2)
+
+    def _phases(self) -> list[Slot]:
+        return [Slot.on(faults.PHASE, wire) for wire in range(self.num_qubits)]
+
+    def _tables(self) -> tuple[list[Slot], list[Slot]]:
+        return [Slot.on(faults.CZ, *pair) for pair in self.pairs.tolist()] + self._phases(), []
+
+    def _switch(self, matrices: ByteArray) -> tuple[ByteArray, ByteArray]:
+        edges = matrices[:, *self.pairs.T]
+        return np.hstack([edges, np.diagonal(matrices, axis1=1, axis2=2)]), edges[:, :0]

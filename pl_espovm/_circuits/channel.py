@@ -1,0 +1,102 @@
+"""What a noise model does to the outcomes of a layout's circuits."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pl_espovm._circuits.layout import Layout
+from pl_espovm._circuits.noise import Rates
+from pl_espovm._data.packing import pack, unpack
+from pl_espovm._data.snapshots import Settings, Snapshots
+from pl_espovm._kernels import faults, walsh
+from pl_espovm._kernels.bits import FloatArray, IntArray
+
+_LEAST_SURVIVAL = 1e-12
+"""A certain fault is taken to be this far from certain, so that every number stays finite."""
+_MOST_DECAY = 60.0
+_EVENTS_AT_ONCE = 1 << 20
+
+
+def strength(rate: FloatArray) -> FloatArray:
+    """Return θ with rate = 1 - e^(-θ). Strengths add where survival probabilities multiply."""
+    return -np.log(np.maximum(1 - rate, _LEAST_SURVIVAL))
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A random flip ξ of each outcome, which damps the parity on a mask a by λ(a) = E(-1)^(a·ξ).
+
+    The random ``z`` of a setting flips every bit at random before it is read, so there only the
+    mean of a wire's two readout errors counts. Computational-basis copies have no such twirl.
+    """
+
+    layout: Layout
+    strengths: FloatArray
+    readout: FloatArray
+
+    @classmethod
+    def of(cls, layout: Layout, rates: Rates, wires: Sequence[Hashable]) -> "Channel":
+        """Put ``rates`` on the slots of ``layout``. ``wires`` are the labels, for messages."""
+        kind, _, _, i, j = layout.slots.T
+        rate = np.where((kind == faults.CZ) | (kind == faults.CNOT), rates.pairs[i, j], 0.0)
+        rate = np.where(kind == faults.MEASURE, rates.readout.sum(axis=1)[i], rate)
+        for slot in np.flatnonzero(np.isnan(rate))[:1]:
+            raise ValueError(
+                f"the calibration has no rate for the gate on wires {wires[i[slot]]!r} and "
+                f"{wires[j[slot]]!r}. Calibrate with the wires and the layout that you measure."
+            )
+        return cls(layout, strength(rate), rates.readout)
+
+    def gains(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        """Return 1/λ for each mask. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
+        decays = np.empty(len(masks))
+        for part, powers in self.layout.runs(settings):
+            own = starts[part.start : part.stop + 1]
+            terms = slice(own[0], own[-1])
+            decays[terms] = faults.decay(
+                self.layout.slots,
+                powers,
+                settings.num_qubits,
+                self.strengths,
+                own - own[0],
+                masks[terms],
+            )
+        return np.exp(np.minimum(decays, _MOST_DECAY))
+
+    def all_gains(self, settings: Settings) -> FloatArray:
+        """Return 1/λ for every mask, shape ``(settings, 2ⁿ)``."""
+        powers = self.layout.powers(settings)
+        rates = faults.flip_rates(self.layout.slots, powers, settings.num_qubits, self.strengths)
+        return np.exp(np.minimum(-walsh.transform(rates), _MOST_DECAY))
+
+    def unbiased_signs(self) -> FloatArray:
+        """Return u[wire, bit read], whose mean over readings is (-1) to the bit that was held."""
+        up, down = self.readout.T
+        contrast = np.maximum(1 - up - down, _LEAST_SURVIVAL)
+        return (np.array([1.0, -1.0]) - (down - up)[:, None]) / contrast[:, None]
+
+    def strike(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
+        """Add the noise to the outcomes of random settings, in place."""
+        # Two uniform Paulis in a row are one, so a slot's faults may be a Poisson process.
+        settings, slots = snapshots.settings, self.layout.slots
+        window = max(1, int(_EVENTS_AT_ONCE / max(self.strengths.sum(), 1.0)))
+        for part, powers in self.layout.runs(settings):
+            offsets = settings.offsets[part.start : part.stop + 1]
+            for first in range(offsets[0], offsets[-1], window):
+                last = min(first + window, offsets[-1])
+                hit = np.repeat(np.arange(len(slots)), rng.poisson(self.strengths * (last - first)))
+                shots = rng.integers(first, last, len(hit))
+                events = np.stack([shots, hit, rng.integers(16, size=len(hit))], axis=1)
+                events = events[np.argsort(shots, kind="stable")]
+                faults.strike(
+                    slots, powers, settings.num_qubits, offsets, events, snapshots.outcomes
+                )
+
+    def misread(self, outcomes: IntArray, rng: np.random.Generator) -> None:
+        """Add the readout errors to computational-basis outcomes, in place."""
+        n = len(self.readout)
+        for start in range(0, len(outcomes), _EVENTS_AT_ONCE // n):
+            part = outcomes[start : start + _EVENTS_AT_ONCE // n]
+            bits = unpack(part, n)
+            part ^= pack(rng.random(bits.shape) < self.readout[np.arange(n), bits])

@@ -1,0 +1,156 @@
+"""The model of noise in the measurement circuit."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_espovm._data.errors import is_real
+from pl_espovm._kernels.bits import FloatArray
+
+Wires = tuple[Hashable, ...]
+PairRates = float | Mapping[tuple[Hashable, Hashable], float]
+_Flip = float | tuple[float, float]
+ReadoutRates = float | Sequence[_Flip] | Mapping[Hashable, _Flip]
+
+
+def ring_neighbours(num_qubits: int) -> NDArray[np.bool_]:
+    """Return the matrix that says which wires are at most one step apart on the ring."""
+    steps = (np.arange(num_qubits)[:, None] - np.arange(num_qubits)) % num_qubits
+    return (steps <= 1) | (steps == num_qubits - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """A noise model on one register.
+
+    ``pairs[i, j]`` is the rate after a gate on wires i and j, or on wire i and its ancilla if
+    i = j. ``readout[i, b]`` is the probability that wire i is misread when it holds b.
+    """
+
+    pairs: FloatArray
+    readout: FloatArray
+
+
+def _rate(name: str, value: Any, most: float) -> float:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if not is_real(value) or not 0 <= value <= most:
+        raise ValueError(f"{name} is {value!r}, but it must be a probability from 0 to {most}.")
+    return float(value)
+
+
+def _pair_rates(name: str, rates: Any) -> Any:
+    if not isinstance(rates, Mapping):
+        return _rate(name, rates, 1)
+    checked: dict[tuple[Hashable, ...], float] = {}
+    for pair, value in rates.items():
+        if not isinstance(pair, tuple) or len(pair) != 2:
+            raise ValueError(f"{name} has the key {pair!r}. Use a pair of wires, such as (0, 1).")
+        checked[pair] = _rate(f"{name}[{pair!r}]", value, 1)
+        if checked.get(pair[::-1], checked[pair]) != checked[pair]:
+            raise ValueError(f"{name} has two rates for the wires {pair!r}. Give one.")
+    return MappingProxyType(checked)
+
+
+def _flip(name: str, value: Any) -> _Flip:
+    if np.shape(value) == (2,):
+        return _rate(name, value[0], 0.5), _rate(name, value[1], 0.5)
+    return _rate(name, value, 0.5)
+
+
+def _readout_rates(rates: Any) -> Any:
+    if isinstance(rates, Mapping):
+        return MappingProxyType({w: _flip(f"readout[{w!r}]", v) for w, v in rates.items()})
+    if isinstance(rates, list | tuple) or getattr(rates, "ndim", 0):
+        return tuple(_flip(f"readout[{k}]", value) for k, value in enumerate(rates))
+    return _rate("readout", rates, 0.5)
+
+
+@dataclass(frozen=True)
+class MeasurementNoise:
+    """Pauli noise on the two-qubit gates of the measurement circuit, and errors of readout.
+
+    Pass it as ``simulate_noise=`` to add the noise, or as ``mitigate=`` to remove it.
+
+    Args:
+        two_qubit: the probability that one of the 16 two-qubit Paulis, the identity among them,
+            follows a two-qubit gate. A dict gives it for pairs of wires, and 0 for the rest. The
+            pair ``(w, w)`` is the gate between ``w`` and its ancilla in the gadget layout.
+        long_range: replaces that rate between wires that are not neighbours on the ring of
+            measured wires. A dict replaces it for the pairs that it names.
+        readout: the probability that a bit is flipped, at most 0.5. A dict or a list gives it for
+            each wire, as one number or as ``(Pr[0 reads 1], Pr[1 reads 0])``.
+
+    >>> espovm.MeasurementNoise(0.01, readout={"a": 0.02, "b": (0.01, 0.05)}).readout["b"]
+    (0.01, 0.05)
+    """
+
+    two_qubit: PairRates = 0.0
+    long_range: PairRates | None = None
+    readout: ReadoutRates = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "two_qubit", _pair_rates("two_qubit", self.two_qubit))
+        if self.long_range is not None:
+            object.__setattr__(self, "long_range", _pair_rates("long_range", self.long_range))
+        object.__setattr__(self, "readout", _readout_rates(self.readout))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = self.two_qubit, self.long_range, self.readout
+        return MeasurementNoise, tuple(dict(f) if isinstance(f, Mapping) else f for f in fields)
+
+    def _rates(self, wires: Wires) -> Rates:
+        """Return the model on the measured ``wires``."""
+        n, index = len(wires), {wire: k for k, wire in enumerate(wires)}
+        self._check_labels(wires)
+        pairs = _pair_matrix(self.two_qubit, index, np.zeros((n, n)))
+        if self.long_range is not None:
+            pairs = np.where(ring_neighbours(n), pairs, _pair_matrix(self.long_range, index, pairs))
+        flips: Any = self.readout
+        if isinstance(flips, Mapping):
+            flips = [flips.get(wire, 0.0) for wire in wires]
+        elif not isinstance(flips, tuple):
+            flips = [flips] * n
+        elif len(flips) != n:
+            raise ValueError(
+                f"readout lists {len(flips)} rates, but {n} wires are measured. "
+                "Give one for each, or a dict from wire to rate."
+            )
+        return Rates(pairs, np.array([np.broadcast_to(flip, 2) for flip in flips]))
+
+    def _deviations(self, wires: Wires) -> list[Rates]:
+        """Return the model moved by one standard error along each of its independent directions."""
+        return []
+
+    def _check_labels(self, wires: Wires) -> None:
+        named = set(self.readout) if isinstance(self.readout, Mapping) else set()
+        for rates in (self.two_qubit, self.long_range):
+            if isinstance(rates, Mapping):
+                named.update(wire for pair in rates for wire in pair)
+        if named and named.isdisjoint(wires):
+            raise ValueError(
+                f"the noise model names the wires {sorted(named, key=str)}, none of which is among "
+                f"the measured wires {list(wires)}. Key its rates by the device's wire labels."
+            )
+
+
+def _pair_matrix(rates: PairRates, index: dict[Hashable, int], rest: FloatArray) -> FloatArray:
+    if not isinstance(rates, Mapping):
+        return np.full_like(rest, rates)
+    matrix = rest.copy()
+    for (a, b), rate in rates.items():
+        if a in index and b in index:
+            matrix[index[a], index[b]] = matrix[index[b], index[a]] = rate
+    return matrix
+
+
+def check_noise(name: str, value: Any) -> None:
+    """Refuse an option that is neither ``None`` nor a noise model."""
+    if value is not None and not isinstance(value, MeasurementNoise):
+        raise TypeError(
+            f"{name} is {value!r}. Pass an espovm.MeasurementNoise, or what espovm.calibrate gave."
+        )
