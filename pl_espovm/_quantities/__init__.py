@@ -1,0 +1,1 @@
+"""What is asked of a state: targets and observables, and how each scores a snapshot."""

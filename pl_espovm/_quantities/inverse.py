@@ -1,0 +1,108 @@
+"""The inverse of the measurement channel, and the tables of scores that it gives.
+
+A setting with circuit V measures the 2ⁿ Pauli words Pₐ = V†ZᵃV at once, and outcome p gives Pₐ the
+value (-1)^(a·p). Write the observable as O = Σ o(P)·P. Every estimator here scores a snapshot as
+
+    Σ over a ≠ 0 of  o(Pₐ) · (-1)^(a·p) / (Pr[Pₐ is measured] · λ(a))
+
+where λ is the damping by noise, or 1 without mitigation. For one block the sum is the paper's
+c·⟨φ|O|φ⟩ less a constant.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pl_espovm._circuits.channel import Channel
+from pl_espovm._data.ensemble import Ensemble
+from pl_espovm._data.snapshots import Settings
+from pl_espovm._kernels import pauli, walsh
+from pl_espovm._kernels.bits import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Table:
+    """The work on some settings that does not depend on their outcomes.
+
+    ``scores`` maps the outcomes to their scores. ``own_scores`` holds the mean score that a target
+    itself would get in each setting, if that was asked for.
+    """
+
+    scores: Callable[[IntArray], FloatArray]
+    own_scores: FloatArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Inverse:
+    """The weights 1/(Pr·λ) of an ensemble, and of a noisy channel if that is to be undone."""
+
+    ensemble: Ensemble
+    channel: Channel | None = None
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all masks have one weight, so that a score follows from one overlap."""
+        return self.ensemble.one_block and self.channel is None
+
+    @cached_property
+    def readout_signs(self) -> FloatArray | None:
+        """What undoes the readout errors of computational-basis copies, if there are any."""
+        if self.channel is None or not self.channel.readout.any():
+            return None
+        return self.channel.unbiased_signs()
+
+    @cached_property
+    def _factors(self) -> FloatArray:
+        chances = self.ensemble.chances
+        return np.divide(1, chances, out=np.zeros_like(chances), where=chances > 0)
+
+    def _rarities(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        block_of = self.ensemble.block_of[::-1].copy()
+        return pauli.block_products(settings.words, starts, masks, block_of, self._factors)
+
+    def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        """Return each mask's weight. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
+        weights = self._rarities(settings, starts, masks)
+        if self.channel is not None:
+            weights *= self.channel.gains(settings, starts, masks)
+        return weights
+
+    def _all_rarities(self, settings: Settings) -> FloatArray:
+        size = 2**settings.num_qubits
+        if self.ensemble.one_block:
+            return np.append(0.0, np.full(size - 1, self._factors[0, 0]))
+        masks = np.tile(np.arange(size), len(settings))[:, None]
+        starts = size * np.arange(len(settings) + 1)
+        return self._rarities(settings, starts, masks).reshape(-1, size)
+
+    def all_weights(self, settings: Settings) -> FloatArray:
+        """Return the weights of all masks, in a shape that broadcasts to ``(settings, 2ⁿ)``."""
+        weights = self._all_rarities(settings)
+        return weights if self.channel is None else weights * self.channel.all_gains(settings)
+
+    def table_of_terms(
+        self, settings: Settings, starts: IntArray, masks: IntArray, values: FloatArray
+    ) -> Table:
+        """Return the table for an observable whose only non-zero o(Pₐ) are ``values``."""
+        masks = np.ascontiguousarray(masks)
+        weighted = values * self.weights(settings, starts, masks)
+        own = values * self._rarities(settings, starts, masks) * (values * 2.0**settings.num_qubits)
+        owners = np.repeat(np.arange(len(settings)), np.diff(starts))
+        return Table(
+            lambda outcomes: pauli.parity_sums(starts, masks, weighted, settings.offsets, outcomes),
+            np.bincount(owners, own, len(settings)),
+        )
+
+    def table_of_spectra(self, settings: Settings, values: FloatArray) -> Table:
+        """Return the table for an observable with all o(Pₐ) given, shape ``(settings, 2ⁿ)``."""
+        scores = walsh.transform(values * self.all_weights(settings))
+        own = (values**2 * self._all_rarities(settings)).sum(axis=1) * values.shape[1]
+        return table_of_outcomes(settings, scores, own)
+
+
+def table_of_outcomes(settings: Settings, scores: FloatArray, own_scores: FloatArray) -> Table:
+    """Return the table that looks scores up in an array of shape ``(settings, 2ⁿ)``."""
+    owners = settings.owners
+    return Table(lambda outcomes: scores[owners, outcomes[:, 0]], own_scores)

@@ -1,0 +1,66 @@
+"""A target that is given by the generators of its stabilizer group."""
+
+import numpy as np
+
+from pl_espovm._data.packing import weight
+from pl_espovm._data.runner import chunk_size
+from pl_espovm._data.snapshots import Settings
+from pl_espovm._kernels import stabilizer
+from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._quantities.base import corrected_diagonal
+from pl_espovm._quantities.inverse import Inverse, Table
+from pl_espovm._quantities.target import Target
+from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer import elimination_nanoseconds
+
+_MOST_LISTED_RANK = 16
+
+
+class StabilizerTarget(Target):
+    """n independent commuting generators. A setting costs one elimination, O(n³/64)."""
+
+    generators: Generators
+
+    def __init__(self, generators: Generators, label: str) -> None:
+        super().__init__(generators.num_qubits, label)
+        self.generators = generators.reduced
+        self._rank = rank = generators.x_rank
+        self.moments = 2.0**-rank, 4.0**-rank
+        self.diagonal_range = (2.0**-rank if rank == self.num_qubits else 0.0), 2.0**-rank
+        self.is_real = not (weight(generators.x & generators.z) & 1).any()
+
+    def vector(self) -> ComplexArray:
+        return self.generators.vector()
+
+    def _chunk_size(self, repeats: float, inverse: Inverse, control: bool) -> int:
+        slots = 0 if inverse.channel is None else len(inverse.channel.strengths)
+        return chunk_size(elimination_nanoseconds(self.num_qubits) + 5 * repeats + 10 * slots)
+
+    def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:
+        starts, found = self.generators.constraints(settings)
+        if inverse.uniform:
+            return self._table_of_overlaps(
+                lambda outcomes: stabilizer.overlaps(starts, found, settings.offsets, outcomes),
+                inverse,
+                2.0 ** np.diff(starts),
+            )
+        starts, rows = stabilizer.span(starts, found)
+        masks, values = rows[:, : rows.shape[1] // 2], (1 - 2 * rows[:, -1]) * self.trace_mean
+        return inverse.table_of_terms(settings, starts, masks, values)
+
+    def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
+        z_only = self.generators[self._rank :]
+        checks = np.hstack([z_only.z, z_only.powers[:, None] >> 1])
+        starts = np.array([0, len(checks)])
+        # Where both lists are too long, the diagonal is under 2⁻¹⁶ and so is any error in it.
+        if signs is None or min(self._rank, len(checks)) > _MOST_LISTED_RANK:
+            offsets = np.array([0, len(outcomes)])
+            return stabilizer.overlaps(starts, checks, offsets, outcomes) * self.trace_mean
+        if self._rank <= len(checks):
+            strings, amplitudes = self.generators.support()
+            weights = np.abs(amplitudes) ** 2
+            return corrected_diagonal(strings, weights, outcomes, signs, projectors=True)
+        _, words = stabilizer.span(starts, checks)
+        values = 1.0 - 2 * words[:, -1]
+        parities = corrected_diagonal(words[:, :-1], values, outcomes, signs, projectors=False)
+        return (1 + parities) * self.trace_mean

@@ -1,0 +1,38 @@
+"""What is asked of a state."""
+
+from typing import Protocol
+
+from pl_espovm._data.snapshots import Settings
+from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._states.generators import Generators
+
+
+class PureState(Protocol):
+    """A target, as a state sees it."""
+
+    generators: Generators | None
+
+    def vector(self) -> ComplexArray: ...
+
+
+class Density(Protocol):
+    """A Hermitian operator ρ: a state, or a shadow's estimate of one."""
+
+    def apply(self, vector: ComplexArray) -> ComplexArray:
+        """Return ρ·vector."""
+
+    def fidelity(self, target: PureState) -> float:
+        """Return ⟨target|ρ|target⟩."""
+
+    def pauli_expectations(self, x: IntArray, z: IntArray) -> FloatArray:
+        """Return tr(ρP) for each word P = i^|x∧z| Xˣ Zᶻ."""
+
+
+class State(Density, Protocol):
+    """A state whose outcomes can be drawn without running a circuit for each setting."""
+
+    def chunk_size(self, repeats: float) -> int:
+        """Return how many settings of ``repeats`` shots to sample at once."""
+
+    def sample(self, settings: Settings, seed: int) -> IntArray:
+        """Draw the packed outcome of every shot."""

@@ -1,0 +1,74 @@
+"""Recognising Clifford circuits with Pauli noise among PennyLane operations."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import stim
+
+_GATES = {
+    "PauliX": "X",
+    "PauliY": "Y",
+    "PauliZ": "Z",
+    "Hadamard": "H",
+    "S": "S",
+    "Adjoint(S)": "S_DAG",
+    "SX": "SQRT_X",
+    "CNOT": "CX",
+    "CY": "CY",
+    "CZ": "CZ",
+    "SWAP": "SWAP",
+}
+_CHANNELS = {"BitFlip": "X_ERROR", "PhaseFlip": "Z_ERROR", "DepolarizingChannel": "DEPOLARIZE1"}
+_SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
+_MATRIX_WIRES = 2
+_TOLERANCE = 1e-6
+
+
+class _NotCliffordError(Exception):
+    pass
+
+
+def to_stim(operations: Iterable[Any], index: Mapping[Hashable, int]) -> stim.Circuit | None:
+    """Return the operations as a Stim circuit on the qubits ``index[wire]``, if they can be one."""
+    try:
+        with qml.QueuingManager.stop_recording():
+            return stim.Circuit("\n".join(line for op in operations for line in _lines(op, index)))
+    except _NotCliffordError:
+        return None
+
+
+def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
+    if op.name in _SILENT:
+        return
+    qubits = [str(index[wire]) for wire in op.wires]
+    if op.name in _GATES:
+        yield f"{_GATES[op.name]} {' '.join(qubits)}"
+    elif op.name in _CHANNELS:
+        yield f"{_CHANNELS[op.name]}({float(op.data[0])!r}) {' '.join(qubits)}"
+    elif op.name == "PauliError":
+        letters = zip(op.hyperparameters["operators"], qubits, strict=True)
+        targets = " ".join(letter + qubit for letter, qubit in letters if letter != "I")
+        yield f"E({float(op.data[-1])!r}) {targets}"
+    elif op.has_matrix and len(qubits) <= _MATRIX_WIRES:
+        for gate in _tableau(np.asarray(qml.matrix(op), complex)).to_circuit():
+            yield f"{gate.name} {' '.join(qubits[t.value] for t in gate.targets_copy())}"
+    elif op.has_decomposition:
+        for part in op.decomposition():
+            yield from _lines(part, index)
+    else:
+        raise _NotCliffordError
+
+
+def _tableau(matrix: Any) -> stim.Tableau:
+    try:
+        tableau = stim.Tableau.from_unitary_matrix(matrix, endian="big")
+    except ValueError as error:
+        raise _NotCliffordError from error
+    # Stim rounds a matrix to a nearby Clifford, which would turn a small rotation into nothing.
+    rounded = tableau.to_unitary_matrix(endian="big")
+    phase = np.vdot(rounded, matrix) / len(matrix)
+    if np.abs(matrix - phase * rounded).max() > _TOLERANCE:
+        raise _NotCliffordError
+    return tableau

@@ -1,0 +1,120 @@
+"""States that are held as amplitudes."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pl_espovm._data.runner import chunk_size
+from pl_espovm._data.snapshots import Settings
+from pl_espovm._kernels import dense, pauli, walsh
+from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._kernels.lanes import LANES
+from pl_espovm._states.base import PureState
+
+_SHOTS_PER_TILE = 48
+
+
+def one_pass_chunk(num_qubits: int, repeats: float) -> int:
+    """Return how many settings to give a one-pass kernel at once: enough to share its tiles."""
+    least = max(1, int(_SHOTS_PER_TILE / repeats)) if num_qubits > dense.TILE_BITS else 1
+    return chunk_size(repeats * (200 + 2**num_qubits / 8), least)
+
+
+def transform_pays(num_qubits: int, repeats: float) -> bool:
+    """Say whether one Walsh-Hadamard transform per setting beats one pass per shot."""
+    return repeats * (200 + 2**num_qubits / 8) > 200 + num_qubits * 2**num_qubits
+
+
+def outcome_probabilities(vector: ComplexArray, settings: Settings) -> FloatArray:
+    """Return |⟨p|V|vector⟩|² for every setting and outcome, shape ``(settings, 2ⁿ)``."""
+    rotated = walsh.rotate(vector, settings.words, settings.num_qubits)
+    return rotated.real**2 + rotated.imag**2
+
+
+def by_kind_of_setting(
+    words: IntArray,
+    equatorial: Callable[[slice | IntArray], FloatArray | IntArray],
+    restricted: Callable[[slice | IntArray], FloatArray | IntArray],
+) -> FloatArray | IntArray:
+    """Run one function on the rows of ``words`` with an empty ``h``, and the other on the rest."""
+    has_h = words[:, 0] != 0
+    if not has_h.any():
+        return equatorial(slice(None))
+    plain, others = np.flatnonzero(~has_h), np.flatnonzero(has_h)
+    values = restricted(others)
+    results = np.empty_like(values, shape=len(words))
+    results[plain], results[others] = equatorial(plain), values
+    return results
+
+
+class DenseState:
+    """The state ρ = Σᵥ |v⟩⟨v|, over the rows of ``vectors``, which need not have unit length.
+
+    One draw from all the squared amplitudes picks a row and starts the sampler within it.
+    """
+
+    def __init__(self, vectors: ComplexArray) -> None:
+        count, size = vectors.shape
+        if count > size and size < LANES:
+            # Padding so many short rows would take far more memory than the state.
+            vectors = np.linalg.qr(vectors, mode="r")
+        self.vectors = np.ascontiguousarray(vectors, np.complex128)
+        self.num_qubits = size.bit_length() - 1
+
+    @classmethod
+    def from_density_matrix(cls, matrix: ComplexArray) -> "DenseState":
+        weights, columns = np.linalg.eigh(matrix)
+        kept = weights > 1e-15
+        return cls((columns[:, kept] * np.sqrt(weights[kept])).T)
+
+    def __reduce__(self) -> tuple[type, tuple[ComplexArray]]:
+        return DenseState, (self.vectors,)
+
+    @cached_property
+    def _planes(self) -> FloatArray:
+        return dense.to_planes(self.vectors)
+
+    @cached_property
+    def _cumulative(self) -> FloatArray:
+        return dense.cumulative_weights(self._planes)
+
+    def _uses_transform(self, repeats: float) -> bool:
+        return transform_pays(self.num_qubits, repeats / len(self.vectors))
+
+    def chunk_size(self, repeats: float) -> int:
+        if self._uses_transform(repeats):
+            return chunk_size(self.num_qubits * self.vectors.size + 30 * repeats)
+        return one_pass_chunk(self.num_qubits, repeats)
+
+    def sample(self, settings: Settings, seed: int) -> IntArray:
+        n, shots, rng = self.num_qubits, settings.num_shots, np.random.default_rng(seed)
+        if (settings.words[:, 0] == 2**n - 1).all():
+            starts = dense.draw_indices(self._cumulative, rng.random(shots))
+            return ((starts & (2**n - 1)) ^ settings.words[settings.owners, 2])[:, None]
+        if self._uses_transform(settings.repeats):
+            table = outcome_probabilities(self.vectors[0], settings)
+            for vector in self.vectors[1:]:
+                table += outcome_probabilities(vector, settings)
+            return walsh.draw_outcomes(table, settings.offsets, rng.random(shots))[:, None]
+
+        starts = dense.draw_indices(self._cumulative, rng.random(shots))
+        order = np.argsort(starts, kind="stable") if n > dense.TILE_BITS else slice(None)
+        words, starts, uniforms = settings.per_shot()[order], starts[order], rng.random((shots, n))
+
+        def run(kernel: Callable[..., IntArray]) -> Callable[[slice | IntArray], IntArray]:
+            return lambda k: kernel(self._planes, dense.SIGNS, words[k], n, starts[k], uniforms[k])
+
+        outcomes = np.empty((shots, 1), np.int64)
+        drawn = by_kind_of_setting(words, run(dense.sample), run(dense.sample_restricted))
+        outcomes[order, 0] = drawn
+        return outcomes
+
+    def apply(self, vector: ComplexArray) -> ComplexArray:
+        return (self.vectors @ vector.conj()).conj() @ self.vectors
+
+    def fidelity(self, target: PureState) -> float:
+        return float(np.linalg.norm(self.vectors @ target.vector().conj()) ** 2)
+
+    def pauli_expectations(self, x: IntArray, z: IntArray) -> FloatArray:
+        return pauli.expectations(self.vectors, x, z)
