@@ -1,0 +1,1 @@
+"""Snapshots in, estimates out. Nothing here knows about devices."""
