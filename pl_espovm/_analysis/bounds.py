@@ -2,7 +2,11 @@
 
 import numpy as np
 
+from pl_espovm._analysis.record import Record
+from pl_espovm._analysis.scoring import Scorer, setting_means
+from pl_espovm._data.runner import Runner
 from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._quantities.target import Target
 
 _STAKES = np.array([0.97, 0.85, 0.7, *0.5 ** np.arange(2, 22) ** 0.8 * 1.5])
 _BISECTIONS = 24
@@ -30,3 +34,26 @@ def betting_bound(values: FloatArray, failure: float) -> float:
         rich = np.logaddexp.reduce(log_wealth) >= np.log(len(_STAKES) / failure)
         low, high = (middle, high) if rich else (low, middle)
     return low
+
+
+def fidelity_bound(record: Record, target: Target, failure: float) -> float:
+    """Bound a fidelity from below, wrong with chance ``failure``.
+
+    Both samples are non-negative once a constant is added: one holds overlaps, one probabilities.
+    """
+    ensemble, settings = record.setup.ensemble, record.random.settings
+    if not ensemble.one_block:
+        raise ValueError(
+            f"the shadow has blocks of {ensemble.block_size} wires, whose scores have no useful "
+            "lower limit. Collect with block_size='auto' for a bound."
+        )
+    random, basis = target.spreads(ensemble)
+    bound = 0.0 if basis else target.trace_mean
+    failure /= max(1, bool(random) + bool(basis))
+    if random:
+        scorer = Scorer(target, settings, record.setup.inverse(None), Runner(progress=False))
+        means = setting_means(settings, scorer(record.random.outcomes)[0])
+        bound += betting_bound(means + ensemble.overlap_scale, failure) - ensemble.overlap_scale
+    if basis:
+        bound += betting_bound(target.diagonal(record.basis), failure)
+    return max(bound, 0.0)

@@ -70,6 +70,12 @@ def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean
     return _Sample(values, weights, leverage * values)
 
 
+def check_control_variate(value: object) -> None:
+    """Refuse an option that is not a bool or ``None``."""
+    if value is not None and not isinstance(value, bool):
+        raise ValueError(f"control_variate is {value!r}. Use True, False or None.")
+
+
 @dataclass(frozen=True, eq=False)
 class Question:
     """A quantity, and how it is to be estimated from runs of one setup."""

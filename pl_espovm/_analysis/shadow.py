@@ -12,7 +12,7 @@ import torch
 from pl_espovm._analysis import storage, tomography
 from pl_espovm._analysis.documents import read_record, record_document
 from pl_espovm._analysis.estimate import Estimate
-from pl_espovm._analysis.estimator import Estimator, Question
+from pl_espovm._analysis.estimator import Estimator, Question, check_control_variate
 from pl_espovm._analysis.record import Record
 from pl_espovm._circuits.noise import MeasurementNoise, check_noise
 from pl_espovm._data.errors import MAX_SNAPSHOT_BYTES, check_size, checked_integer
@@ -105,8 +105,7 @@ class Shadow:
         Returns:
             An :class:`Estimate`, or one for each target.
         """
-        if control_variate is not None and not isinstance(control_variate, bool):
-            raise ValueError(f"control_variate is {control_variate!r}. Use True, False or None.")
+        check_control_variate(control_variate)
         convert = partial(as_target, num_wires=len(self.wires))
         return self._ask(target, convert, groups, mitigate, control_variate, executor)
 

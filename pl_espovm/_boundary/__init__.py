@@ -1,0 +1,1 @@
+"""The PennyLane boundary: tapes in, snapshots out."""

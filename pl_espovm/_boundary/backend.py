@@ -1,0 +1,79 @@
+"""The user's device, behind the few things that are asked of it."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+
+class Backend:
+    """A device, and the noise transforms that every circuit passes on its way there."""
+
+    batch_size = 1000
+    """The most circuits that are sent at once."""
+
+    def __init__(self, device: Any, transforms: Sequence[Any] = ()) -> None:
+        self.device, self.transforms = device, list(transforms)
+
+    def separator(self, wires: Sequence[Hashable]) -> list[Any]:
+        """Return what keeps a compiler from merging the preparation into the measurement."""
+        return []
+
+    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+        """Execute one batch, with samples that are independent of every other batch's."""
+        return self._execute(tapes, self.device, **options)
+
+    def _execute(self, tapes: Sequence[Any], device: Any, **options: Any) -> Sequence[Any]:
+        # A cache would merge equal circuits, whose samples must be independent.
+        program = qml.CompilePipeline(list(self.transforms))
+        return qml.execute(
+            tapes, device, None, interface=None, cache=False, transform_program=program, **options
+        )
+
+    def _noise_transforms(self) -> list[tuple[Any, Any, Any]]:
+        """List the function and the arguments of each transform, those on the device too."""
+        found = [(bound.tape_transform, bound.args, bound.kwargs) for bound in self.transforms]
+        device = self.device
+        while hasattr(device, "original_device"):
+            found.append((device.transform.tape_transform, device.targs, device.tkwargs))
+            device = device.original_device
+        return found
+
+    def describe(self) -> str:
+        """Name the device and its noise, in words that are the same in every process."""
+        plugin = getattr(self.device, "target_device", self.device)
+        machine = getattr(plugin, "backend", None) or getattr(plugin, "_device", None)
+        noise = getattr(getattr(machine, "options", None), "noise_model", None)
+        names = [self.device.name, self.device.wires, getattr(machine, "name", None), noise]
+        return re.sub(r" at 0x\w+", "", repr([names, self._noise_transforms()]))
+
+    def check_shots(self, wires: Sequence[Hashable]) -> None:
+        """Refuse a device that would fail to sample ``wires``, or would drop its own noise."""
+        if self.device.name.endswith(".tensor"):
+            raise ValueError(
+                f"{self.device.name} takes no shots. Use a device that does, or leave shots out "
+                "for the exact value."
+            )
+        if rate := getattr(self.device, "readout_err", None):
+            raise ValueError(
+                f"default.mixed cannot sample with readout_prob={rate}. Leave that out, and pass "
+                f"simulate_noise=espovm.MeasurementNoise(readout={rate}) to with_shadows."
+            )
+        for _, args, kwargs in self._noise_transforms():
+            for model in (*args, *kwargs.values()):
+                if isinstance(model, qml.NoiseModel):
+                    _check_readout_model(model, list(wires))
+
+
+@qml.QueuingManager.stop_recording()
+def _check_readout_model(model: Any, wires: list[Hashable]) -> None:
+    counts, sample = qml.counts(wires=wires), qml.sample(wires=wires)
+    if any(applies(sample) for applies in model.meas_map) and not any(
+        applies(counts) for applies in model.meas_map
+    ):
+        raise ValueError(
+            "the noise model's readout error is keyed on qml.sample, but shadows are taken with "
+            "qml.counts and would miss it. Key it on qml.noise.meas_eq(qml.counts)."
+        )

@@ -1,0 +1,92 @@
+"""What the Qiskit devices need beyond a plain backend."""
+
+import copy
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_espovm._boundary.backend import Backend
+
+_SEED = "seed_simulator"
+
+
+@contextmanager
+def _reseeded(holders: Sequence[Any], rng: np.random.Generator) -> Iterator[None]:
+    """Move a simulator's seed for one job. Left alone, it gives every job the same random bits."""
+    step = int(rng.integers(1 << 30))
+    with ExitStack() as restore:
+        for options in holders:
+            if (seed := options.get(_SEED)) is not None:
+                restore.callback(options.__setitem__, _SEED, seed)
+                options[_SEED] = 1 + (seed + step) % (1 << 30)
+        yield
+
+
+class QiskitSimulator(Backend):
+    """``qiskit.aer`` and ``qiskit.basicsim``."""
+
+    @qml.QueuingManager.stop_recording()
+    def separator(self, wires: Sequence[Hashable]) -> list[Any]:
+        return [qml.Barrier(list(wires))]
+
+    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+        with _reseeded([self.device.run_args, self.device.backend.options], rng):
+            return super().run(tapes, rng, **options)
+
+
+class QiskitRemote(Backend):
+    """``qiskit.remote``, which makes one job of each circuit."""
+
+    batch_size = 1
+
+    @qml.QueuingManager.stop_recording()
+    def separator(self, wires: Sequence[Hashable]) -> list[Any]:
+        # The plugin crashes on a Barrier, so identities stand in until it has converted them.
+        return [qml.Identity(wire) for wire in wires]
+
+    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+        # The plugin takes labels for qubit numbers, so it gets a twin with the labels 0 to n - 1.
+        numbers = {wire: k for k, wire in enumerate(self.device.wires)}
+        relabelled = any(wire != k for wire, k in numbers.items())
+        if relabelled and self._noise_transforms():
+            raise ValueError(
+                f"qiskit.remote misreads the wires {list(numbers)} under a transform. "
+                f"Make the device with wires={len(numbers)}."
+            )
+        twin = copy.copy(self.device)
+        twin._wires = qml.wires.Wires(range(len(numbers)))
+        twin.compile_circuits = lambda circuits: self.device.compile_circuits(
+            [_with_barriers(circuit) for circuit in circuits]
+        )
+        if relabelled:
+            tapes = qml.map_wires(list(tapes), numbers)[0]
+        holders = [twin._kwargs.get("simulator", {}), twin.backend.options]
+        results: list[Any] = []
+        for tape in tapes:
+            with _reseeded(holders, rng):
+                results += self._execute([tape], twin, **options)
+        return results
+
+
+def _with_barriers(circuit: Any) -> Any:
+    fenced = circuit.copy_empty_like()
+    for instruction in circuit.data:
+        if instruction.name == "id":
+            fenced.barrier(instruction.qubits)
+        else:
+            fenced.append(instruction)
+    return fenced
+
+
+_BACKENDS = {"QiskitDeviceLegacy": QiskitSimulator, "QiskitDevice": QiskitRemote}
+
+
+def backend_for(device: Any, transforms: Sequence[Any] = ()) -> Backend:
+    """Return the backend for a device. Classes go by name, so that no plugin is imported."""
+    for ancestor in type(getattr(device, "target_device", device)).__mro__:
+        if ancestor.__name__ in _BACKENDS:
+            return _BACKENDS[ancestor.__name__](device, transforms)
+    return Backend(device, transforms)
