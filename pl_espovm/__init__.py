@@ -1,7 +1,41 @@
-"""Shadow tomography with equatorial stabilizer measurements, for PennyLane."""
+"""Shadow tomography with equatorial stabilizer measurements, for PennyLane.
 
+The method is that of Park, Teo and Jeong, Phys. Rev. Research 7, 033097 (2025).
+"""
+
+from pl_espovm import targets
+from pl_espovm._analysis.budget import shots_needed
+from pl_espovm._analysis.estimate import Estimate
+from pl_espovm._analysis.shadow import Shadow
+from pl_espovm._boundary.measurements import expval, fidelity, shadow
+from pl_espovm._boundary.qnode import with_shadows
+from pl_espovm._boundary.transform import shadow_tapes
+from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._data.errors import UnderSampledWarning
+from pl_espovm._workflows.calibration import Calibration
+from pl_espovm._workflows.experiment import Experiment, plan
+from pl_espovm._workflows.loading import load
+from pl_espovm._workflows.monitor import Monitor
+from pl_espovm._workflows.probing import calibrate
 
 __version__ = "0.1.0"
 
-__all__ = ["UnderSampledWarning"]
+__all__ = [
+    "Calibration",
+    "Estimate",
+    "Experiment",
+    "MeasurementNoise",
+    "Monitor",
+    "Shadow",
+    "UnderSampledWarning",
+    "calibrate",
+    "expval",
+    "fidelity",
+    "load",
+    "plan",
+    "shadow",
+    "shadow_tapes",
+    "shots_needed",
+    "targets",
+    "with_shadows",
+]

@@ -1,0 +1,1 @@
+"""Workflows that are made of the other layers."""

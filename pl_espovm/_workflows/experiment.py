@@ -1,0 +1,247 @@
+"""Planning a run, and reading its counts when they come back."""
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pennylane as qml
+
+from pl_espovm import targets
+from pl_espovm._analysis import storage
+from pl_espovm._analysis.design import Allocation
+from pl_espovm._analysis.documents import draw_document, read_draw
+from pl_espovm._analysis.record import Draw
+from pl_espovm._analysis.shadow import Shadow
+from pl_espovm._boundary.grouping import Group, group_measurements
+from pl_espovm._boundary.measurements import ShadowMeasurement
+from pl_espovm._boundary.options import child
+from pl_espovm._boundary.qnode import ShadowQNode, with_shadows
+from pl_espovm._boundary.tapes import Register, without_gradients
+from pl_espovm._data.errors import is_real
+from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._workflows import program
+from pl_espovm._workflows.counts import read_counts
+from pl_espovm._workflows.program import Step
+
+
+def plan(qnode: Any) -> Callable[..., "Experiment"]:
+    """Return a function that takes the QNode's arguments, runs nothing, and gives an Experiment.
+
+    The circuits are those that the QNode would send to hardware, with new settings on each call.
+
+    >>> @espovm.with_shadows(layout="line", seed=1)
+    ... @qml.qnode(qml.device("default.qubit", wires=3), shots=10_000)
+    ... def collect(angle):
+    ...     qml.RY(angle, 0)
+    ...     return espovm.shadow()
+    >>> sum(espovm.plan(collect)(0.3).shots)
+    10000
+    """
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(f"plan was given {qnode!r:.80}. Pass a QNode, and then its arguments.")
+    decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
+    session, device_wires = decorated.device.session, decorated.device.wires
+
+    def planned(*args: Any, **kwargs: Any) -> Experiment:
+        before, noise, final = decorated.split_transforms()
+        tapes, _ = qml.CompilePipeline(before)([decorated.construct(args, kwargs)])
+        if noise or final or session.options.simulate_noise is not None:
+            raise ValueError(
+                "the QNode simulates noise in its measurement or returns a gradient, and exported "
+                "circuits do neither. Plan the QNode without that option or transform."
+            )
+        _check_single_run(tapes)
+        group, *others = group_measurements(tapes[0], device_wires, session.options)
+        if others:
+            raise ValueError(
+                f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
+                "one. Plan them apart, or return espovm.shadow() and ask it later."
+            )
+        tape = without_gradients(tapes[0])
+        register = Register.of(group.setup, tape.op_wires, device_wires)
+        allocation = group.allocate(tape.shots.total_shots, None)
+        draw = allocation.draw(group.setup, child(session.rng))
+        wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
+        return Experiment(draw, wires, tape.operations, _predicted_errors(group, allocation), {})
+
+    return planned
+
+
+def _check_single_run(tapes: Sequence[Any]) -> None:
+    tape = tapes[0]
+    if len(tapes) > 1 or tape.batch_size is not None or tape.shots.num_copies != 1:
+        raise ValueError(
+            "an experiment is one state with one number of shots. Give the QNode an integer for "
+            "shots=, and plan each set of parameters apart."
+        )
+    for measurement in tape.measurements:
+        if not isinstance(measurement, ShadowMeasurement):
+            raise ValueError(f"the QNode returns {measurement}. Plan only espovm measurements.")
+
+
+def _predicted_errors(group: Group, allocation: Allocation) -> dict[str, tuple[float, float]]:
+    errors, shots = {}, allocation.random_shots + allocation.basis_shots
+    for place, request in group.requests.items():
+        # A later fidelity is hardest for a spread-out target, such as |+…+⟩.
+        quantity = group.quantities.get(place) or targets.graph([], range(len(group.wires)))
+        random, basis = quantity.spreads(group.scheme.ensemble)
+        least = math.sqrt(group.scheme.variance(quantity) / shots)
+        most = math.hypot(
+            random / math.sqrt(allocation.num_settings or 1),
+            basis / math.sqrt(allocation.basis_shots or 1),
+        )
+        name = "a later fidelity" if request.name == "shadow" else request.name
+        errors[name if len(group.requests) == 1 else f"{name} {place}"] = least, max(least, most)
+    return errors
+
+
+class Experiment:
+    """Circuits that are yet to be run, from :func:`plan` or :func:`load`. Print it for a summary.
+
+    >>> results = qml.execute(ghz_experiment.tapes, qml.device("default.qubit"), cache=False)
+    >>> ghz_experiment.from_counts(results, first_wire="left").num_shots
+    400
+    """
+
+    def __init__(
+        self,
+        draw: Draw,
+        wires: tuple[Hashable, ...],
+        preparation: Sequence[Any],
+        errors: dict[str, tuple[float, float]],
+        metadata: dict[str, Any],
+    ) -> None:
+        self._draw, self._wires, self._preparation = draw, wires, preparation
+        self._errors, self._metadata = errors, metadata
+        self._layout = draw.setup.layout
+
+    @cached_property
+    def _circuits(self) -> list[tuple[ByteArray, int]]:
+        return self._draw.circuits()
+
+    @cached_property
+    def _steps(self) -> list[Step]:
+        index = {wire: k for k, wire in enumerate(self._wires)}
+        return list(program.to_steps(self._preparation, index))
+
+    def _measurements(self) -> Iterator[list[Step]]:
+        for powers, _ in self._circuits:
+            yield [Step(*gate) for gate in self._layout.gates(powers)]
+
+    @property
+    def wires(self) -> tuple[Hashable, ...]:
+        """The wire of each exported qubit: the measured ones, any ancillas, then the rest."""
+        return self._wires
+
+    @property
+    def tapes(self) -> list[Any]:
+        """One tape for each circuit: the preparation, a setting's gates and ``qml.counts``."""
+        register = Register(self._draw.setup, self._wires[: self._layout.width])
+        return [register.tape(self._preparation, *circuit) for circuit in self._circuits]
+
+    @property
+    def shots(self) -> list[int]:
+        """The shots of each circuit. A circuit in the computational basis comes last."""
+        return [shots for _, shots in self._circuits]
+
+    @property
+    def two_qubit_gates(self) -> list[int]:
+        """The two-qubit gates of each circuit, the preparation's included, before any routing."""
+        prepared = sum(len(step.qubits) == 2 for step in self._steps)
+        return [prepared + sum(len(s.qubits) == 2 for s in steps) for steps in self._measurements()]
+
+    @property
+    def depths(self) -> list[int]:
+        """The layers of gates in each circuit, the preparation's included, before any routing."""
+        return [program.depth(self._steps + s, len(self._wires)) for s in self._measurements()]
+
+    @property
+    def predicted_errors(self) -> dict[str, tuple[float, float]]:
+        """A range for each measurement's standard error.
+
+        The low end counts every shot as independent, as is about so for a fidelity near 1. The high
+        end counts a setting's shots as one, as is about so for a sum of Pauli words.
+        """
+        return dict(self._errors)
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A copy of the metadata that was saved. It passes on to the shadow."""
+        return copy.deepcopy(self._metadata)
+
+    def cost(self, *, per_circuit: float = 0.0, per_shot: float = 0.0) -> float:
+        """Return the price of the run, in the currency of the two prices."""
+        for name, price in (("per_circuit", per_circuit), ("per_shot", per_shot)):
+            if not is_real(price) or not 0 <= price < math.inf:
+                raise ValueError(f"{name} is {price!r}. Pass a price of 0 or more.")
+        return per_circuit * len(self.shots) + per_shot * sum(self.shots)
+
+    def __repr__(self) -> str:
+        setup = self._draw.setup
+
+        def spread(values: list[int]) -> str:
+            return f"{sum(values) / len(values):,.1f} on average, {max(values):,} at most"
+
+        rows = {
+            "circuits": f"{len(self.shots):,}",
+            "shots": f"{sum(self.shots):,}, {self._draw.basis_shots:,} in the computational basis",
+            "two-qubit gates": spread(self.two_qubit_gates),
+            "depth": spread(self.depths),
+        }
+        for name, (least, most) in self._errors.items():
+            rows[f"error of {name}"] = " to ".join(dict.fromkeys([f"{least:.2g}", f"{most:.2g}"]))
+        title = f"{setup.ensemble.kind} ensemble, {setup.layout_name} layout"
+        lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
+        return "\n".join([f"Experiment on {len(setup.wires)} wires: {title}", *lines])
+
+    def to_qasm(self, version: int = 2, *, dialect: str = "standard") -> list[str]:
+        """Return one OpenQASM program for each circuit. Qubit k is ``wires[k]``, read into bit k.
+
+        Args:
+            version: 2 or 3.
+            dialect: ``"braket"`` uses the gate names of Braket's OpenQASM 3, and no include file.
+        """
+        sizes = len(self._wires), self._layout.width
+        return list(
+            map(program.QasmWriter(self._steps, *sizes, version, dialect), self._measurements())
+        )
+
+    def from_counts(self, counts: Any, first_wire: str) -> Shadow:
+        """Turn the results of the circuits into a shadow. Any number of shots may have been run.
+
+        Args:
+            counts: one entry for each circuit, in order, or the path of a JSON file of that. An
+                entry is a dict from bit string, hex string or integer to count, a list of bit
+                strings, a Qiskit ``BitArray``, or an array with one row of bits for each shot.
+            first_wire: where the first wire's bit stands in a key or a row: ``"left"`` for Braket
+                and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
+        """
+        bits = read_counts(counts, len(self._circuits), self._layout.width, first_wire)
+        circuits = zip(self._circuits, bits, strict=True)
+        outcomes = [self._layout.decode(powers, rows) for (powers, _), rows in circuits]
+        return Shadow(self._draw.record(outcomes), self.metadata)
+
+    def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
+        """Write the experiment atomically, with ``metadata`` added to what it has."""
+        program.check_storable(self._steps)
+        document = draw_document(
+            "experiment",
+            self._draw,
+            other_wires=list(map(storage.encode_label, self._wires[len(self._draw.setup.wires) :])),
+            preparation=self._steps,
+            predicted_errors=self._errors,
+            metadata=self._metadata | storage.plain_metadata(metadata),
+        )
+        storage.write(path, document)
+
+    @classmethod
+    def _from_document(cls, document: storage.Document) -> "Experiment":
+        draw, header = read_draw(document), document.header
+        wires = (*draw.setup.wires, *map(storage.decode_label, header["other_wires"]))
+        fits = len(set(wires)) == len(wires) >= draw.setup.layout.width
+        storage.require(fits, "its wires do not fit its layout")
+        errors = {k: (float(a), float(b)) for k, (a, b) in header["predicted_errors"].items()}
+        preparation = program.from_steps(header["preparation"], wires)
+        return cls(draw, wires, preparation, errors, dict(header["metadata"]))

@@ -1,0 +1,157 @@
+"""Watching a training run, and knowing when to stop."""
+
+import csv
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pennylane as qml
+import torch
+
+from pl_espovm._analysis.bounds import fidelity_bound
+from pl_espovm._analysis.estimate import Estimate
+from pl_espovm._analysis.shadow import Shadow
+from pl_espovm._analysis.storage import PathLike
+from pl_espovm._data.errors import check_choice, checked_confidence, checked_integer, is_real
+from pl_espovm._quantities.observables import as_target
+
+_COLUMNS = ("step", "name", "value", "stderr", "low", "high", "shots")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+
+class Monitor:
+    """Tracks fidelities during training, beside any optimiser and outside its graph.
+
+    Args:
+        collect: a decorated QNode that returns :func:`shadow`.
+        targets: the states to compare with, by name. One shadow serves them all.
+        every: look at the first step, and then at every this many.
+
+    >>> monitor = espovm.Monitor(collect_ghz, {"ghz": espovm.targets.ghz(3)}, every=5)
+    >>> for _ in range(10):
+    ...     _ = monitor.step()
+    >>> [row["step"] for row in monitor.history], monitor.shots, monitor.reached("ghz", 0.9)
+    ([0, 5], 8000, True)
+    """
+
+    def __init__(
+        self, collect: Callable[..., Shadow], targets: Mapping[str, Any], every: int = 1
+    ) -> None:
+        if not callable(collect):
+            raise TypeError(f"collect is {collect!r:.80}. Pass a QNode that returns a shadow.")
+        if not isinstance(targets, Mapping) or not targets:
+            raise TypeError(f"targets is {targets!r:.80}. Pass a dict like {{'ground': state}}.")
+        with torch.no_grad():
+            self._targets = {name: as_target(target) for name, target in targets.items()}
+        self._collect, self._every = collect, checked_integer("every", every)
+        self._rows: list[dict[str, Any]] = []
+        self._latest: tuple[Shadow, dict[str, Estimate]] | None = None
+        self._steps = self._looks = self._shots = 0
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One row for each look and target, ready for ``pandas.DataFrame``.
+
+        The columns are ``step``, ``name``, ``value``, ``stderr``, the 95% interval ``low`` and
+        ``high``, and the ``shots`` spent so far.
+        """
+        return [dict(row) for row in self._rows]
+
+    @property
+    def shots(self) -> int:
+        """The shots that the monitor has spent."""
+        return self._shots
+
+    def step(self, *args: Any, **kwargs: Any) -> dict[str, Estimate] | None:
+        """Count one step. If a look is due, return the estimates for ``collect(*args)``."""
+        estimates = None if self._steps % self._every else self._look(args, kwargs)
+        self._steps += 1
+        return estimates
+
+    @torch.no_grad()
+    def _look(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Estimate]:
+        if not self._looks and isinstance(self._collect, qml.QNode):
+            self._check_qnode(self._collect, args, kwargs)
+        shadow = self._collect(*args, **kwargs)
+        if not isinstance(shadow, Shadow):
+            raise TypeError(f"collect gave {shadow!r:.80}. Return espovm.shadow() alone from it.")
+        self._shots += shadow.num_shots
+        self._looks += 1
+        estimates = {name: shadow.fidelity(target) for name, target in self._targets.items()}
+        for name, estimate in estimates.items():
+            numbers = float(estimate), float(estimate.stderr), *estimate.interval()
+            self._rows.append(
+                dict(zip(_COLUMNS, (self._steps, name, *numbers, self._shots), strict=True))
+            )
+        self._latest = shadow, estimates
+        return dict(estimates)
+
+    def _check_qnode(self, qnode: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Find a wrong measurement or a target of the wrong size before the first shot."""
+        measurements = qnode.construct(args, kwargs).measurements
+        if [getattr(m, "_shortname", None) for m in measurements] != ["shadow"]:
+            raise TypeError(
+                f"collect returns {measurements}. Return espovm.shadow() alone from it."
+            )
+        if wires := measurements[0].wires or qnode.device.wires:
+            for target in self._targets.values():
+                as_target(target, len(wires))
+
+    def lower_bound(self, name: str, confidence: float = 0.95) -> float:
+        """Return a fidelity that the state of the latest look is known to exceed.
+
+        With probability ``confidence``, a target's bounds are right at every look of the run. They
+        assume nothing about the state, but that copies are independent and measured without noise.
+        """
+        check_choice("name", name, self._targets)
+        failure = 1 - checked_confidence(confidence)
+        if self._latest is None:
+            return 0.0
+        # The shares of all looks add up to 1, and fall slowly enough for long runs.
+        share = self._looks**-0.5 - (self._looks + 1) ** -0.5
+        return fidelity_bound(self._latest[0]._record, self._targets[name], failure * share)
+
+    def reached(self, name: str, threshold: float, confidence: float = 0.95) -> bool:
+        """Say whether the fidelity at the latest look is known to exceed ``threshold``.
+
+        However often it is asked, the chance that it ever says so wrongly is ``1 - confidence``.
+        """
+        if not is_real(threshold) or not 0 <= threshold < 1:
+            raise ValueError(f"threshold is {threshold!r}. Use a fidelity from 0 to below 1.")
+        return self.lower_bound(name, confidence) > threshold
+
+    def __str__(self) -> str:
+        """The latest estimates on one line, for a progress bar."""
+        latest = self._latest[1] if self._latest else {}
+        return ", ".join([*(f"{name} {e}" for name, e in latest.items()), f"{self._shots:,} shots"])
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write the history. A name that a spreadsheet would run as a formula gets a leading '."""
+        with open(path, "w", newline="", encoding="utf-8") as file:
+            writer = csv.DictWriter(file, _COLUMNS)
+            writer.writeheader()
+            for row in self._rows:
+                name = str(row["name"])
+                guard = "'" if name.lstrip(" ").startswith(_FORMULA_STARTS) else ""
+                writer.writerow(row | {"name": guard + name})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each fidelity with its 95% band on Matplotlib axes, and return the axes."""
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots(layout="constrained")
+        lines = []
+        for name in self._targets:
+            rows = [row for row in self._rows if row["name"] == name]
+            steps, values, low, high = (
+                [r[k] for r in rows] for k in ("step", "value", "low", "high")
+            )
+            lines += ax.plot(steps, values, marker=".")
+            ax.fill_between(steps, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
+        # Set afterwards, a name is neither read as mathematics nor hidden for a leading underscore.
+        legend = ax.legend(lines, ["name"] * len(lines))
+        for text, name in zip(legend.get_texts(), self._targets, strict=True):
+            text.set(text=str(name), parse_math=False, usetex=False)
+        ax.set(xlabel="step", ylabel="fidelity")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        return ax
