@@ -125,7 +125,9 @@ def expectations(
         h = settings[k, :width]
         symmetric_rows(settings[k], n, rows, block)
         _apply(support, amplitudes, settings[k], rows, moved, phased, subset)
-        for group in np.flatnonzero(measured[k]):
+        for group in range(len(groups) - 1):
+            if not measured[k, group]:
+                continue
             subset[:] = 0
             for step in range(1 << common_bits(h, h)):
                 if step:
