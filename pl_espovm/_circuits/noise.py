@@ -56,8 +56,12 @@ def _pair_rates(name: str, rates: Any) -> Any:
     return MappingProxyType(checked)
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or bool(getattr(value, "ndim", 0))
+
+
 def _flip(name: str, value: Any) -> _Flip:
-    if np.shape(value) == (2,):
+    if _is_list(value) and len(value) == 2:
         return _rate(name, value[0], 0.5), _rate(name, value[1], 0.5)
     return _rate(name, value, 0.5)
 
@@ -65,7 +69,7 @@ def _flip(name: str, value: Any) -> _Flip:
 def _readout_rates(rates: Any) -> Any:
     if isinstance(rates, Mapping):
         return MappingProxyType({w: _flip(f"readout[{w!r}]", v) for w, v in rates.items()})
-    if isinstance(rates, list | tuple) or getattr(rates, "ndim", 0):
+    if _is_list(rates):
         return tuple(_flip(f"readout[{k}]", value) for k, value in enumerate(rates))
     return _rate("readout", rates, 0.5)
 
@@ -98,6 +102,10 @@ class MeasurementNoise:
         if self.long_range is not None:
             object.__setattr__(self, "long_range", _pair_rates("long_range", self.long_range))
         object.__setattr__(self, "readout", _readout_rates(self.readout))
+
+    def __hash__(self) -> int:
+        fields = self.two_qubit, self.long_range, self.readout
+        return hash(tuple(frozenset(f.items()) if isinstance(f, Mapping) else f for f in fields))
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self.two_qubit, self.long_range, self.readout
