@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import stim
+from numpy.typing import NDArray
 
 _GATES = {
     "PauliX": "X",
@@ -24,6 +25,9 @@ _CHANNELS = {"BitFlip": "X_ERROR", "PhaseFlip": "Z_ERROR", "DepolarizingChannel"
 _SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
 _MATRIX_WIRES = 2
 _TOLERANCE = 1e-6
+_EXPONENTIAL = (qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary)
+_MOST_EXPONENTIAL_WIRES = 4
+"""Past this, their decompositions take long to build and are hardly ever Clifford gates."""
 
 
 class _NotCliffordError(Exception):
@@ -46,14 +50,18 @@ def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
     if op.name in _GATES:
         yield f"{_GATES[op.name]} {' '.join(qubits)}"
     elif op.name in _CHANNELS:
-        yield f"{_CHANNELS[op.name]}({float(op.data[0])!r}) {' '.join(qubits)}"
+        if rate := _rate(op.data[0]):
+            yield f"{_CHANNELS[op.name]}({rate!r}) {' '.join(qubits)}"
     elif op.name == "PauliError":
         letters = zip(op.hyperparameters["operators"], qubits, strict=True)
         targets = " ".join(letter + qubit for letter, qubit in letters if letter != "I")
-        yield f"E({float(op.data[-1])!r}) {targets}"
+        if (rate := _rate(op.data[-1])) and targets:
+            yield f"E({rate!r}) {targets}"
     elif op.has_matrix and len(qubits) <= _MATRIX_WIRES:
-        for gate in _tableau(np.asarray(qml.matrix(op), complex)).to_circuit():
+        for gate in _tableau(_numbers(qml.matrix(op)).astype(complex)).to_circuit():
             yield f"{gate.name} {' '.join(qubits[t.value] for t in gate.targets_copy())}"
+    elif isinstance(op, _EXPONENTIAL) and len(qubits) > _MOST_EXPONENTIAL_WIRES:
+        raise _NotCliffordError
     elif op.has_decomposition:
         for part in op.decomposition():
             yield from _lines(part, index)
@@ -61,14 +69,28 @@ def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
         raise _NotCliffordError
 
 
-def _tableau(matrix: Any) -> stim.Tableau:
+def _numbers(value: Any) -> NDArray[Any]:
+    """Return the numbers in a parameter of any interface, without its gradient."""
+    return np.asarray(qml.math.unwrap([value])[0])
+
+
+def _rate(value: Any) -> float:
+    rate = _numbers(value)
+    if rate.ndim or not 0 <= rate <= 1:
+        raise _NotCliffordError
+    return float(rate)
+
+
+def _tableau(matrix: NDArray[Any]) -> stim.Tableau:
+    if matrix.ndim != 2 or not np.isfinite(matrix).all():
+        raise _NotCliffordError
     try:
         tableau = stim.Tableau.from_unitary_matrix(matrix, endian="big")
     except ValueError as error:
         raise _NotCliffordError from error
     # Stim rounds a matrix to a nearby Clifford, which would turn a small rotation into nothing.
     rounded = tableau.to_unitary_matrix(endian="big")
-    phase = np.vdot(rounded, matrix) / len(matrix)
+    phase = np.exp(1j * np.angle(np.vdot(rounded, matrix)))
     if np.abs(matrix - phase * rounded).max() > _TOLERANCE:
         raise _NotCliffordError
     return tableau

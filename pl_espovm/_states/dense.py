@@ -58,7 +58,7 @@ class DenseState:
         count, size = vectors.shape
         if count > size and size < LANES:
             # Padding so many short rows would take far more memory than the state.
-            vectors = np.linalg.qr(vectors, mode="r")
+            vectors = np.asarray(np.linalg.qr(vectors, mode="r"))
         self.vectors = np.ascontiguousarray(vectors, np.complex128)
         self.num_qubits = size.bit_length() - 1
 

@@ -67,7 +67,7 @@ class Generators:
 
     @cached_property
     def reduced(self) -> "Generators":
-        """The same group in reduced row echelon form, which makes X·A cheap. Z-only rows are last."""
+        """The group in reduced row echelon form, which makes X·A cheap. Z-only rows are last."""
         wires = range(self.num_qubits)
         return self.eliminate(wires, wires)[0]
 
