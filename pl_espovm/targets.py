@@ -108,10 +108,12 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
     n = _checked_size(len(first))
     bits = np.frombuffer("".join(amplitudes).encode(), np.uint8).reshape(-1, n) & 1
     values = to_numpy(list(amplitudes.values())).astype(np.complex128)
+    if values.ndim != 1:
+        raise ValueError("the amplitudes are arrays. Give one number for each bit string.")
     return SparseTarget(n, pack(bits), values, f"sparse({n})")
 
 
-def graph(edges: Any, wires: Sequence[Hashable] | None = None) -> Target:
+def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
     """Return the graph state: |+⟩ on every node, then CZ on every edge.
 
     Args:
@@ -128,12 +130,14 @@ def graph(edges: Any, wires: Sequence[Hashable] | None = None) -> Target:
         raise TypeError(f"the edges are {edges!r}. Pass pairs of nodes, or a NetworkX graph.")
     pairs = list(edges.edges() if is_networkx else edges)
     for pair in pairs:
-        if not hasattr(pair, "__len__") or len(pair) != 2 or pair[0] == pair[1]:
+        if not hasattr(pair, "__len__") or len(pair) != 2 or len(set(pair)) != 2:
             raise ValueError(f"the edge {pair!r} does not join two different nodes. Remove it.")
     nodes = list(dict.fromkeys(edges.nodes if is_networkx else itertools.chain(*pairs)))
     if wires is None:
         wires = sorted(nodes) if all(map(errors.is_integer, nodes)) else nodes
-    index = {node: k for k, node in enumerate(qml.wires.Wires(list(wires)))}
+    index = {node: k for k, node in enumerate(errors.checked_labels(wires))}
+    if not index:
+        raise ValueError("the graph has no nodes. Give it an edge, or name its nodes in wires.")
     if missing := [node for node in nodes if node not in index]:
         raise ValueError(f"the nodes {missing} are not in wires. List every node there.")
     n = _checked_size(len(index))
@@ -143,7 +147,7 @@ def graph(edges: Any, wires: Sequence[Hashable] | None = None) -> Target:
     return _from_bits(np.eye(n, dtype=np.uint8), adjacency, f"graph({n})")
 
 
-def stabilizer(generators: Any, wires: Sequence[Hashable] | None = None) -> Target:
+def stabilizer(generators: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
     """Return the state on n qubits that n independent, commuting Pauli words leave unchanged.
 
     Args:
@@ -175,7 +179,7 @@ def from_circuit(qfunc: Callable[[], Any], wires: int | Sequence[Hashable]) -> T
     >>> espovm.targets.from_circuit(bell, wires=2)
     stabilizer(2)
     """
-    labels = qml.wires.Wires(range(wires) if isinstance(wires, int | np.integer) else wires)
+    labels = qml.wires.Wires(errors.checked_labels(wires))
     n = _checked_size(len(labels))
     function = qfunc.func if isinstance(qfunc, qml.QNode) else qfunc
     if not callable(function):
@@ -197,6 +201,11 @@ def from_circuit(qfunc: Callable[[], Any], wires: int | Sequence[Hashable]) -> T
 def _check_preparation(tape: Any, wires: Any) -> None:
     if outside := [wire for wire in tape.wires if wire not in wires]:
         raise ValueError(f"the target's circuit acts on the wires {outside}. Add them to wires.")
+    if tape.batch_size is not None:
+        raise ValueError(
+            f"the target's circuit has a batch of {tape.batch_size} parameters, but a target is "
+            "one state. Make a target for each."
+        )
     for op in tape.operations:
         if isinstance(op, qml.operation.Channel | qml.ops.MidMeasure | qml.Projector):
             raise ValueError(

@@ -3,7 +3,7 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable
 from types import FrameType
 from typing import Any
 
@@ -57,6 +57,19 @@ def checked_integer(name: str, value: Any, least: int = 1) -> int:
     if not is_integer(value) or value < least:
         raise ValueError(f"{name} is {value!r}, but it must be an integer of at least {least}.")
     return int(value)
+
+
+def checked_labels(wires: Any) -> list[Hashable]:
+    """Return the labels in ``wires``, or the first so many integers if it is a number."""
+    if isinstance(wires, numbers.Integral):
+        check_wire_count("the target", checked_integer("the number of qubits", wires))
+        return list(range(wires))
+    if not isinstance(wires, Iterable):
+        raise TypeError(f"wires is {wires!r}. Pass a list of labels, or how many there are.")
+    labels: list[Hashable] = [wires] if isinstance(wires, str) else list(wires)
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"wires is {labels!r:.80}, which names a wire twice. Name each once.")
+    return labels
 
 
 def checked_confidence(value: Any) -> float:

@@ -8,19 +8,22 @@ import numpy as np
 import pennylane as qml
 import stim
 
-from pl_espovm._data.errors import check_wire_count, is_integer
+from pl_espovm._data.errors import check_wire_count, checked_labels, is_integer
 from pl_espovm._data.packing import unpack
 from pl_espovm._states.generators import Generators
 
 
-def read_generators(items: Any, wires: Sequence[Hashable] | None) -> Generators:
+def read_generators(items: Any, wires: int | Sequence[Hashable] | None) -> Generators:
     """Return the generators if they define one state, else say which of them are at fault."""
-    if isinstance(items, str) or not isinstance(items, Iterable) or not (items := list(items)):
+    # A lone product can be iterated, and its factors would pass for the generators.
+    lone = isinstance(items, str | qml.operation.Operator) or not isinstance(items, Iterable)
+    if lone or not (items := list(items)):
         raise ValueError(f"the generators are {items!r}. Pass a list such as ['+XX', '-ZZ'].")
     if wires is None:
         used = [wire for item in items for wire in getattr(item, "wires", ())]
         wires = sorted(set(used)) if all(map(is_integer, used)) else list(dict.fromkeys(used))
-    strings = [_string(item, list(wires)) for item in items]
+    labels = checked_labels(wires)
+    strings = [_string(item, labels) for item in items]
     n = len(strings[0])
     check_wire_count("the target", n)
     for item, string in zip(items, strings, strict=True):
@@ -49,7 +52,7 @@ def _listed(names: Sequence[str]) -> str:
 def _string(item: Any, wires: list[Hashable]) -> stim.PauliString:
     text = str(item).strip().replace("\N{MINUS SIGN}", "-")
     terms = list((getattr(item, "pauli_rep", None) or {}).items())
-    if isinstance(item, qml.operation.Operator | qml.pauli.PauliWord) and len(terms) == 1:
+    if len(terms) == 1:
         word, sign = terms[0]
         if sign in (1, -1) and set(word) <= set(wires):
             text = ("-" if sign == -1 else "+") + "".join(word.get(wire, "I") for wire in wires)

@@ -87,12 +87,15 @@ class Inverse:
     ) -> Table:
         """Return the table for an observable whose only non-zero o(Pₐ) are ``values``."""
         masks = np.ascontiguousarray(masks)
-        weighted = values * self.weights(settings, starts, masks)
-        own = values * self._rarities(settings, starts, masks) * (values * 2.0**settings.num_qubits)
+        # A rarity may be near the largest float, so it meets its tiny value before its gain.
+        weighted = values * self._rarities(settings, starts, masks)
+        own = weighted * (values * 2.0**settings.num_qubits)
+        if self.channel is not None:
+            weighted *= self.channel.gains(settings, starts, masks)
         owners = np.repeat(np.arange(len(settings)), np.diff(starts))
         return Table(
             lambda outcomes: pauli.parity_sums(starts, masks, weighted, settings.offsets, outcomes),
-            np.bincount(owners, own, len(settings)),
+            np.bincount(owners, own, len(settings)).astype(np.float64),
         )
 
     def table_of_spectra(self, settings: Settings, values: FloatArray) -> Table:

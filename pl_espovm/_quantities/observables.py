@@ -18,7 +18,12 @@ from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.target import Target
-from pl_espovm._quantities.tensors import is_trainable, to_complex_tensor, to_numpy
+from pl_espovm._quantities.tensors import (
+    check_not_traced,
+    is_trainable,
+    to_complex_tensor,
+    to_numpy,
+)
 
 _Index = dict[Hashable, int]
 
@@ -32,6 +37,8 @@ def as_target(target: Any, num_wires: int | None = None) -> Target:
     """Return ``target`` as a target, which must have ``num_wires`` qubits if that is given."""
     if isinstance(target, qml.operation.Operator):
         raise TypeError(f"the target {target} is an operator. Use expval for an observable.")
+    if hasattr(target, "edges"):
+        raise TypeError("the target is a graph. Pass espovm.targets.graph(graph) for its state.")
     result = target if isinstance(target, Target) else DenseTarget(target)
     size = result.num_qubits
     if num_wires is not None and size != num_wires:
@@ -47,6 +54,7 @@ def as_target(target: Any, num_wires: int | None = None) -> Target:
 def check_operator(observable: Any) -> None:
     """Refuse anything but a single PennyLane operator."""
     if not isinstance(observable, qml.operation.Operator):
+        check_not_traced(observable)
         raise TypeError(
             f"the observable is a {type(observable).__name__}, not a PennyLane operator. "
             "Wrap a matrix in qml.Hermitian(matrix, wires)."
@@ -172,7 +180,8 @@ class _Sentence:
         powers = weight(self.x & self.z)[:, None] + weight(other.x & other.z) - weight(x & z)
         phases = torch.from_numpy(_I_POWERS[(powers + 2 * weight(self.z[:, None] & other.x)) & 3])
         values = (torch.outer(self.values, other.values) * phases).ravel()
-        return _Sentence(x.reshape(len(values), -1), z.reshape(len(values), -1), values).merged()
+        shape = len(values), self.x.shape[1]
+        return _Sentence(x.reshape(shape), z.reshape(shape), values).merged()
 
 
 def _check_terms(count: int) -> None:

@@ -118,7 +118,7 @@ class PauliSum(Quantity):
             block_of = ensemble.block_of[::-1].copy()
             codes = pauli.block_patterns(self._x, self._z, block_of)
             patterns, which = np.unique(codes, return_inverse=True)
-            squares = np.bincount(which, self._sizes**2, len(patterns))
+            squares = np.bincount(which, self._sizes**2, len(patterns)).astype(np.float64)
             self._patterns[ensemble.block_size] = pauli.split_patterns(patterns), which, squares
         return self._patterns[ensemble.block_size]
 

@@ -16,6 +16,11 @@ from pl_espovm._states.stabilizer import elimination_nanoseconds
 _MOST_LISTED_RANK = 16
 
 
+def _signs(rows: IntArray) -> FloatArray:
+    """Return the sign that each constraint's parity, its last entry, stands for."""
+    return np.where(rows[:, -1], -1.0, 1.0)
+
+
 class StabilizerTarget(Target):
     """n independent commuting generators. A setting costs one elimination, O(n³/64)."""
 
@@ -45,7 +50,7 @@ class StabilizerTarget(Target):
                 2.0 ** np.diff(starts),
             )
         starts, rows = stabilizer.span(starts, found)
-        masks, values = rows[:, : rows.shape[1] // 2], (1 - 2 * rows[:, -1]) * self.trace_mean
+        masks, values = rows[:, : rows.shape[1] // 2], _signs(rows) * self.trace_mean
         return inverse.table_of_terms(settings, starts, masks, values)
 
     def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
@@ -61,6 +66,6 @@ class StabilizerTarget(Target):
             weights = np.abs(amplitudes) ** 2
             return corrected_diagonal(strings, weights, outcomes, signs, projectors=True)
         _, words = stabilizer.span(starts, checks)
-        values = 1.0 - 2 * words[:, -1]
+        values = _signs(words)
         parities = corrected_diagonal(words[:, :-1], values, outcomes, signs, projectors=False)
         return (1 + parities) * self.trace_mean
