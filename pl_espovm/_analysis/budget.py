@@ -53,7 +53,7 @@ def shots_needed(
             attribute ``groups``.
 
     >>> espovm.shots_needed(espovm.targets.w(50), 0.02)
-    14081
+    13685
     >>> espovm.shots_needed(espovm.targets.w(50), 0.02, worst_case=True).groups
     8
     """

@@ -151,7 +151,7 @@ class Allocation:
             floor = 2 if scheme.fixed_share else max(2, min(_LEAST_SHOTS, shots // 10))
             basis = min(max(basis, floor), shots - floor)
         random = shots - basis
-        # A device takes one batch for each number of shots, so settings get equal shots if they can.
+        # A device takes one batch for each number of shots, so settings get equal shots.
         flexible = basis > 0 and not scheme.fixed_share
         if shots_each is None:
             shots_each = max(1, -(-random // (_CIRCUITS - (basis > 0))))

@@ -37,10 +37,12 @@ class _Sample(NamedTuple):
     values: FloatArray
     weights: FloatArray
     residuals: FloatArray
+    rare_step: float | None = None
+    """How far a setting that was not drawn might move a value, if that is known to be little."""
 
     @property
     def mean(self) -> float:
-        return float((self.weights * self.values).sum())
+        return float((self.weights * self.values).sum() / self.weights.sum())
 
     def group_means(self, groups: int) -> FloatArray:
         starts = group_edges(len(self.values), groups)[:-1]
@@ -67,7 +69,11 @@ def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean
     values = means - slopes * (own - own_mean)
     # If the drawn settings see little of the target, the ratio rests on little and errs by more.
     leverage = own_mean / np.clip(own_total, own_mean / len(means), own_mean) if own_mean else 1.0
-    return _Sample(values, weights, leverage * values)
+    # What is left comes from the part of the state that is not the target, seen through the same
+    # unevenness of the settings.
+    unevenness = np.sqrt((weights * (own - own_mean) ** 2).sum())
+    rare_step = unevenness * (1 - np.clip(total / own_total if own_total else 0, 0, 1))
+    return _Sample(values, weights, leverage * values, float(rare_step))
 
 
 def check_control_variate(value: object) -> None:
@@ -117,8 +123,8 @@ class Question:
             )
         if self.spreads.random and num_settings < 2:
             warn(
-                f"the shots fall in {num_settings} random setting, and an error bar needs the spread "
-                "between at least two, so it is NaN. Lower shots_per_setting."
+                f"the shots fall in {num_settings} random setting, and an error bar needs the "
+                "spread between at least two, so it is NaN. Lower shots_per_setting."
             )
         elif message := self.quantity.shortfall(ensemble, num_settings, wires).warning:
             warn(message)
@@ -201,7 +207,11 @@ class Estimator:
         shortfall = question.quantity.shortfall(setup.ensemble, len(settings), setup.wires)
         variance = np.maximum(moments.variance + gain**2 * shortfall.added, shortfall.floor)
         step = 2 * gain * min(question.spreads.random, question.quantity.largest_step)
-        return replace(moments, variance=variance) + Moments.of_unseen(step, settings.num_shots)
+        moments = replace(moments, variance=variance)
+        if sample.rare_step is None:
+            return moments + Moments.of_unseen(step, len(settings))
+        rare_settings = Moments(variance=(gain * sample.rare_step / len(settings)) ** 2)
+        return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
 
     def _basis_moments(self, sample: _Sample | None, gain: float) -> Moments:
         low, high = self.question.quantity.diagonal_range

@@ -16,7 +16,7 @@ _MOST_KEPT_SCORES = 1 << 24
 
 
 class Scorer:
-    """Scores outcomes of fixed settings. With ``reuse`` it keeps its tables for further outcomes."""
+    """Scores outcomes of fixed settings. With ``reuse`` it keeps its tables for later ones."""
 
     def __init__(
         self,

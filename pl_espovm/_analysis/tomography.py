@@ -91,7 +91,7 @@ def nearest_state(matrix: ComplexArray) -> ComplexArray:
 def _pair_mean(with_mean: FloatArray, with_self: FloatArray, weights: FloatArray) -> Moments:
     """Average ⟨yᵢ, yⱼ⟩ over pairs i ≠ j, given each yᵢ's product with the mean and with itself."""
     with_others = with_mean - weights * with_self
-    mean = weights @ with_others / (1 - weights @ weights)
+    mean = float(weights @ with_others / (1 - weights @ weights))
     # Each item is in a pair from both sides. Two items make one pair, which has no spread.
     leverage = 2 * len(weights) / (len(weights) - 2) if len(weights) > 2 else np.nan
     return Moments.of_mean(mean, leverage * with_others / (1 - weights), weights)

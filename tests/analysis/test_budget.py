@@ -1,0 +1,55 @@
+import numpy as np
+import pennylane as qml
+import pytest
+
+import pl_espovm as espovm
+from tests.qnodes import load_state, make
+from tests.reference import random_state
+
+TARGETS = {
+    "ghz": espovm.targets.ghz(6).vector(),
+    "w": espovm.targets.w(6).vector(),
+    "graph": espovm.targets.graph([(k, k + 1) for k in range(5)]).vector(),
+    "random": random_state(6, 0),
+}
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_count_is_enough_and_a_third_of_it_is_not(name):
+    target = TARGETS[name]
+    shots = espovm.shots_needed(target, 0.02)
+    # A perfect GHZ state has no variance in the real ensemble, so the states here are imperfect.
+    other = random_state(6, 1) - np.vdot(target, random_state(6, 1)) * target
+    state = np.sqrt(0.8) * target + np.sqrt(0.2) * other / np.linalg.norm(other)
+
+    def share_within(shots):
+        circuit = make(load_state(state), lambda: espovm.fidelity(target), wires=6, shots=shots)
+        return np.mean([abs(circuit() - 0.8) < 0.02 for _ in range(300)])
+
+    assert share_within(shots) > 0.95 - 5 * np.sqrt(0.95 * 0.05 / 300)
+    assert share_within(shots // 3) < 0.93
+
+
+def test_the_count_for_a_pauli_word_is_that_of_a_coin():
+    assert espovm.shots_needed(2 * qml.Z(0), 0.01) == pytest.approx(
+        (2 * 1.96 / 0.01) ** 2, rel=1e-3
+    )
+
+
+def test_the_count_does_not_grow_with_the_register():
+    counts = [espovm.shots_needed(espovm.targets.ghz(n), 0.02) for n in (10, 100, 1000)]
+    assert max(counts) < 1.01 * min(counts)
+
+
+def test_the_papers_guarantee():
+    shots = espovm.shots_needed(
+        espovm.targets.w(50), 0.1, 0.99, ensemble="complex", worst_case=True
+    )
+    assert shots.groups == np.ceil(2 * np.log(2 / 0.01))
+    assert shots == pytest.approx(2 * shots.groups * 34 * 15 / 0.1**2, rel=1e-3)
+
+
+@pytest.mark.parametrize("bad", [{"error": 0}, {"confidence": 95}, {"fidelity": 2}])
+def test_bad_arguments_are_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        espovm.shots_needed([1, 0], **{"error": 0.1, **bad})
