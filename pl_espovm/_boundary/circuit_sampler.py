@@ -63,7 +63,7 @@ class CircuitSampler:
         rng: np.random.Generator,
         journal: Journal | None = None,
     ) -> Iterator[ByteArray]:
-        """Run ``tape(k)`` with ``shots[k]`` unless it is in the journal, and yield the bits read."""
+        """Run ``tape(k)`` with ``shots[k]`` unless the journal has it, and yield the bits read."""
         done = journal.finished(len(shots), width) if journal else {}
         # Plugins take a batch as one job only if its circuits have equal shots.
         waiting = defaultdict(list)

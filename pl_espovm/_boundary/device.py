@@ -84,7 +84,7 @@ class ShadowDevice(qml.devices.Device):
         return results
 
     def _run_others(self, tapes: Sequence[Any], config: Any) -> list[list[Sequence[Any]]]:
-        """Run PennyLane's measurements. Some devices take no shot vector, so each entry is a tape."""
+        """Run PennyLane's measurements. Some devices take no shot vector, so it is expanded."""
         parts = []
         for tape in tapes:
             others = [m for m in tape.measurements if not isinstance(m, BoundMeasurement)]

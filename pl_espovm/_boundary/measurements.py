@@ -136,7 +136,7 @@ def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> Shad
     ... def circuit():
     ...     qml.X(0)
     ...     return espovm.expval(0.5 * qml.Z(0) + 2 * qml.Z(1))
-    >>> float(circuit())
+    >>> round(float(circuit()), 6)
     1.5
     """
     check_operator(observable)

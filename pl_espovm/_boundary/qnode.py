@@ -1,5 +1,6 @@
 """The decorator, and the QNode that it returns."""
 
+import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -53,7 +54,7 @@ def with_shadows(
         qnode: the QNode to decorate.
         ensemble: ``"complex"``, ``"real"``, ``"clifford"``, or ``"auto"``, which is real where all
             that is asked is real. A shadow is then complex.
-        layout: the two-qubit gates of the measurement: ``"all-to-all"``, ``"line"`` or ``"gadget"``.
+        layout: the measurement's two-qubit gates: ``"all-to-all"``, ``"line"`` or ``"gadget"``.
         shots_per_setting: by default 1 on a fast path, else what makes about 200 circuits.
         z_fraction: the share of computational-basis copies. 0.5 is the paper's algorithm.
         block_size: how many wires a setting entangles. By default it is all of them, and for a
@@ -108,8 +109,8 @@ class ShadowQNode(qml.QNode):
                 f"diff_method is {qnode.diff_method!r}, which cannot differentiate snapshots. "
                 "Use 'parameter-shift' or 'spsa'."
             )
-        decorated = cls.__new__(cls)
-        vars(decorated).update(vars(qml.QNode.__copy__(qnode)))
+        decorated = qml.QNode.__copy__(qnode)
+        decorated.__class__ = cls
         if isinstance(qnode, ShadowQNode):
             decorated.device = ShadowDevice(qnode.device.backend, session)
         else:
@@ -146,10 +147,11 @@ class ShadowQNode(qml.QNode):
         before, noise, final = self.split_transforms()
         device = ShadowDevice(backend_for(self.device.backend.device, noise), self.device.session)
         bind = qml.transforms.core.BoundTransform(_BIND, (self, device, not final))
-        self.compile_pipeline.set_classical_component(self, args, kwargs)
-        pipeline = qml.CompilePipeline(
-            [*before, bind, *final], cotransform_cache=self.compile_pipeline.cotransform_cache
-        )
+        pipeline = qml.CompilePipeline([*before, bind, *final])
+        if final:  # A gradient transform replays the pipeline that it finds on the QNode.
+            twin = copy.copy(self)
+            twin._compile_pipeline = pipeline
+            pipeline.set_classical_component(twin, args, kwargs)
         step = {"h": _STEP_WITH_SHOTS} if tape.shots and self.diff_method in _DIFFERENCES else {}
         (result,) = qml.execute(
             [tape],

@@ -12,8 +12,9 @@ from pl_espovm._analysis.record import Record, Setup
 class Sampler(Protocol):
     """Turns preparations into snapshots."""
 
-    shots_per_setting: int | None
-    """The default that suits its costs. ``None`` asks for about 200 circuits."""
+    @property
+    def shots_per_setting(self) -> int | None:
+        """The default that suits its costs. ``None`` asks for about 200 circuits."""
 
     def check(self, setup: Setup, preparation: Any) -> None:
         """Refuse a job that cannot be run, before any shot is spent."""

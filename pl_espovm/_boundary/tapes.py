@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,25 +11,25 @@ import pennylane as qml
 
 from pl_espovm._analysis.record import Setup
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._data.errors import is_integer
 from pl_espovm._kernels.bits import ByteArray
 
-_GATES: dict[str, Callable[..., Any]] = {
-    "h": qml.Hadamard,
-    "x": qml.X,
-    "z": qml.Z,
-    "s": qml.S,
-    "sdg": lambda wires: qml.adjoint(qml.S(wires)),
-    "cz": qml.CZ,
-    "cx": qml.CNOT,
+_GATES = {
+    "h": [qml.Hadamard],
+    "x": [qml.X],
+    "z": [qml.Z],
+    "s": [qml.S],
+    # Noise transforms turn adjoint(S) into a rotation, which default.clifford then cannot run.
+    "sdg": [qml.Z, qml.S],
+    "cz": [qml.CZ],
+    "cx": [qml.CNOT],
 }
 
 
 @functools.lru_cache(maxsize=1 << 14, typed=True)
-def operation(name: str, *wires: Hashable) -> Any:
-    """Return the gate with this OpenQASM name. Making one is slow, so tapes share them."""
+def operations(name: str, *wires: Hashable) -> tuple[Any, ...]:
+    """Return the gate with this OpenQASM name. Making operations is slow, so tapes share them."""
     with qml.QueuingManager.stop_recording():
-        return _GATES[name](wires=list(wires))
+        return tuple(gate(wires=list(wires)) for gate in _GATES[name])
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Register:
         """Take ancillas from the device's wires that are neither measured nor ``busy``."""
         needed, taken = setup.layout.width - len(setup.wires), {*setup.wires, *busy}
         if device_wires is None:
-            device_wires = itertools.count(max(filter(is_integer, taken), default=-1) + 1)
+            device_wires = itertools.count()
         spare = list(itertools.islice((w for w in device_wires if w not in taken), needed))
         if len(spare) < needed:
             raise ValueError(
@@ -57,8 +57,9 @@ class Register:
     def tape(self, preparation: Sequence[Any], powers: ByteArray, shots: int) -> Any:
         """Return the tape that prepares a state and measures it in one setting."""
         gates = [
-            operation(gate.name, *(self.wires[qubit] for qubit in gate.qubits))
+            op
             for gate in self.setup.layout.gates(powers)
+            for op in operations(gate.name, *(self.wires[qubit] for qubit in gate.qubits))
         ]
         # Counts are the one kind of samples that every device returns alike.
         with qml.QueuingManager.stop_recording():

@@ -104,7 +104,9 @@ class Runner:
         bar: Any = None
         try:
             for done, result in enumerate(results):
-                if bar is None and time.monotonic() - started >= delay:
+                # One slow step says little: the first compiles the kernels.
+                telling = self.progress or 1 < done < total - 1
+                if bar is None and telling and time.monotonic() - started >= delay:
                     from tqdm.auto import tqdm
 
                     bar = tqdm(desc=label, total=total, initial=done, unit="step", leave=False)

@@ -11,7 +11,7 @@ from pl_espovm._boundary.circuit_sampler import CircuitSampler
 from pl_espovm._boundary.measurements import checked_wires
 from pl_espovm._boundary.options import Seed, generator
 from pl_espovm._boundary.plugins import backend_for
-from pl_espovm._boundary.tapes import Register, operation
+from pl_espovm._boundary.tapes import Register, operations
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits.noise import Wires, ring_neighbours
 from pl_espovm._data import errors
@@ -103,7 +103,7 @@ def _labels(wires: Any, device_wires: Any) -> Wires:
 
 
 class _Probes:
-    """Random settings on states that fix one parity each, then basis states that are read at once."""
+    """Random settings on states that fix one parity each, then basis states, read directly."""
 
     def __init__(self, setup: Setup, circuits: int, rng: np.random.Generator) -> None:
         self._setup, self._layout, n = setup, setup.layout, len(setup.wires)
@@ -141,7 +141,8 @@ class _Probes:
         if index < self._count:
             gates |= {"h": self._x[index], "s": self._x[index] & self._z[index]}
         wires = self._setup.wires
-        return [operation(g, wires[k]) for g, used in gates.items() for k in np.flatnonzero(used)]
+        placed = [(name, wires[k]) for name, used in gates.items() for k in np.flatnonzero(used)]
+        return [op for gate in placed for op in operations(*gate)]
 
     def observe(self, bits: Sequence[ByteArray]) -> Observations:
         """Reduce the bits that each circuit read to what the fit needs."""
@@ -161,8 +162,8 @@ class _Probes:
             used = np.flatnonzero(weight(units & pack(self._x[k])) & 1)
             readings[k] = np.bincount(wire_of[used], minlength=n)
             values.append(self._sign(k) * (1 - 2.0 * bits[k][:, used] - offsets[used]).prod(axis=1))
-        moments = np.array([(v.mean(), np.square(v).mean(), len(v)) for v in values]).T
-        return Observations(self._sensitive_gates(), readings, *moments, flips, trials)
+        means, squares, shots = np.array([(v.mean(), (v * v).mean(), len(v)) for v in values]).T
+        return Observations(self._sensitive_gates(), readings, means, squares, shots, flips, trials)
 
     def _sign(self, k: int) -> int:
         """Return the value that circuit k's parity has without noise."""

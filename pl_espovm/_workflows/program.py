@@ -8,7 +8,6 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm._analysis.storage import require
-from pl_espovm._boundary.tapes import operation
 from pl_espovm._data.errors import check_choice, is_integer
 
 _GATES = {
@@ -83,7 +82,7 @@ def from_steps(rows: Iterable[Sequence[Any]], wires: Sequence[Hashable]) -> list
         require(fits and all(map(math.isfinite, parameters)), f"its gate {name!r} is malformed")
         labels = [wires[qubit] for qubit in qubits]
         if name == "sdg":
-            operations.append(operation(name, *labels))
+            operations.append(qml.adjoint(qml.S(labels)))
         else:
             operations.append(getattr(qml, _CLASSES[name])(*parameters, wires=labels))
     return operations

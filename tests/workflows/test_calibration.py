@@ -1,0 +1,118 @@
+import numpy as np
+import pennylane as qml
+import pytest
+import stim
+from qiskit_aer import noise as aer_noise
+
+import pl_espovm as espovm
+from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_state, make
+from tests.reference import random_state
+
+
+class NoisyDevice(qml.devices.Device):
+    """Stim with two-qubit depolarizing noise and asymmetric readout, quick enough to repeat."""
+
+    def __init__(self, wires, rate=0.03, flips=(0.02, 0.06), crosstalk=0.0):
+        super().__init__(wires)
+        self.rate, self.flips, self.crosstalk = rate, np.array(flips), crosstalk
+        self.rng = np.random.default_rng(1)
+
+    def execute(self, circuits, execution_config=None):
+        return [self._counts(tape) for tape in circuits]
+
+    def _counts(self, tape):
+        lines = []
+        for op in tape.operations:
+            qubits = " ".join(str(self.wires.index(wire)) for wire in op.wires)
+            lines.append(f"{STIM_NAMES.get(op.name, op.name)} {qubits}")
+            if len(op.wires) == 2:
+                lines.append(f"DEPOLARIZE2({self.rate * 15 / 16}) {qubits}")
+        lines.append("M " + " ".join(map(str, self.wires.indices(tape.measurements[0].wires))))
+        sampler = stim.Circuit("\n".join(lines)).compile_sampler(seed=self.rng.integers(2**60))
+        bits = sampler.sample(tape.shots.total_shots).astype(int)
+        bits ^= self.rng.random(bits.shape) < self.flips[bits]
+        bits ^= self.rng.random((len(bits), 1)) < self.crosstalk
+        keys, counts = np.unique(bits, axis=0, return_counts=True)
+        return {"".join(map(str, key)): count for key, count in zip(keys, counts, strict=True)}
+
+
+STIM_NAMES = {"Hadamard": "H", "PauliX": "X", "PauliZ": "Z"}
+
+
+@pytest.mark.parametrize(
+    ("layout", "n"),
+    [("all-to-all", 4), ("line", 4), ("gadget", 4), ("all-to-all", 12), ("line", 1)],
+)
+def test_the_true_rates_lie_within_the_reported_uncertainty(layout, n):
+    rate = 0.12 / n
+    calibration = espovm.calibrate(NoisyDevice(12, rate), range(n), 200_000, layout=layout, seed=1)
+    for pair, found in calibration.two_qubit.items():
+        assert abs(found - rate) < 5 * calibration.two_qubit_stderr[pair] < 0.1
+    for wire, found in calibration.readout.items():
+        assert np.all(
+            abs(np.subtract(found, (0.02, 0.06))) < 5 * np.array(calibration.readout_stderr[wire])
+        )
+    assert "the model fits" in str(calibration)
+
+
+def test_the_uncertainty_carries_into_the_error_bar():
+    # The shadow is large and the calibration small, so nearly all the error is the calibration's.
+    device, target = NoisyDevice(3), espovm.targets.ghz(3)
+    truth = espovm.MeasurementNoise(0.03, readout=[(0.02, 0.06)] * 3)
+    shadow = collect(lambda: ghz(3), 3, shots=100_000, shots_per_setting=100, simulate_noise=truth)
+    fits = [espovm.calibrate(device, shots=4000, circuits=40, seed=seed) for seed in range(100)]
+    estimates = [shadow.fidelity(target, mitigate=fit) for fit in fits]
+    known = shadow.fidelity(target, mitigate=truth)
+    assert estimates[0].stderr > 3 * known.stderr
+    assert_calibrated(estimates, float(known), slack=1.5)
+
+
+def test_a_wrong_model_is_reported():
+    with pytest.warns(UserWarning, match="do not fit"):
+        calibration = espovm.calibrate(NoisyDevice(4, crosstalk=0.05), seed=1)
+    assert "does not fit" in str(calibration)
+
+
+def test_it_is_saved_whole_and_serves_a_subset_of_its_wires(tmp_path):
+    calibration = espovm.calibrate(NoisyDevice(["a", 1, 2]), shots=10_000, layout="line", seed=1)
+    calibration.save(tmp_path / "c", metadata={"day": 3})
+    loaded = espovm.load(tmp_path / "c")
+    assert (str(loaded), loaded.metadata) == (str(calibration), {"day": 3})
+    shadow = collect(lambda: None, [2, 1], layout="line")
+    before, after = (shadow.fidelity([0.5] * 4, mitigate=c) for c in (calibration, loaded))
+    assert before.interval() == after.interval()
+    for wires, message in [(["a", 2], "no rate for the gate"), ([1, 5], r"wires \[5\]")]:
+        with pytest.raises(ValueError, match=message):
+            collect(lambda: None, wires).fidelity([0.5] * 4, mitigate=loaded)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shots": 100}, "shots is 100"),
+        ({"wires": [7]}, r"\[7\]"),
+        ({"layout": "gadget"}, "4 spare"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        espovm.calibrate(NoisyDevice(4), **options)
+
+
+def test_on_aer_most_of_the_bias_goes():
+    model = aer_noise.NoiseModel(["cx", "cz", "h", "s", "z", "x", "u"])
+    model.add_all_qubit_quantum_error(aer_noise.depolarizing_error(0.03, 2), "cz")
+    model.add_all_qubit_readout_error([[0.98, 0.02], [0.05, 0.95]])
+    device = qml.device("qiskit.aer", wires=5, noise_model=model, seed_simulator=1)
+    calibration = espovm.calibrate(device, shots=60_000, circuits=100, seed=1)
+    for target in (
+        espovm.targets.ghz(5).vector(),
+        espovm.targets.w(5).vector(),
+        random_state(5, 0),
+    ):
+        shadow = make(
+            load_state(target), espovm.shadow, device, shots=50_000, shots_per_setting=500
+        )()
+        mitigated = shadow.fidelity(target, mitigate=calibration)
+        assert_close(mitigated, 1)
+        assert abs(mitigated.value - 1) < 0.2 * (1 - shadow.fidelity(target).value)
