@@ -23,16 +23,23 @@ class Backend:
 
     def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
         """Execute one batch, with samples that are independent of every other batch's."""
-        return self._execute(tapes, self.device, **options)
+        return self.execute(tapes, **options)
 
-    def _execute(self, tapes: Sequence[Any], device: Any, **options: Any) -> Sequence[Any]:
+    def execute(self, tapes: Sequence[Any], **options: Any) -> Sequence[Any]:
+        """Pass tapes through the transforms to the device."""
         # A cache would merge equal circuits, whose samples must be independent.
-        program = qml.CompilePipeline(list(self.transforms))
+        options["transform_program"] = qml.CompilePipeline(list(self.transforms))
         return qml.execute(
-            tapes, device, None, interface=None, cache=False, transform_program=program, **options
+            tapes,
+            self.device,
+            None,
+            interface=None,
+            cache=False,
+            transform_program=program,
+            **options,
         )
 
-    def _noise_transforms(self) -> list[tuple[Any, Any, Any]]:
+    def noise_transforms(self) -> list[tuple[Any, Any, Any]]:
         """List the function and the arguments of each transform, those on the device too."""
         found = [(bound.tape_transform, bound.args, bound.kwargs) for bound in self.transforms]
         device = self.device
@@ -47,7 +54,10 @@ class Backend:
         machine = getattr(plugin, "backend", None) or getattr(plugin, "_device", None)
         noise = getattr(getattr(machine, "options", None), "noise_model", None)
         names = [self.device.name, self.device.wires, getattr(machine, "name", None), noise]
-        return re.sub(r" at 0x\w+", "", repr([names, self._noise_transforms()]))
+        return re.sub(r" at 0x\w+", "", repr([names, self.noise_transforms()]))
+
+    def check_exact(self) -> None:
+        """Refuse a device that is known to give no state."""
 
     def check_shots(self, wires: Sequence[Hashable]) -> None:
         """Refuse a device that would fail to sample ``wires``, or would drop its own noise."""
@@ -61,7 +71,7 @@ class Backend:
                 f"default.mixed cannot sample with readout_prob={rate}. Leave that out, and pass "
                 f"simulate_noise=espovm.MeasurementNoise(readout={rate}) to with_shadows."
             )
-        for _, args, kwargs in self._noise_transforms():
+        for _, args, kwargs in self.noise_transforms():
             for model in (*args, *kwargs.values()):
                 if isinstance(model, qml.NoiseModel):
                     _check_readout_model(model, list(wires))

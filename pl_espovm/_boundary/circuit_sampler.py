@@ -13,6 +13,7 @@ from pl_espovm._boundary.backend import Backend
 from pl_espovm._boundary.checkpoint import Checkpoint, Journal
 from pl_espovm._boundary.tapes import Register, bits_of_counts
 from pl_espovm._data.packing import pack, unpack
+from pl_espovm._data.progress import watched
 from pl_espovm._data.runner import Runner
 from pl_espovm._kernels.bits import ByteArray
 
@@ -76,10 +77,12 @@ class CircuitSampler:
         ]
         # Seeds go by the circuit, so a resumed run does not reuse those of the finished batches.
         seed = int(rng.integers(1 << 63))
-        for batch in self.runner.watch(iter(batches), len(batches), "batches"):
-            results = self.backend.run(
-                [tape(k) for k in batch], np.random.default_rng([seed, batch[0]])
-            )
+        sent = (
+            self.backend.run([tape(k) for k in batch], np.random.default_rng([seed, batch[0]]))
+            for batch in batches
+        )
+        arrivals = watched(sent, len(batches), "batches", self.runner.progress)
+        for results, batch in zip(arrivals, batches, strict=True):
             read = {k: pack(bits_of_counts(r, width)) for k, r in zip(batch, results, strict=True)}
             if journal:
                 journal.add(read)

@@ -15,7 +15,8 @@ from pl_espovm._boundary.backend import Backend
 from pl_espovm._boundary.grouping import Group, group_measurements
 from pl_espovm._boundary.options import child
 from pl_espovm._boundary.session import Session
-from pl_espovm._boundary.state_sampler import read_states
+from pl_espovm._boundary.simulators import read_states
+from pl_espovm._data.progress import watched
 
 Answers = dict[int, Any]
 """An estimate, a shadow or a plain value for each measurement, keyed by its place on the tape."""
@@ -39,6 +40,7 @@ class Job:
                 what = "espovm.shadow()" if group.open_ended else "simulate_noise"
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")
             else:
+                backend.check_exact()
                 self._allocations.append([None])
 
     def run(
@@ -49,7 +51,7 @@ class Job:
         The preparations share their settings and the tables of scores. For the shifts of one
         gradient, the settings' own noise then cancels, and ``values_only`` skips the error bars.
         """
-        copies = max(1, preparations[0].shots.num_copies)
+        copies, progress = max(1, preparations[0].shots.num_copies), self._options.runner.progress
         answers: list[list[Answers]] = [[{} for _ in range(copies)] for _ in preparations]
         for group, allocations in zip(self.groups, self._allocations, strict=True):
             for copy, allocation in enumerate(allocations):
@@ -59,6 +61,10 @@ class Job:
                     continue
                 else:
                     found = self._sampled(group, allocation, preparations, child(rng), values_only)
+                if len(preparations) > 1:
+                    found = watched(
+                        found, len(preparations), "gradient", self._options.runner.progress
+                    )
                 for new, known in zip(found, answers, strict=True):
                     known[copy] |= new
         return answers

@@ -25,7 +25,17 @@ def _reseeded(holders: Sequence[Any], rng: np.random.Generator) -> Iterator[None
         yield
 
 
-class QiskitSimulator(Backend):
+class _Qiskit(Backend):
+    def check_exact(self) -> None:
+        # Given no shots, these devices would take 1,024 of their own accord.
+        if not getattr(self.device, "_is_state_backend", False):
+            raise ValueError(
+                f"{self.device.name} gives no exact values, and the QNode has no shots. "
+                "Give it shots=."
+            )
+
+
+class QiskitSimulator(_Qiskit):
     """``qiskit.aer`` and ``qiskit.basicsim``."""
 
     @qml.QueuingManager.stop_recording()
@@ -37,7 +47,7 @@ class QiskitSimulator(Backend):
             return super().run(tapes, rng, **options)
 
 
-class QiskitRemote(Backend):
+class QiskitRemote(_Qiskit):
     """``qiskit.remote``, which makes one job of each circuit."""
 
     batch_size = 1
@@ -51,7 +61,7 @@ class QiskitRemote(Backend):
         # The plugin takes labels for qubit numbers, so it gets a twin with the labels 0 to n - 1.
         numbers = {wire: k for k, wire in enumerate(self.device.wires)}
         relabelled = any(wire != k for wire, k in numbers.items())
-        if relabelled and self._noise_transforms():
+        if relabelled and self.noise_transforms():
             raise ValueError(
                 f"qiskit.remote misreads the wires {list(numbers)} under a transform. "
                 f"Make the device with wires={len(numbers)}."
@@ -67,7 +77,7 @@ class QiskitRemote(Backend):
         results: list[Any] = []
         for tape in tapes:
             with _reseeded(holders, rng):
-                results += self._execute([tape], twin, **options)
+                results += Backend(twin, self.transforms).execute([tape], **options)
         return results
 
 

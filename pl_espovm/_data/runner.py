@@ -5,23 +5,22 @@ Chunks are cut by the job alone and carry their own seeds, so no result depends 
 
 import functools
 import os
-import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 import torch
 
 from pl_espovm._data.errors import warn
+from pl_espovm._data.progress import watched
 
 _Result = TypeVar("_Result")
 
 _CHUNK_NANOSECONDS = 2e6
 _MOST_TASKS = 32
-_SECONDS_BEFORE_BAR = 3.0
 
 
 def chunk_size(nanoseconds_each: float, least: int = 1) -> int:
@@ -95,24 +94,4 @@ class Runner:
             results = _in_order(_pool(threads, os.getpid()), [[t] for t in tasks], 4 * threads)
         else:
             results = (task() for task in tasks)
-        return self.watch(results, len(tasks), label)
-
-    def watch(self, results: Iterator[_Result], total: int, label: str) -> Iterator[_Result]:
-        """Pass ``results`` on, and show a bar if one is wanted."""
-        delay = {True: 0.0, None: _SECONDS_BEFORE_BAR, False: float("inf")}[self.progress]
-        started = time.monotonic()
-        bar: Any = None
-        try:
-            for done, result in enumerate(results):
-                # One slow step says little: the first compiles the kernels.
-                telling = self.progress or 1 < done < total - 1
-                if bar is None and telling and time.monotonic() - started >= delay:
-                    from tqdm.auto import tqdm
-
-                    bar = tqdm(desc=label, total=total, initial=done, unit="step", leave=False)
-                if bar is not None:
-                    bar.update()
-                yield result
-        finally:
-            if bar is not None:
-                bar.close()
+        return watched(results, len(tasks), label, self.progress)

@@ -58,6 +58,16 @@ def test_a_device_without_wires_counts_idle_ones(make):
     assert make(lambda: qml.X(1), lambda: espovm.fidelity(basis("010")), "default.qubit")() == 1
 
 
+@pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])
+def test_a_template_that_reorders_or_skips_wires(make, device):
+    def prepare():
+        qml.adjoint(qml.AngleEmbedding([0.0, np.pi], ["a", "b"]))
+        qml.AngleEmbedding([np.pi], ["e", "f"])
+
+    circuit = make(prepare, lambda: espovm.fidelity(basis("01100"), list("abefg")), device)
+    assert circuit() == pytest.approx(1)
+
+
 def test_sign_of_y(make):
     circuit = make(lambda: (qml.Hadamard(0), qml.S(0)), lambda: espovm.expval(qml.Y(0)), wires=1)
     circuit()

@@ -106,6 +106,12 @@ def test_a_simulator_without_shots_is_exact(name):
 
 
 @pytest.mark.parametrize("name", ["aer", "ibm"])
+def test_a_device_that_only_samples_asks_for_shots(name):
+    with pytest.raises(ValueError, match="no exact values"):
+        make(lambda: None, lambda: espovm.fidelity([1, 0]), DEVICES[name](1), shots=None)()
+
+
+@pytest.mark.parametrize("name", ["aer", "ibm"])
 def test_a_seeded_simulator_gives_independent_repeats_and_a_fixed_sequence(name):
     def sequence():
         target = espovm.targets.sparse({"0": 1})

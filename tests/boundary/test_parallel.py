@@ -1,6 +1,7 @@
 """One seed gives one result, whoever does the work."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -10,6 +11,7 @@ import torch
 from distributed import Client, LocalCluster
 
 import pl_espovm as espovm
+from pl_espovm._data import progress
 from tests.qnodes import ghz, load_state, make
 from tests.reference import random_state
 
@@ -79,8 +81,21 @@ def test_a_dask_cluster_of_any_size_that_loses_a_worker(expected, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+def test_a_bar_appears_while_a_slow_step_runs(capsys, monkeypatch):
+    def steps():
+        yield 1
+        while "batches" not in capsys.readouterr().err:
+            time.sleep(0.01)
+            assert time.monotonic() < deadline
+        yield 2
+
+    deadline = time.monotonic() + 60
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0.01)
+    assert list(progress.watched(steps(), 2, "batches", None)) == [1, 2]
+
+
 def test_a_bar_shows_when_asked_for(capsys):
-    make(lambda: ghz(3), espovm.shadow, wires=3)()
+    make(lambda: ghz(3), espovm.shadow, wires=3, progress=False)()
     assert not capsys.readouterr().err
     make(lambda: ghz(3), espovm.shadow, wires=3, progress=True)()
     assert "sampling" in capsys.readouterr().err

@@ -64,14 +64,10 @@ def test_stopping_early_cancels_what_waits():
     assert {future.cancelled() for future in executor.futures[1:]} == {True}
 
 
-@pytest.mark.parametrize(
-    ("progress", "delay", "shown"),
-    [(True, 1e9, True), (False, 0, False), (None, 0, True), (None, 1e9, False)],
-)
-def test_the_bar_shows_when_asked_or_on_long_runs(progress, delay, shown, capsys, monkeypatch):
-    monkeypatch.setattr(runner, "_SECONDS_BEFORE_BAR", delay)
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_a_short_run_shows_a_bar_only_when_asked(progress, capsys):
     assert list(Runner(progress=progress).run(TASKS, "squaring")) == SQUARES
-    assert ("squaring" in capsys.readouterr().err) == shown
+    assert ("squaring" in capsys.readouterr().err) == bool(progress)
 
 
 def test_bad_options():
