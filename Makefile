@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# The tested release of torch. Naming it first lets pip take a CPU build where one is on offer.
+TORCH ?= torch==2.13.0
+PIP := $(BIN)/python -m pip install --quiet
+
+.PHONY: demo test docs bench accuracy paper
+
+demo: .venv/core
+	$(BIN)/python -m pl_espovm
+
+test: .venv/dev docs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --nbmake
+
+docs: .venv/dev
+	$(BIN)/sphinx-build -q -W -E docs build/docs
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks
+
+accuracy: .venv/dev
+	$(BIN)/python -m benchmarks.accuracy
+
+paper: .venv/dev
+	$(BIN)/python -m paper
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(PIP) '$(TORCH)'
+	$(PIP) -e .
+	touch $@
+
+.venv/dev: .venv/core
+	$(PIP) -e '.[dev]'
+	touch $@
+
+.venv/bench: .venv/dev
+	$(PIP) -e '.[bench]'
+	touch $@
