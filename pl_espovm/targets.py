@@ -39,7 +39,7 @@ def _from_bits(x: Any, z: Any, label: str) -> Target:
 
 
 def ghz(n: int) -> Target:
-    """Return (|0…0⟩ + |1…1⟩)/√2 on ``n`` qubits.
+    """Return ``(|0…0⟩ + |1…1⟩)/√2`` on ``n`` qubits.
 
     >>> espovm.targets.ghz(500)
     ghz(500)
@@ -114,7 +114,7 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
 
 
 def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
-    """Return the graph state: |+⟩ on every node, then CZ on every edge.
+    """Return the graph state: ``|+⟩`` on every node, then CZ on every edge.
 
     Args:
         edges: pairs of nodes, or a NetworkX graph.
@@ -152,7 +152,7 @@ def stabilizer(generators: Any, wires: int | Sequence[Hashable] | None = None) -
 
     Args:
         generators: strings such as ``"-XZI"``, Stim Pauli strings or PennyLane Pauli words. A Stim
-            tableau stands for the state that it prepares from |0…0⟩.
+            tableau stands for the state that it prepares from ``|0…0⟩``.
         wires: for PennyLane words, their wires in the order of the measured ones. By default
             integer wires are sorted, and others keep the order in which they first appear.
 

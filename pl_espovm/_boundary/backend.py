@@ -29,15 +29,7 @@ class Backend:
         """Pass tapes through the transforms to the device."""
         # A cache would merge equal circuits, whose samples must be independent.
         options["transform_program"] = qml.CompilePipeline(list(self.transforms))
-        return qml.execute(
-            tapes,
-            self.device,
-            None,
-            interface=None,
-            cache=False,
-            transform_program=program,
-            **options,
-        )
+        return qml.execute(tapes, self.device, None, interface=None, cache=False, **options)
 
     def noise_transforms(self) -> list[tuple[Any, Any, Any]]:
         """List the function and the arguments of each transform, those on the device too."""

@@ -62,9 +62,7 @@ class Job:
                 else:
                     found = self._sampled(group, allocation, preparations, child(rng), values_only)
                 if len(preparations) > 1:
-                    found = watched(
-                        found, len(preparations), "gradient", self._options.runner.progress
-                    )
+                    found = watched(found, len(preparations), "gradient", progress)
                 for new, known in zip(found, answers, strict=True):
                     known[copy] |= new
         return answers

@@ -84,6 +84,5 @@ class Observations:
         weighted = jacobian / errors[:, None]
         precision = weighted.T @ weighted / max(1, misfit / freedom)
         covariance = np.linalg.inv(precision + np.eye(len(parameters)) / _PRIOR_WIDTH**2)
-        return Fit(
-            parameters, covariance.astype(np.float64), float(special.chdtrc(freedom, misfit))
-        )
+        p_value = float(special.chdtrc(freedom, misfit))
+        return Fit(parameters, covariance.astype(np.float64), p_value)
