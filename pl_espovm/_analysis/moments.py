@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pl_espovm._data.errors import warn
 from pl_espovm._kernels.bits import FloatArray
 
+_BIASED_BEYOND = 4
+"""Standard errors between a median and the mean. Without bias, that is over five sigma."""
 _UNSEEN_SHOTS = 2
 """Shots that all agree do not show that none disagrees. As in the Agresti-Coull interval, the
 variance allows for two that would have."""
@@ -76,13 +79,20 @@ def group_edges(count: int, groups: int) -> list[int]:
 def median_of_means(means: FloatArray, whole: Moments) -> tuple[Moments, FloatArray]:
     """Return the median of the groups' means, and the share that each group has in it.
 
-    ``whole`` describes the mean of all the data. A median is less efficient than that by π/2, and
-    lies off it by about κ₃/6σ² of one group, which the variance includes.
+    ``whole`` describes the mean of all the data, which is unbiased. A median of normal values is
+    less efficient than that by π/2. One of skewed values is biased too, which shows as its distance
+    from the mean, so the variance includes that.
     """
     groups = len(means)
     shares = np.zeros(groups)
     np.add.at(shares, np.argsort(means)[[(groups - 1) // 2, groups // 2]], 0.5)
-    bias = groups * whole.third / (6 * whole.variance) if whole.variance else 0.0
-    variance = np.pi / 2 * whole.variance + bias**2
+    median = float(shares @ means)
+    squared_distance = (median - whole.mean) ** 2
+    if squared_distance > (_BIASED_BEYOND * np.sqrt(whole.variance) + 1e-12) ** 2:
+        warn(
+            f"the median of {groups} means lies {median - whole.mean:+.2g} from the plain mean: "
+            "the groups are too small for such skewed scores. Lower groups, or leave it out."
+        )
+    variance = np.maximum(np.pi / 2 * whole.variance, whole.variance + squared_distance)
     noise = (np.pi / 2) ** 2 * whole.variance_noise
-    return Moments(float(shares @ means), variance, whole.third, noise), shares
+    return Moments(median, float(variance), whole.third, noise), shares

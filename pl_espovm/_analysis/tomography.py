@@ -20,6 +20,8 @@ from pl_espovm._quantities.inverse import Inverse
 
 _I_POWERS = np.array([1, 1j, -1, -1j])
 _USELESS_PURITY_ERROR = 0.25
+_PURITY_STEP = 4.0
+"""A rare setting moves a fidelity's score by about 2, and enters each pair from both sides."""
 
 
 def _check_complete(record: Record, what: str, groups: int) -> None:
@@ -104,6 +106,14 @@ def _purity(record: Record, inverse: Inverse) -> Moments:
         products.append([(values * means[words]).sum(axis=1), (values * values).sum(axis=1)])
     with_mean, with_self = np.concatenate(products, axis=1) / size
     moments = _pair_mean(with_mean, with_self, settings.shots / settings.num_shots)
+    # A word counts only once two settings have measured it. A pure state may lie in 2ⁿ of the
+    # rarest words, and the spread cannot show pairs that never came.
+    chances = inverse.ensemble.chances
+    hits = len(settings) * np.prod(
+        chances[:, 0] if inverse.ensemble.one_block else chances.min(axis=1)
+    )
+    moments = replace(moments, variance=np.maximum(moments.variance, min(2 / size / hits**2, 1.0)))
+    moments += Moments.of_unseen(_PURITY_STEP, len(settings))
     if not inverse.ensemble.stratified:
         return moments + Moments(1 / size)
 

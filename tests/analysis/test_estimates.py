@@ -126,3 +126,20 @@ def test_an_estimate_prints_rounded_to_its_error_bar(mean, stderr, text):
 def test_a_confidence_in_percent_is_refused():
     with pytest.raises(ValueError, match="confidence is 95"):
         Estimate(Moments(1, 1)).interval(95)
+
+
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_a_median_of_small_skewed_groups_still_covers():
+    word = qml.prod(*map(qml.X, range(4)))
+    circuit = make(
+        load_state(np.full(16, 0.25)), espovm.shadow, wires=4, shots=2000, shots_per_setting=10
+    )
+    estimates = [circuit().expval(word, groups=20) for _ in range(300)]
+    assert np.mean([float(e) for e in estimates]) < 0.7
+    assert coverage(estimates, 1) > 0.95 - 5 * np.sqrt(0.95 * 0.05 / 300)
+
+
+def test_a_median_far_from_the_mean_warns():
+    shadow = collect(lambda: qml.RX(0.4, 0), 1, shots=10_000, z_fraction=0.9)
+    with pytest.warns(espovm.UnderSampledWarning, match="Lower groups"):
+        assert_close(shadow.fidelity([1, 0], groups=1000), np.cos(0.2) ** 2)

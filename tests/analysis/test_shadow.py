@@ -165,3 +165,17 @@ def test_merging_pools_the_snapshots():
 def test_merging_refuses_what_does_not_fit(options, message):
     with pytest.raises(ValueError, match=message):
         collect(lambda: ghz(3), 3) + collect(lambda: ghz(3), **{"wires": 3, **options})
+
+
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [(6, {"block_size": 1}), (6, {"block_size": 2}), (4, {"shots_per_setting": 700})],
+)
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_a_purity_from_few_settings_is_never_confidently_wrong(n, options):
+    prepare = (lambda: ghz(6)) if n == 6 else load_state(np.full(16, 0.25))
+    circuit = make(
+        prepare, espovm.shadow, wires=n, shots=20_000, **{"shots_per_setting": 100, **options}
+    )
+    estimates = [circuit().purity() for _ in range(100)]
+    assert max(abs(e.value - 1) / e.stderr for e in estimates) < 5
