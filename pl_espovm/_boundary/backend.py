@@ -1,6 +1,5 @@
 """The user's device, behind the few things that are asked of it."""
 
-import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -40,13 +39,14 @@ class Backend:
             device = device.original_device
         return found
 
-    def describe(self) -> str:
-        """Name the device and its noise, in words that are the same in every process."""
-        plugin = getattr(self.device, "target_device", self.device)
-        machine = getattr(plugin, "backend", None) or getattr(plugin, "_device", None)
-        noise = getattr(getattr(machine, "options", None), "noise_model", None)
-        names = [self.device.name, self.device.wires, getattr(machine, "name", None), noise]
-        return re.sub(r" at 0x\w+", "", repr([names, self.noise_transforms()]))
+    def describe(self, tapes: Sequence[Any]) -> list[Any]:
+        """Return what tells this device from others, the same in every process.
+
+        A transform may hide its rates in a function, so it is known by what it does to ``tapes``.
+        """
+        for function, args, kwargs in self.noise_transforms():
+            tapes = [new for tape in tapes for new in function(tape, *args, **kwargs)[0]]
+        return [self.device.name, self.device.wires, [tape.operations for tape in tapes]]
 
     def check_exact(self) -> None:
         """Refuse a device that is known to give no state."""

@@ -42,8 +42,9 @@ class CircuitSampler:
         register = Register.of(setup, preparations[0].op_wires, self.backend.device.wires)
         draw, journal = allocation.draw(setup, rng), None
         if self.checkpoint:
-            gates = [tape.operations for tape in preparations]
-            journal = self.checkpoint.open([self.backend.describe(), register, allocation, gates])
+            every_gate = np.ones(len(setup.layout.slots), np.uint8)
+            probes = [register.tape(tape.operations, every_gate, 1) for tape in preparations]
+            journal = self.checkpoint.open([self.backend.describe(probes), register, allocation])
             draw = journal.keep(draw)
         circuits, separator = draw.circuits(), self.backend.separator(setup.wires)
 

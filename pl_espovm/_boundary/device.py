@@ -6,7 +6,6 @@ is linear in the state, which every shift rule handles, and it becomes circuits 
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,27 +13,10 @@ import pennylane as qml
 
 from pl_espovm._analysis.shadow import Shadow
 from pl_espovm._boundary.backend import Backend
-from pl_espovm._boundary.job import Answers, Job
-from pl_espovm._boundary.measurements import ScalarMeasurement
+from pl_espovm._boundary.binding import Binder, BoundMeasurement
+from pl_espovm._boundary.job import Answers
+from pl_espovm._boundary.measurements import ShadowMeasurement
 from pl_espovm._boundary.session import Session
-from pl_espovm._circuits.noise import Wires
-
-
-@dataclass(eq=False)
-class Ticket:
-    """One evaluation of a job. Its tape and all the shifts of that tape hold the same ticket."""
-
-    job: Job
-    wants_answers: bool
-    answers: Sequence[Answers] = ()
-
-
-class BoundMeasurement(ScalarMeasurement):
-    """A shadow measurement whose wires and settings have been decided."""
-
-    def __init__(self, ticket: Ticket, place: int, wires: Wires) -> None:
-        self.ticket, self.place = ticket, place
-        super().__init__(wires)
 
 
 class ShadowDevice(qml.devices.Device):
@@ -63,7 +45,15 @@ class ShadowDevice(qml.devices.Device):
         return qml.CompilePipeline(qml.transforms.broadcast_expand)
 
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
-        with self.session.attempt(), qml.QueuingManager.stop_recording():
+        measurements = [m for tape in circuits for m in tape.measurements]
+        if any(isinstance(m, ShadowMeasurement) for m in measurements):
+            # Some optimisers, such as QNSPSA, build the QNode's tapes and run them themselves.
+            bound, finish = Binder(self.backend, self.session).transform()(list(circuits))
+            return finish(self.execute(bound, execution_config))
+        start = next(
+            (m.ticket.start for m in measurements if isinstance(m, BoundMeasurement)), None
+        )
+        with self.session.attempt(start), qml.QueuingManager.stop_recording():
             others = self._run_others(circuits, self.setup_execution_config(execution_config))
             ours = self._run_shadows(circuits)
         return tuple(map(_merge, circuits, ours, others))

@@ -1,7 +1,7 @@
 """Deciding which wires each measurement means, and which measurements share snapshots."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -126,6 +126,21 @@ def _join(groups: dict[Wires, Group], observable: Group) -> bool:
     if one_block:
         groups[observable.wires] = observable
     return one_block
+
+
+@qml.QueuingManager.stop_recording()
+def with_named_wires(tape: Any, device_wires: Any) -> Any:
+    """Return the tape with ``wires=None`` spelt out in its shadow measurements."""
+    known = _default_wires(tape) if device_wires is None else tuple(device_wires)
+
+    def named(measurement: Any) -> Any:
+        if not isinstance(measurement, ShadowMeasurement) or measurement.request.wires is not None:
+            return measurement
+        wires = _measured_wires(measurement.request, known, fixed=device_wires is not None)
+        return ShadowMeasurement(replace(measurement.request, wires=wires))
+
+    measurements = list(map(named, tape.measurements))
+    return tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
 
 
 def _default_wires(tape: Any) -> Wires:

@@ -1,7 +1,9 @@
-"""What the Qiskit devices need beyond a plain backend."""
+"""What the Qiskit and Braket devices need beyond a plain backend."""
 
 import copy
-from collections.abc import Hashable, Iterator, Sequence
+import numbers
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -25,7 +27,37 @@ def _reseeded(holders: Sequence[Any], rng: np.random.Generator) -> Iterator[None
         yield
 
 
+def _canonical(value: Any) -> Any:
+    """Return a plugin's options without random names, memory addresses or the order of sets."""
+    value = value.to_dict() if hasattr(value, "to_dict") else value
+    if isinstance(value, Mapping):
+        return {str(key): _canonical(item) for key, item in value.items() if key != "id"}
+    if isinstance(value, list | tuple | set):
+        items = list(map(_canonical, value))
+        return sorted(items) if all(isinstance(item, str) for item in items) else items
+    if isinstance(value, numbers.Number | np.ndarray):
+        return value
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+class Braket(Backend):
+    """``braket.local.qubit`` and ``braket.aws.qubit``."""
+
+    def describe(self, tapes: Sequence[Any]) -> list[Any]:
+        device, machine = self.device, self.device._device
+        options = [getattr(machine, "arn", machine.name), device._noise_model, device._run_kwargs]
+        return [*super().describe(tapes), _canonical(options)]
+
+
 class _Qiskit(Backend):
+    _option_names: tuple[str, ...]
+
+    def describe(self, tapes: Sequence[Any]) -> list[Any]:
+        backend = self.device.backend
+        options = [getattr(self.device, name) for name in self._option_names]
+        noise = backend.options.get("noise_model")
+        return [*super().describe(tapes), _canonical([backend.name, noise, *options])]
+
     def check_exact(self) -> None:
         # Given no shots, these devices would take 1,024 of their own accord.
         if not getattr(self.device, "_is_state_backend", False):
@@ -37,6 +69,8 @@ class _Qiskit(Backend):
 
 class QiskitSimulator(_Qiskit):
     """``qiskit.aer`` and ``qiskit.basicsim``."""
+
+    _option_names = ("run_args", "transpile_args")
 
     @qml.QueuingManager.stop_recording()
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
@@ -51,6 +85,7 @@ class QiskitRemote(_Qiskit):
     """``qiskit.remote``, which makes one job of each circuit."""
 
     batch_size = 1
+    _option_names = ("_kwargs", "_transpile_args")
 
     @qml.QueuingManager.stop_recording()
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
@@ -58,21 +93,21 @@ class QiskitRemote(_Qiskit):
         return [qml.Identity(wire) for wire in wires]
 
     def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
-        # The plugin takes labels for qubit numbers, so it gets a twin with the labels 0 to n - 1.
-        numbers = {wire: k for k, wire in enumerate(self.device.wires)}
-        relabelled = any(wire != k for wire, k in numbers.items())
+        # The plugin takes labels for qubit indices, so it gets a twin with the labels 0 to n - 1.
+        index = {wire: k for k, wire in enumerate(self.device.wires)}
+        relabelled = any(wire != k for wire, k in index.items())
         if relabelled and self.noise_transforms():
             raise ValueError(
-                f"qiskit.remote misreads the wires {list(numbers)} under a transform. "
-                f"Make the device with wires={len(numbers)}."
+                f"qiskit.remote misreads the wires {list(index)} under a transform. "
+                f"Make the device with wires={len(index)}."
             )
         twin = copy.copy(self.device)
-        twin._wires = qml.wires.Wires(range(len(numbers)))
+        twin._wires = qml.wires.Wires(range(len(index)))
         twin.compile_circuits = lambda circuits: self.device.compile_circuits(
             [_with_barriers(circuit) for circuit in circuits]
         )
         if relabelled:
-            tapes = qml.map_wires(list(tapes), numbers)[0]
+            tapes = qml.map_wires(list(tapes), index)[0]
         holders = [twin._kwargs.get("simulator", {}), twin.backend.options]
         results: list[Any] = []
         for tape in tapes:
@@ -91,7 +126,11 @@ def _with_barriers(circuit: Any) -> Any:
     return fenced
 
 
-_BACKENDS = {"QiskitDeviceLegacy": QiskitSimulator, "QiskitDevice": QiskitRemote}
+_BACKENDS = {
+    "QiskitDeviceLegacy": QiskitSimulator,
+    "QiskitDevice": QiskitRemote,
+    "BraketQubitDevice": Braket,
+}
 
 
 def backend_for(device: Any, transforms: Sequence[Any] = ()) -> Backend:

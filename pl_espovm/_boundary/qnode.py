@@ -1,32 +1,35 @@
 """The decorator, and the QNode that it returns."""
 
 import copy
-from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import pennylane as qml
-import torch
 from pennylane.workflow.qnode import _to_qfunc_output_type
 
 from pl_espovm._analysis.design import Preferences
-from pl_espovm._analysis.estimate import Estimate
-from pl_espovm._analysis.shadow import Shadow
 from pl_espovm._analysis.storage import PathLike
-from pl_espovm._boundary.device import BoundMeasurement, ShadowDevice, Ticket
-from pl_espovm._boundary.job import Job
+from pl_espovm._boundary.binding import Binder
+from pl_espovm._boundary.device import ShadowDevice
+from pl_espovm._boundary.grouping import with_named_wires
 from pl_espovm._boundary.options import Options, Seed
 from pl_espovm._boundary.plugins import backend_for
 from pl_espovm._boundary.session import Session
+from pl_espovm._boundary.tapes import has_gradients, without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._data.runner import Runner
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
 _SHIFT_RULES = ("best", "parameter-shift", qml.gradients.param_shift, None)
-_DIFFERENCES = ("spsa", "finite-diff", qml.gradients.spsa_grad, qml.gradients.finite_diff)
-_STEP_WITH_SHOTS = 0.1
-"""PennyLane's steps of 1e-5 and less would divide shot noise by as much."""
+_TRANSPILE = qml.transforms.transpile.tape_transform
+_SPSA, _CENTRED = {"h": 0.1}, {"h": 0.1, "strategy": "center", "approx_order": 2}
+_DIFFERENCES: dict[Any, dict[str, Any]] = {
+    "spsa": _SPSA,
+    qml.gradients.spsa_grad: _SPSA,
+    "finite-diff": _CENTRED,
+    qml.gradients.finite_diff: _CENTRED,
+}
+"""Defaults with shots. PennyLane's steps of 1e-5 and less would divide shot noise by as much."""
 
 
 def with_shadows(
@@ -69,6 +72,7 @@ def with_shadows(
     Returns:
         A QNode. After each call its attribute ``estimates`` holds the results again, with their
         error bars: an :class:`Estimate` for each fidelity and expval, and ``None`` for the rest.
+        It is ``None`` if a transform has combined several evaluations.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=1), shots=10_000)
@@ -104,7 +108,7 @@ class ShadowQNode(qml.QNode):
 
     @classmethod
     def around(cls, qnode: Any, session: Session) -> "ShadowQNode":
-        if qnode.diff_method not in _SHIFT_RULES + _DIFFERENCES:
+        if qnode.diff_method not in (*_SHIFT_RULES, *_DIFFERENCES):
             raise ValueError(
                 f"diff_method is {qnode.diff_method!r}, which cannot differentiate snapshots. "
                 "Use 'parameter-shift' or 'spsa'."
@@ -142,94 +146,54 @@ class ShadowQNode(qml.QNode):
                 before.append(bound)
         return before, noise, final
 
+    def construct(self, args: Any, kwargs: Any) -> Any:
+        tape = super().construct(args, kwargs)
+        # A transform may reorder the wires of a device that has none, or swap those of any device.
+        routed = any(bound.tape_transform is _TRANSPILE for bound in self.compile_pipeline)
+        return (
+            with_named_wires(tape, self.device.wires) if routed or not self.device.wires else tape
+        )
+
     def _impl_call(self, *args: Any, **kwargs: Any) -> Any:
         tape, self.estimates = self.construct(args, kwargs), None
         before, noise, final = self.split_transforms()
-        device = ShadowDevice(backend_for(self.device.backend.device, noise), self.device.session)
-        bind = qml.transforms.core.BoundTransform(_BIND, (self, device, not final))
-        pipeline = qml.CompilePipeline([*before, bind, *final])
+        _check_transforms(tape, noise, final)
+        backend, session = backend_for(self.device.backend.device, noise), self.device.session
+        binder = Binder(
+            backend, session, not final, self.interface, self.execute_kwargs["max_diff"]
+        )
+        pipeline = qml.CompilePipeline([*before, binder.transform(), *final])
         if final:  # A gradient transform replays the pipeline that it finds on the QNode.
             twin = copy.copy(self)
             twin._compile_pipeline = pipeline
             pipeline.set_classical_component(twin, args, kwargs)
-        step = {"h": _STEP_WITH_SHOTS} if tape.shots and self.diff_method in _DIFFERENCES else {}
+        defaults = _DIFFERENCES.get(self.diff_method, {}) if tape.shots else {}
         (result,) = qml.execute(
             [tape],
-            device,
+            ShadowDevice(backend, session),
             self.diff_method,
             self.interface,
             transform_program=pipeline,
-            gradient_kwargs=step | self.gradient_kwargs,
+            gradient_kwargs=defaults | self.gradient_kwargs,
             **self.execute_kwargs,
         )
+        self.estimates = binder.estimates_behind(result)
         return _to_qfunc_output_type(result, self._qfunc_output, tape.shots.has_partitioned_shots)
 
 
-def _bind(
-    tape: Any, qnode: ShadowQNode, device: ShadowDevice, wants_answers: bool
-) -> tuple[Sequence[Any], Callable[[Any], Any]]:
-    """Decide how to measure, and give each set of broadcast parameters its own ticket."""
-    # Parameter shift refuses broadcast parameters, so they are split ahead of it.
-    tapes, stack = qml.transforms.broadcast_expand(tape)
-    job = Job(tapes[0], device.backend, device.session)
-    wires = {place: group.wires for group in job.groups for place in group.requests}
-    trainable = any(q.trainable for group in job.groups for q in group.quantities.values())
-    if trainable and qnode.execute_kwargs["max_diff"] > 1:
-        raise ValueError(
-            "max_diff is above 1, but a target or an observable that requires grad has only first "
-            "derivatives. Detach it, or use max_diff=1."
-        )
-    tickets, bound = [Ticket(job, wants_answers) for _ in tapes], []
-    with qml.QueuingManager.stop_recording():
-        for single, ticket in zip(tapes, tickets, strict=True):
-            measurements = [
-                BoundMeasurement(ticket, place, wires[place]) if place in wires else measurement
-                for place, measurement in enumerate(tape.measurements)
-            ]
-            bound.append(
-                single.copy(measurements=measurements, trainable_params=single.trainable_params)
+def _check_transforms(tape: Any, noise: list[Any], final: list[Any]) -> None:
+    """Refuse a gradient that would be lost, or that would be nothing but shot noise."""
+    if noise:
+        noisy, _ = qml.CompilePipeline(noise)([without_gradients(tape)])
+        if any(map(has_gradients, noisy)):
+            raise ValueError(
+                "a noise transform above with_shadows has a rate that requires grad, and would get "
+                "none. Detach the rate, or put the transform below with_shadows."
             )
-
-    def finish(results: Any) -> Any:
-        if not wants_answers:
-            return stack(results)
-        qnode.estimates = _rebuild(tape, tickets, stack(results), _estimates_of)
-        return _rebuild(tape, tickets, stack(results), partial(_completed, qnode.interface))
-
-    return bound, finish
-
-
-_BIND = qml.transform(_bind)
-
-
-def _rebuild(tape: Any, tickets: Sequence[Ticket], result: Any, rule: Callable[..., Any]) -> Any:
-    """Apply ``rule`` to each measurement's result and its answer, a list of them if broadcast."""
-    partitioned, single = tape.shots.has_partitioned_shots, len(tape.measurements) == 1
-    entries = []
-    for index, entry in enumerate(result if partitioned else [result]):
-        values = []
-        for place, value in enumerate([entry] if single else entry):
-            answers = [t.answers[index].get(place) if t.answers else None for t in tickets]
-            values.append(rule(value, answers, tape.batch_size is not None))
-        entries.append(values[0] if single else tuple(values))
-    return tuple(entries) if partitioned else entries[0]
-
-
-def _estimates_of(value: Any, answers: list[Any], broadcast: bool) -> Any:
-    if not isinstance(answers[0], Estimate):
-        return None
-    return answers if broadcast else answers[0]
-
-
-def _completed(interface: str, value: Any, answers: list[Any], broadcast: bool) -> Any:
-    """Put a shadow in its place, and add the gradient of a target or an observable."""
-    if isinstance(answers[0], Shadow):
-        return answers if broadcast else answers[0]
-    if isinstance(answers[0], Estimate) and answers[0].value.requires_grad:
-        values = torch.stack([answer.value for answer in answers]).reshape(value.shape)
-        return torch.as_tensor(value) + (values - values.detach())
-    # PennyLane converts nothing for a circuit without parameters.
-    if interface not in ("auto", "numpy") and qml.math.get_interface(value) == "numpy":
-        like = qml.math.Interface(interface).get_like()
-        return value if isinstance(value, dict) else qml.math.asarray(value, like=like)
-    return value
+    differences = (qml.gradients.spsa_grad.tape_transform, qml.gradients.finite_diff.tape_transform)
+    for bound in final:
+        if tape.shots and bound.tape_transform in differences and "h" not in bound.kwargs:
+            raise ValueError(
+                f"{bound.tape_transform.__name__} has no step h, and its default would divide shot "
+                "noise by 1e-5 or less. Pass h=0.1, or use parameter shift."
+            )

@@ -1,6 +1,7 @@
 """What lasts from one call of a decorated QNode to the next."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,6 +12,8 @@ from pl_espovm._boundary.circuit_sampler import CircuitSampler
 from pl_espovm._boundary.options import Options, Seed, generator
 from pl_espovm._boundary.sampler import Sampler
 from pl_espovm._boundary.state_sampler import StateSampler
+
+Mark = tuple[Mapping[str, Any], Counter[str]]
 
 _FAST_PATHS = (StateSampler,)
 
@@ -30,15 +33,21 @@ class Session:
                 return path(backend, self.options.runner)
         return CircuitSampler(backend, self.options.runner, self.checkpoint)
 
-    @contextmanager
-    def attempt(self) -> Iterator[None]:
-        """Forget a call that fails, so that the next one finds its journals and resumes them."""
+    def mark(self) -> Mark | None:
+        """Note where the session stands, if it keeps a checkpoint."""
         if self.checkpoint is None:
-            yield
-            return
-        state, opened = self.rng.bit_generator.state, self.checkpoint.opened.copy()
+            return None
+        return self.rng.bit_generator.state, self.checkpoint.opened.copy()
+
+    @contextmanager
+    def attempt(self, start: Mark | None) -> Iterator[None]:
+        """Go back to the ``start`` of a call if it fails, in its value or in its gradient.
+
+        The next call then finds the same journals, and resumes them.
+        """
         try:
             yield
         except BaseException:
-            self.rng.bit_generator.state, self.checkpoint.opened = state, opened
+            if start and self.checkpoint:
+                self.rng.bit_generator.state, self.checkpoint.opened = start[0], start[1].copy()
             raise

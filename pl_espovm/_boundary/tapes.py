@@ -12,6 +12,7 @@ import pennylane as qml
 from pl_espovm._analysis.record import Setup
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._quantities.tensors import is_trainable
 
 _GATES = {
     "h": [qml.Hadamard],
@@ -77,3 +78,8 @@ def without_gradients(tape: Any) -> Any:
     """Return the tape with plain NumPy parameters."""
     (plain,), _ = qml.transforms.convert_to_numpy_parameters(tape)
     return plain
+
+
+def has_gradients(tape: Any) -> bool:
+    """Say whether torch or autograd is recording the gradient of a parameter."""
+    return any(is_trainable(value) or type(value).__name__ == "ArrayBox" for value in tape.data)

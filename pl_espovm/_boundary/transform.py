@@ -13,8 +13,7 @@ from pl_espovm._analysis.shadow import Shadow
 from pl_espovm._boundary.grouping import group_measurements
 from pl_espovm._boundary.measurements import ShadowMeasurement, checked_wires
 from pl_espovm._boundary.options import Options, Seed, generator
-from pl_espovm._boundary.tapes import Register, bits_of_counts, without_gradients
-from pl_espovm._quantities.tensors import is_trainable
+from pl_espovm._boundary.tapes import Register, bits_of_counts, has_gradients, without_gradients
 
 
 @qml.transform
@@ -90,7 +89,7 @@ def _check_tape(tape: Any) -> None:
         raise ValueError("the tape has no shots to take snapshots with. Give it shots=.")
     if tape.batch_size is not None:
         raise ValueError("the tape has broadcast parameters. Apply broadcast_expand first.")
-    if any(is_trainable(value) or type(value).__name__ == "ArrayBox" for value in tape.data):
+    if has_gradients(tape):
         raise ValueError(
             "a parameter requires grad, but PennyLane cannot differentiate the counts of "
             "shadow_tapes. Use with_shadows, or detach the parameters."

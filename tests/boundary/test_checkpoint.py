@@ -6,6 +6,12 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
+from braket.circuits import Gate
+from braket.circuits.noise_model import GateCriteria
+from braket.circuits.noise_model import NoiseModel as BraketNoise
+from braket.circuits.noises import BitFlip
+from qiskit_aer import AerSimulator
+from qiskit_aer import noise as aer_noise
 
 import pl_espovm as espovm
 from pl_espovm._boundary.checkpoint import Checkpoint
@@ -108,3 +114,47 @@ def test_a_damaged_batch_is_named(tmp_path):
     batch.write_bytes(batch.read_bytes()[:-30])
     with pytest.raises(ValueError, match=batch.name):
         circuit(Fragile(), tmp_path, shots=200)(0.7)
+
+
+def test_a_gradient_that_fails_does_not_pay_for_its_value_again(tmp_path):
+    device = Fragile(60)
+    gradient = qml.grad(circuit(device, tmp_path, lambda: espovm.fidelity(TARGET), shots=900))
+    with pytest.raises(ConnectionError):
+        gradient(qml.numpy.array(0.7))
+    gradient(qml.numpy.array(0.7))
+    whole = Fragile()
+    qml.grad(circuit(whole, None, lambda: espovm.fidelity(TARGET), shots=900))(qml.numpy.array(0.7))
+    assert device.ran == whole.ran
+
+
+def aer(rate):
+    model = aer_noise.NoiseModel()
+    model.add_all_qubit_quantum_error(aer_noise.depolarizing_error(rate, 2), ["cz", "cx"])
+    return qml.device("qiskit.aer", wires=2, noise_model=model)
+
+
+def braket(rate):
+    model = BraketNoise().add_noise(BitFlip(rate), GateCriteria([Gate.H, Gate.X, Gate.S, Gate.Z]))
+    return qml.device("braket.local.qubit", wires=2, backend="braket_dm", noise_model=model)
+
+
+def ibm(rate):
+    layout = [0, 1] if rate < 0.2 else [1, 0]
+    return qml.device("qiskit.remote", wires=2, backend=AerSimulator(), initial_layout=layout)
+
+
+def closure(rate):
+    def dephase(op, **_):
+        qml.PhaseFlip(rate, op.wires[0])
+
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CZ): dephase})
+    return qml.add_noise(qml.device("default.mixed", wires=2), model)
+
+
+@pytest.mark.parametrize("device", [aer, braket, ibm, closure])
+def test_a_device_with_other_noise_or_qubits_never_takes_the_checkpoint(tmp_path, device):
+    runs = []
+    for rate in (0.1, 0.1, 0.3):
+        make(lambda: qml.Hadamard(0), espovm.shadow, device(rate), shots=4, checkpoint=tmp_path)()
+        runs.append(len(list(tmp_path.iterdir())))
+    assert runs == [1, 1, 2]

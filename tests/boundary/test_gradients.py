@@ -182,3 +182,40 @@ def test_adam_trains_six_qubits_on_the_shadow_fidelity_alone():
         (1 - circuit(weights)).backward()
         optimiser.step()
     assert exact(weights) > 0.98
+
+
+def rotation(**options):
+    return make(lambda x: qml.RX(x, 0), lambda: espovm.fidelity([1, 0, 0, 0]), wires=2, **options)
+
+
+def test_finite_differences_with_shots_are_centred():
+    assert_mean(
+        slopes(rotation(shots=10**5, qnode={"diff_method": "finite-diff"}), 40), -np.sin(0.7) / 2
+    )
+
+
+@pytest.mark.parametrize("transform", [qml.gradients.spsa_grad, qml.gradients.finite_diff])
+def test_a_tiny_step_with_shots_is_refused(transform):
+    with pytest.raises(ValueError, match=r"h=0\.1"):
+        transform(rotation())(qml.numpy.array(0.5))
+
+
+def test_the_rate_of_a_noise_transform_is_never_left_without_its_gradient():
+    noisy = qml.noise.insert(rotation(device="default.mixed"), qml.BitFlip, leaf(0.1))
+    with pytest.raises(ValueError, match="below with_shadows"):
+        noisy(leaf())
+
+
+def test_an_optimiser_that_runs_the_tapes_itself():
+    def prepare(x):
+        qml.RX(x[0], 0)
+        qml.RY(x[1], 1)
+
+    circuit = make(prepare, lambda: espovm.fidelity([1, 0, 0, 0]), "default.qubit", 2)
+    optimiser, x = (
+        qml.QNSPSAOptimizer(0.1, finite_diff_step=0.1, seed=1),
+        qml.numpy.array([0.7, 0.9]),
+    )
+    for _ in range(30):
+        x = optimiser.step(circuit, x)
+    assert circuit(x) < 0.2

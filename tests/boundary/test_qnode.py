@@ -211,3 +211,28 @@ def test_second_derivatives_of_a_target_are_refused():
     target = torch.tensor([1.0, 0.0], requires_grad=True)
     with pytest.raises(ValueError, match="max_diff"):
         make(lambda: None, lambda: espovm.fidelity(target), wires=1, qnode={"max_diff": 2})()
+
+
+def test_a_transform_that_combines_evaluations_leaves_no_estimate_of_one():
+    circuit = make(lambda x: qml.RX(x[0], 0), lambda: espovm.fidelity([1, 0]), wires=1)
+    batched = qml.batch_params(circuit, all_operations=True)
+    assert batched(np.array([[0.0, np.pi]])) == pytest.approx([1, 0])
+    extrapolated = qml.noise.mitigate_with_zne(
+        circuit, [1, 3], qml.noise.fold_global, qml.noise.richardson_extrapolate
+    )
+    assert extrapolated([0.0]) == pytest.approx(1)
+    assert batched.estimates is extrapolated.estimates is None
+
+
+def test_a_transform_cannot_reorder_the_wires_of_a_device_that_has_none():
+    def prepare():
+        [qml.Hadamard("a"), qml.Hadamard("a"), qml.X("b"), qml.Z("a")]
+
+    circuit = make(prepare, lambda: espovm.fidelity([0, 1, 0, 0]), "default.qubit")
+    assert circuit() == qml.transforms.cancel_inverses(circuit)() == 1
+
+
+def test_the_measured_wires_follow_the_swaps_of_routing():
+    target = espovm.targets.sparse({"101": 1})
+    circuit = make(lambda: [qml.X(0), qml.CNOT([0, 2])], lambda: espovm.fidelity(target), wires=3)
+    assert qml.transforms.transpile(circuit, coupling_map=[(0, 1), (1, 2)])() == 1
