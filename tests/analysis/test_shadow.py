@@ -135,13 +135,13 @@ def test_a_target_is_learnt_from_one_fixed_shadow():
     goal = np.random.default_rng(0).uniform(-1.5, 1.5, (2, 6))
     shadow, truth = collect(lambda: ansatz(goal), 6, shots=5000), state_of(ansatz, 6, goal)
     weights = torch.full((2, 6), 0.1, dtype=torch.float64, requires_grad=True)
-    assert abs(np.vdot(truth, state_of(ansatz, 6, weights).detach())) ** 2 < 0.5
+    assert abs(np.vdot(truth, state_of(ansatz, 6, weights.detach().numpy()))) ** 2 < 0.5
     optimiser = torch.optim.Adam([weights], lr=0.1)
     for _ in range(100):
         optimiser.zero_grad()
         (-shadow.fidelity(state_of(ansatz, 6, weights)).value).backward()
         optimiser.step()
-    assert abs(np.vdot(truth, state_of(ansatz, 6, weights).detach())) ** 2 > 0.95
+    assert abs(np.vdot(truth, state_of(ansatz, 6, weights.detach().numpy()))) ** 2 > 0.95
 
 
 def test_merging_pools_the_snapshots():

@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -158,3 +159,10 @@ def test_a_device_with_other_noise_or_qubits_never_takes_the_checkpoint(tmp_path
         make(lambda: qml.Hadamard(0), espovm.shadow, device(rate), shots=4, checkpoint=tmp_path)()
         runs.append(len(list(tmp_path.iterdir())))
     assert runs == [1, 1, 2]
+
+
+def test_the_version_1_checkpoint_is_resumed(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "samples" / "checkpoint_v1", tmp_path / "run")
+    device = Fragile()
+    assert_close(circuit(device, tmp_path / "run", seed=1)(0.7).fidelity(TARGET), 1)
+    assert device.ran == 51
