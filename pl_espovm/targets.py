@@ -134,7 +134,7 @@ def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
             raise ValueError(f"the edge {pair!r} does not join two different nodes. Remove it.")
     nodes = list(dict.fromkeys(edges.nodes if is_networkx else itertools.chain(*pairs)))
     if wires is None:
-        wires = sorted(nodes) if all(map(errors.is_integer, nodes)) else nodes
+        wires = errors.default_order(nodes)
     index = {node: k for k, node in enumerate(errors.checked_labels(wires))}
     if not index:
         raise ValueError("the graph has no nodes. Give it an edge, or name its nodes in wires.")

@@ -1,7 +1,8 @@
 """The settings of one run before it is made, and everything that it measured."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -71,8 +72,9 @@ class Draw:
     basis_shots: int
     name: str
 
+    @cached_property
     def circuits(self) -> list[tuple[ByteArray, int]]:
-        """Return the powers and the shots of each circuit. The computational basis is last."""
+        """The powers and the shots of each circuit. The computational basis is last."""
         basis = Settings.computational(len(self.setup.wires), self.basis_shots)
         return [
             circuit
@@ -81,8 +83,10 @@ class Draw:
             for circuit in zip(powers, settings[part].shots.tolist(), strict=True)
         ]
 
-    def record(self, outcomes: Sequence[IntArray]) -> Record:
-        """Collect the outcomes of :meth:`circuits`, each of which may have any number of shots."""
+    def record(self, bits: Iterable[ByteArray]) -> Record:
+        """Decode the bits that :attr:`circuits` read, each in any number of shots."""
+        decode, circuits = self.setup.layout.decode, zip(self.circuits, bits, strict=True)
+        outcomes = [decode(powers, rows) for (powers, _), rows in circuits]
         settings, none = self.settings, np.empty((0, num_words(len(self.setup.wires))), np.int64)
         shots = np.array([len(part) for part in outcomes[: len(settings)]], np.int64)
         if not np.array_equal(shots, settings.shots):

@@ -60,7 +60,8 @@ class Binder:
         job = Job(tapes[0], self.backend, self.session)
         self._check(job)
         wires = {place: group.wires for group in job.groups for place in group.requests}
-        tickets = [Ticket(job, self.wants_answers, self.session.mark()) for _ in tapes]
+        start = self.session.mark()
+        tickets = [Ticket(job, self.wants_answers, start) for _ in tapes]
 
         @qml.QueuingManager.stop_recording()
         def bound(single: Any, ticket: Ticket) -> Any:

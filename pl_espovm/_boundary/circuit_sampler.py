@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class CircuitSampler:
             probes = [register.tape(tape.operations, every_gate, 1) for tape in preparations]
             journal = self.checkpoint.open([self.backend.describe(probes), register, allocation])
             draw = journal.keep(draw)
-        circuits, separator = draw.circuits(), self.backend.separator(setup.wires)
+        circuits, separator = draw.circuits, self.backend.separator(setup.wires)
 
         def tape(index: int) -> Any:
             which, circuit = divmod(index, len(circuits))
@@ -55,7 +56,7 @@ class CircuitSampler:
         shots = [count for _, count in circuits] * len(preparations)
         bits = self.run(tape, shots, len(register.wires), rng, journal)
         for _ in preparations:
-            yield draw.record([setup.layout.decode(powers, next(bits)) for powers, _ in circuits])
+            yield draw.record(islice(bits, len(circuits)))
 
     def run(
         self,

@@ -13,7 +13,7 @@ from pl_espovm._analysis.record import Setup
 from pl_espovm._boundary.measurements import Request, ShadowMeasurement
 from pl_espovm._boundary.options import Options
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._data.errors import check_wire_count, is_integer
+from pl_espovm._data.errors import check_wire_count, default_order
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.observables import as_observable, as_target
 
@@ -92,7 +92,7 @@ class Group:
 def group_measurements(tape: Any, device_wires: Any, options: Options) -> list[Group]:
     """Sort a tape's requests into groups, each of which gets the tape's shots."""
     _check_preparation(tape, device_wires)
-    known = _default_wires(tape) if device_wires is None else tuple(device_wires)
+    known = _known_wires(tape, device_wires)
     groups: dict[Wires, Group] = {}
     observables: list[Group] = []
     for place, measurement in enumerate(tape.measurements):
@@ -131,7 +131,7 @@ def _join(groups: dict[Wires, Group], observable: Group) -> bool:
 @qml.QueuingManager.stop_recording()
 def with_named_wires(tape: Any, device_wires: Any) -> Any:
     """Return the tape with ``wires=None`` spelt out in its shadow measurements."""
-    known = _default_wires(tape) if device_wires is None else tuple(device_wires)
+    known = _known_wires(tape, device_wires)
 
     def named(measurement: Any) -> Any:
         if not isinstance(measurement, ShadowMeasurement) or measurement.request.wires is not None:
@@ -143,10 +143,8 @@ def with_named_wires(tape: Any, device_wires: Any) -> Any:
     return tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
 
 
-def _default_wires(tape: Any) -> Wires:
-    """Order the wires of a device that has none: integers sorted, others as they appear."""
-    wires = tuple(tape.wires)
-    return tuple(sorted(wires)) if all(map(is_integer, wires)) else wires
+def _known_wires(tape: Any, device_wires: Any) -> Wires:
+    return tuple(default_order(tape.wires) if device_wires is None else device_wires)
 
 
 def _measured_wires(request: Request, known: Wires, fixed: bool) -> Wires:

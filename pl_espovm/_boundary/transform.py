@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def shadow_tapes(
     if not groups:
         return [tape], lambda results: results[0]
     _check_tape(tape)
-    tape = without_gradients(tape) if tape.data else tape
+    tape = without_gradients(tape)
     others = [k for k, m in enumerate(tape.measurements) if not isinstance(m, ShadowMeasurement)]
     tapes, entries = [], []
     for shots in tape.shots:
@@ -54,7 +55,7 @@ def shadow_tapes(
         )
         for group, draw in entries[-1]:
             register = Register.of(group.setup, tape.op_wires, device_wires)
-            tapes += [register.tape(tape.operations, *circuit) for circuit in draw.circuits()]
+            tapes += [register.tape(tape.operations, *circuit) for circuit in draw.circuits]
         if others:
             tapes.append(
                 tape.copy(measurements=[tape.measurements[k] for k in others], shots=shots)
@@ -65,11 +66,8 @@ def shadow_tapes(
         for entry in entries:
             values: dict[int, Any] = {}
             for group, draw in entry:
-                built = group.setup.layout
-                bits = [
-                    (p, bits_of_counts(next(remaining), built.width)) for p, _ in draw.circuits()
-                ]
-                record = draw.record([built.decode(*circuit) for circuit in bits])
+                counts, width = islice(remaining, len(draw.circuits)), group.setup.layout.width
+                record = draw.record(bits_of_counts(each, width) for each in counts)
                 values |= dict.fromkeys(group.requests, Shadow(record))
                 for place, question in group.questions.items():
                     estimator = Estimator(question, record.random.settings, options.runner)

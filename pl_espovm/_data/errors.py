@@ -59,6 +59,12 @@ def checked_integer(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def default_order(labels: Iterable[Any]) -> list[Hashable]:
+    """Order wires that came with no order: integers sorted, others as they first appear."""
+    distinct = list(dict.fromkeys(labels))
+    return sorted(distinct) if all(map(is_integer, distinct)) else distinct
+
+
 def checked_labels(wires: Any) -> list[Hashable]:
     """Return the labels in ``wires``, or the first so many integers if it is a number."""
     if isinstance(wires, numbers.Integral):

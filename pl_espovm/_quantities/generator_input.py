@@ -8,7 +8,7 @@ import numpy as np
 import pennylane as qml
 import stim
 
-from pl_espovm._data.errors import check_wire_count, checked_labels, is_integer
+from pl_espovm._data.errors import check_wire_count, checked_labels, default_order
 from pl_espovm._data.packing import unpack
 from pl_espovm._states.generators import Generators
 
@@ -20,8 +20,7 @@ def read_generators(items: Any, wires: int | Sequence[Hashable] | None) -> Gener
     if lone or not (items := list(items)):
         raise ValueError(f"the generators are {items!r}. Pass a list such as ['+XX', '-ZZ'].")
     if wires is None:
-        used = [wire for item in items for wire in getattr(item, "wires", ())]
-        wires = sorted(set(used)) if all(map(is_integer, used)) else list(dict.fromkeys(used))
+        wires = default_order(wire for item in items for wire in getattr(item, "wires", ()))
     labels = checked_labels(wires)
     strings = [_string(item, labels) for item in items]
     n = len(strings[0])

@@ -22,7 +22,7 @@ _GATES = {
     "SWAP": "SWAP",
 }
 _CHANNELS = {"BitFlip": "X_ERROR", "PhaseFlip": "Z_ERROR", "DepolarizingChannel": "DEPOLARIZE1"}
-_SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
+SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
 _MATRIX_WIRES = 2
 _TOLERANCE = 1e-6
 _EXPONENTIAL = (qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary)
@@ -44,7 +44,7 @@ def to_stim(operations: Iterable[Any], index: Mapping[Hashable, int]) -> stim.Ci
 
 
 def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
-    if op.name in _SILENT:
+    if op.name in SILENT:
         return
     qubits = [str(index[wire]) for wire in op.wires]
     if op.name in _GATES:

@@ -20,7 +20,6 @@ from pl_espovm._boundary.options import child
 from pl_espovm._boundary.qnode import ShadowQNode, with_shadows
 from pl_espovm._boundary.tapes import Register, without_gradients
 from pl_espovm._data.errors import is_real
-from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._workflows import program
 from pl_espovm._workflows.counts import read_counts
 from pl_espovm._workflows.program import Step
@@ -118,16 +117,12 @@ class Experiment:
         self._layout = draw.setup.layout
 
     @cached_property
-    def _circuits(self) -> list[tuple[ByteArray, int]]:
-        return self._draw.circuits()
-
-    @cached_property
     def _steps(self) -> list[Step]:
         index = {wire: k for k, wire in enumerate(self._wires)}
         return list(program.to_steps(self._preparation, index))
 
     def _measurements(self) -> Iterator[list[Step]]:
-        for powers, _ in self._circuits:
+        for powers, _ in self._draw.circuits:
             yield [Step(*gate) for gate in self._layout.gates(powers)]
 
     @property
@@ -139,12 +134,12 @@ class Experiment:
     def tapes(self) -> list[Any]:
         """One tape for each circuit: the preparation, a setting's gates and ``qml.counts``."""
         register = Register(self._draw.setup, self._wires[: self._layout.width])
-        return [register.tape(self._preparation, *circuit) for circuit in self._circuits]
+        return [register.tape(self._preparation, *circuit) for circuit in self._draw.circuits]
 
     @property
     def shots(self) -> list[int]:
         """The shots of each circuit. A circuit in the computational basis comes last."""
-        return [shots for _, shots in self._circuits]
+        return [shots for _, shots in self._draw.circuits]
 
     @property
     def two_qubit_gates(self) -> list[int]:
@@ -218,10 +213,8 @@ class Experiment:
             first_wire: where the first wire's bit stands in a key or a row: ``"left"`` for Braket
                 and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
         """
-        bits = read_counts(counts, len(self._circuits), self._layout.width, first_wire)
-        circuits = zip(self._circuits, bits, strict=True)
-        outcomes = [self._layout.decode(powers, rows) for (powers, _), rows in circuits]
-        return Shadow(self._draw.record(outcomes), self.metadata)
+        bits = read_counts(counts, len(self._draw.circuits), self._layout.width, first_wire)
+        return Shadow(self._draw.record(bits), self.metadata)
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the experiment atomically, with ``metadata`` added to what it has."""

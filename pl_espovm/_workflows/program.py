@@ -9,6 +9,7 @@ import pennylane as qml
 
 from pl_espovm._analysis.storage import require
 from pl_espovm._data.errors import check_choice, is_integer
+from pl_espovm._states.clifford import SILENT
 
 _GATES = {
     "Hadamard": "h",
@@ -35,7 +36,6 @@ _CHANNELS = (
     "ThermalRelaxationError",
 )
 _CLASSES = {short: name for name, short in _GATES.items()} | {name: name for name in _CHANNELS}
-_SILENT = ("Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut")
 _BRAKET_NAMES = {"cx": "cnot", "sdg": "si", "id": "i"}
 
 
@@ -50,7 +50,7 @@ class Step(NamedTuple):
 def to_steps(operations: Iterable[Any], index: Mapping[Hashable, int]) -> Iterator[Step]:
     """Decompose operations, up to a global phase, into gates that every OpenQASM reader knows."""
     for op in operations:
-        if op.name in _SILENT:
+        if op.name in SILENT:
             continue
         qubits = tuple(index[wire] for wire in op.wires)
         if op.name in _GATES or op.name in _CHANNELS:
