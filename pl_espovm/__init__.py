@@ -4,14 +4,14 @@ The method is that of Park, Teo and Jeong, Phys. Rev. Research 7, 033097 (2025).
 """
 
 from pl_espovm import targets
-from pl_espovm._analysis.budget import shots_needed
-from pl_espovm._analysis.estimate import Estimate
-from pl_espovm._analysis.shadow import Shadow
-from pl_espovm._boundary.measurements import expval, fidelity, shadow
-from pl_espovm._boundary.qnode import with_shadows
-from pl_espovm._boundary.transform import shadow_tapes
 from pl_espovm._circuits.noise import MeasurementNoise
-from pl_espovm._data.errors import UnderSampledWarning
+from pl_espovm._core.errors import UnderSampledWarning
+from pl_espovm._pennylane.measurements import expval, fidelity, shadow
+from pl_espovm._pennylane.qnode import with_shadows
+from pl_espovm._pennylane.transform import shadow_tapes
+from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.shadow import Shadow
+from pl_espovm._workflows.budget import shots_needed
 from pl_espovm._workflows.calibration import Calibration
 from pl_espovm._workflows.experiment import Experiment, plan
 from pl_espovm._workflows.loading import load

@@ -13,15 +13,15 @@ import numpy as np
 import pennylane as qml
 import stim
 
-from pl_espovm._data import errors
-from pl_espovm._data.packing import num_words, pack
-from pl_espovm._quantities.dense_target import DenseTarget
-from pl_espovm._quantities.generator_input import read_generators
+from pl_espovm._core import errors
+from pl_espovm._core.packing import num_words, pack
+from pl_espovm._inputs.arrays import is_trainable, to_numpy
+from pl_espovm._inputs.clifford import to_stim
+from pl_espovm._inputs.generators import read_generators
+from pl_espovm._inputs.observables import dense_target
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
 from pl_espovm._quantities.target import Target
-from pl_espovm._quantities.tensors import is_trainable, to_numpy
-from pl_espovm._states.clifford import to_stim
 from pl_espovm._states.generators import Generators
 from pl_espovm._states.stabilizer import noiseless_generators
 
@@ -195,7 +195,7 @@ def from_circuit(qfunc: Callable[[], Any], wires: int | Sequence[Hashable]) -> T
         remedy = "Only a Clifford circuit can be larger."
         errors.check_size("the target's circuit", n, errors.MAX_VECTOR_QUBITS, "qubits", remedy)
         device = qml.device("default.qubit", wires=labels, seed=0)
-        return DenseTarget(qml.execute([tape], device, diff_method="backprop")[0])
+        return dense_target(qml.execute([tape], device, diff_method="backprop")[0])
 
 
 def _check_preparation(tape: Any, wires: Any) -> None:

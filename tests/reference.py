@@ -7,9 +7,9 @@ import numpy as np
 import stim
 
 from pl_espovm._circuits.noise import Rates
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.packing import pack
-from pl_espovm._data.snapshots import Settings, Snapshots
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.packing import pack
+from pl_espovm._core.snapshots import Settings, Snapshots
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 PAULIS = {

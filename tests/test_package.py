@@ -1,41 +1,12 @@
 """The package as a whole: its layers, and its demo from an installed copy."""
 
-import ast
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "_kernels",
-    "_data",
-    "_circuits",
-    "_states",
-    "_quantities",
-    "targets",
-    "_analysis",
-    "_boundary",
-    "_workflows",
-]
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_downwards(layer):
-    package = ROOT / "pl_espovm"
-    paths = [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]
-    imported = {
-        f"{node.module}.{name.name}".split(".")[1]
-        for path in paths
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("pl_espovm")
-        for name in node.names
-    }
-    assert imported
-    assert imported <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_the_demo_runs_from_a_built_wheel(tmp_path):

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 
 from pl_espovm import targets
-from pl_espovm._quantities.observables import as_target
+from pl_espovm._core.tensors import with_gradient
+from pl_espovm._inputs.observables import as_target
 from pl_espovm._states.dense import DenseState
 from tests import reference
 
@@ -143,7 +144,7 @@ def test_from_circuit_takes_a_qnode_an_empty_circuit_and_a_wide_one():
 def test_from_circuit_keeps_the_gradient_unless_it_is_switched_off():
     angle = torch.tensor(np.pi / 2, dtype=torch.float64, requires_grad=True)
     target = targets.from_circuit(lambda: qml.RX(angle, 0), 1)
-    target.expectation(DenseState(np.array([[1.0, 0.0]]))).backward()
+    with_gradient(0.0, target.cotangents(DenseState(np.array([[1.0, 0.0]])))).backward()
     assert angle.grad.item() == pytest.approx(-0.5)
     with torch.no_grad():
         assert repr(targets.from_circuit(lambda: qml.RX(angle, 0), 1)) == "stabilizer(1)"
@@ -171,7 +172,7 @@ def test_a_target_does_not_follow_later_changes_to_its_amplitudes():
     tensor = torch.tensor(array, requires_grad=True)
     made = [as_target(array), as_target(tensor)]
     array[:] = tensor.data[:] = 0
-    assert [target.expectation(DenseState(np.eye(2)[:1])).item() for target in made] == [1, 1]
+    assert [target.expectation(DenseState(np.eye(2)[:1])) for target in made] == [1, 1]
 
 
 def test_a_global_phase_is_real_but_phases_that_are_trained_are_not():

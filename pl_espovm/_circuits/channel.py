@@ -7,8 +7,8 @@ import numpy as np
 
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.noise import Rates
-from pl_espovm._data.packing import pack, unpack
-from pl_espovm._data.snapshots import Settings, Snapshots
+from pl_espovm._core.packing import pack, unpack
+from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, walsh
 from pl_espovm._kernels.bits import FloatArray, IntArray
 

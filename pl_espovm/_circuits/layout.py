@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_espovm._data.packing import pack
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.packing import pack
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import faults
 from pl_espovm._kernels.bits import ByteArray, IntArray
 

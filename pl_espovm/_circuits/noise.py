@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._data.errors import is_real
+from pl_espovm._core.errors import is_real
 from pl_espovm._kernels.bits import FloatArray
 
 Wires = tuple[Hashable, ...]

@@ -20,6 +20,9 @@ ByteArray = NDArray[np.uint8]
 FloatArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
 
+I_POWERS = np.array([1, 1j, -1, -1j])
+"""iᵏ at index k. (-i)ᵏ is at index ``-k & 3``."""
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pl_espovm._kernels.bits import (
+    I_POWERS,
     ComplexArray,
     FloatArray,
     IntArray,
@@ -14,8 +15,6 @@ from pl_espovm._kernels.bits import (
     popcount,
     symmetric_rows,
 )
-
-_MINUS_I_POWERS = np.array([1, -1j, -1, 1j])
 
 
 @inlined
@@ -36,7 +35,7 @@ def _apply(
             moved[t, w] = support[t, w] & ~setting[w]
             power += 2 * popcount(moved[t, w] & setting[2 * width + w])
         power += multiply(rows, moved[t], scratch)
-        phased[t] = _MINUS_I_POWERS[power & 3] * amplitudes[t]
+        phased[t] = I_POWERS[-power & 3] * amplitudes[t]
         for w in range(width):
             moved[t, w] |= (support[t, w] ^ scratch[w] ^ setting[2 * width + w]) & setting[w]
 

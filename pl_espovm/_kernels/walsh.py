@@ -3,6 +3,7 @@
 import numpy as np
 
 from pl_espovm._kernels.bits import (
+    I_POWERS,
     ComplexArray,
     FloatArray,
     IntArray,
@@ -12,8 +13,6 @@ from pl_espovm._kernels.bits import (
     popcount,
     symmetric_rows,
 )
-
-_MINUS_I_POWERS = np.array([1, -1j, -1, 1j])
 
 
 @inlined
@@ -67,7 +66,7 @@ def rotate(vector: ComplexArray, settings: IntArray, n: int) -> ComplexArray:
     rotated = np.empty((len(settings), 1 << n), np.complex128)
     for k in range(len(settings)):
         _tabulate(settings[k], n, rows, moved, power)
-        phases = _MINUS_I_POWERS * 0.5 ** ((n - popcount(settings[k, 0])) / 2)
+        phases = np.conj(I_POWERS) * 0.5 ** ((n - popcount(settings[k, 0])) / 2)
         for x in range(1 << n):
             rotated[k, moved[x]] = phases[power[x]] * vector[x]
         _butterflies(rotated[k].view(np.float64), ~settings[k, 0] << 1)
@@ -85,7 +84,7 @@ def rotate_back(vectors: ComplexArray, settings: IntArray, n: int) -> ComplexArr
     result = np.zeros(1 << n, np.complex128)
     for k in range(len(settings)):
         _tabulate(settings[k], n, rows, moved, power)
-        phases = _MINUS_I_POWERS * 0.5 ** ((n - popcount(settings[k, 0])) / 2)
+        phases = np.conj(I_POWERS) * 0.5 ** ((n - popcount(settings[k, 0])) / 2)
         _butterflies(vectors[k].view(np.float64), ~settings[k, 0] << 1)
         for x in range(1 << n):
             result[x] += phases[-power[x] & 3] * vectors[k, moved[x]]

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.packing import as_keys
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.packing import as_keys
+from pl_espovm._core.snapshots import Settings
+from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Inverse, Table
@@ -46,11 +46,19 @@ class Quantity(ABC):
     """tr(O)/2ⁿ."""
     diagonal_range: tuple[float, float]
     """Bounds on the entries of D."""
-    trainable = False
-    """Whether it holds a tensor that requires grad."""
+    source: Any = None
+    """The user's tensor that it was read from, if that requires grad. Only the bridge looks in."""
     prefers_one_block = True
     largest_step = np.inf
     """A bound on |⟨R⟩|, where a predicted spread may be far larger than that."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"source": None}
+
+    @property
+    def trainable(self) -> bool:
+        """Whether the user wants a gradient with respect to it."""
+        return self.source is not None
 
     @abstractmethod
     def table(self, settings: Settings, inverse: Inverse, control: bool = False) -> Table:
@@ -68,8 +76,12 @@ class Quantity(ABC):
         """
 
     @abstractmethod
-    def expectation(self, density: Density) -> torch.Tensor:
-        """Return tr(ρO), with the gradient of the tensors that O was made of."""
+    def expectation(self, density: Density) -> float:
+        """Return tr(ρO)."""
+
+    def cotangents(self, density: Density) -> list[Cotangent]:
+        """Return the gradient of tr(ρO) with respect to the tensors that O was read from."""
+        return []
 
     @abstractmethod
     def spreads(self, ensemble: Ensemble) -> Spreads:

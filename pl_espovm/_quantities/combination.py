@@ -4,10 +4,10 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.snapshots import Settings
+from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity, Shortfall, Spreads
 from pl_espovm._quantities.inverse import Inverse, Table
@@ -17,20 +17,19 @@ from pl_espovm._states.base import Density
 class Combination(Quantity):
     """Σ wₖ·Oₖ. The parts share snapshots, so bounds on their spreads add linearly."""
 
-    def __init__(self, weights: torch.Tensor, parts: Sequence[Quantity]) -> None:
-        self._tensor, self._parts = weights, parts
-        self._weights: FloatArray = weights.detach().numpy()
-        self._sizes = np.maximum(np.abs(self._weights), 0.01 if weights.requires_grad else 1e-100)
+    def __init__(self, weights: FloatArray, parts: Sequence[Quantity], source: Any = None) -> None:
+        self._weights, self._parts, self.source = weights, parts, source
+        self._sizes = np.maximum(np.abs(self._weights), 1e-100 if source is None else 0.01)
         self.num_qubits = parts[0].num_qubits
         self.is_real = all(part.is_real for part in parts)
-        self.trainable = weights.requires_grad or any(part.trainable for part in parts)
         self.trace_mean = float(self._weights @ [part.trace_mean for part in parts])
         self.largest_step = float(self._sizes @ [min(part.largest_step, 1e150) for part in parts])
         ends = self._weights[:, None] * [part.diagonal_range for part in parts]
         self.diagonal_range = float(ends.min(axis=1).sum()), float(ends.max(axis=1).sum())
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_tensor": self._tensor.detach()}
+    @property
+    def trainable(self) -> bool:
+        return self.source is not None or any(part.trainable for part in self._parts)
 
     @property
     def traceless_norm(self) -> float:
@@ -50,8 +49,19 @@ class Combination(Quantity):
     def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
         return self._weights @ np.array([part.diagonal(outcomes, signs) for part in self._parts])
 
-    def expectation(self, density: Density) -> torch.Tensor:
-        return self._tensor @ torch.stack([part.expectation(density) for part in self._parts])
+    def _expectations(self, density: Density) -> FloatArray:
+        return np.array([part.expectation(density) for part in self._parts])
+
+    def expectation(self, density: Density) -> float:
+        return float(self._weights @ self._expectations(density))
+
+    def cotangents(self, density: Density) -> list[Cotangent]:
+        own = [] if self.source is None else [Cotangent(self.source, self._expectations(density))]
+        return own + [
+            Cotangent(source, weight * slopes)
+            for weight, part in zip(self._weights, self._parts, strict=True)
+            for source, slopes in part.cotangents(density)
+        ]
 
     def spreads(self, ensemble: Ensemble) -> Spreads:
         return Spreads(*self._sizes @ np.array([part.spreads(ensemble) for part in self._parts]))

@@ -16,8 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from pl_espovm._circuits.channel import Channel
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import pauli, walsh
 from pl_espovm._kernels.bits import FloatArray, IntArray
 

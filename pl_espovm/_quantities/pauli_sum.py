@@ -5,13 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.errors import MAX_MATRIX_QUBITS
-from pl_espovm._data.packing import unpack, weight
-from pl_espovm._data.runner import chunk_size
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.errors import MAX_MATRIX_QUBITS
+from pl_espovm._core.packing import unpack, weight
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.snapshots import Settings
+from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels import pauli, walsh
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import (
@@ -36,12 +36,16 @@ class PauliSum(Quantity):
     """
 
     def __init__(
-        self, num_qubits: int, x: IntArray, z: IntArray, coefficients: torch.Tensor, one_block: bool
+        self,
+        num_qubits: int,
+        x: IntArray,
+        z: IntArray,
+        values: FloatArray,
+        one_block: bool,
+        source: Any = None,
     ) -> None:
         self.num_qubits, self.prefers_one_block = num_qubits, one_block
-        self.trainable = coefficients.requires_grad
-        self._all_words, self._tensor = (x, z), coefficients
-        values = coefficients.detach().numpy()
+        self._all_words, self._all_values, self.source = (x, z), values, source
         kept = x.any(axis=1) | z.any(axis=1)
         self.trace_mean = float(values[~kept].sum())
         self._x, self._z, self._values = x[kept], z[kept], values[kept]
@@ -58,9 +62,6 @@ class PauliSum(Quantity):
         else:
             reach = float(sizes[self._is_diagonal].sum())
             self.diagonal_range = self.trace_mean - reach, self.trace_mean + reach
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_tensor": self._tensor.detach()}
 
     @cached_property
     def _diagonal(self) -> FloatArray:
@@ -106,8 +107,13 @@ class PauliSum(Quantity):
             parities = pauli.parity_sums(starts, masks, values, offsets, outcomes)
         return self.trace_mean + parities
 
-    def expectation(self, density: Density) -> torch.Tensor:
-        return self._tensor @ torch.from_numpy(density.pauli_expectations(*self._all_words))
+    def expectation(self, density: Density) -> float:
+        return float(self._all_values @ density.pauli_expectations(*self._all_words))
+
+    def cotangents(self, density: Density) -> list[Cotangent]:
+        if self.source is None:
+            return []
+        return [Cotangent(self.source, density.pauli_expectations(*self._all_words))]
 
     def _block_patterns(self, ensemble: Ensemble) -> tuple[IntArray, IntArray, FloatArray]:
         """Sort the words by how they meet the blocks, which is all that their chances depend on.

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.errors import check_size
-from pl_espovm._data.packing import as_keys, weight
-from pl_espovm._data.runner import chunk_size
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.errors import check_size
+from pl_espovm._core.packing import as_keys, weight
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import sparse
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.base import corrected_diagonal

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pl_espovm._data.packing import weight
-from pl_espovm._data.runner import chunk_size
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.packing import weight
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.base import corrected_diagonal

@@ -4,12 +4,11 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
-import torch
 
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.errors import check_size
-from pl_espovm._data.runner import chunk_size
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.errors import check_size
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity, Shortfall, Spreads, split_variance
@@ -108,8 +107,8 @@ class Target(Quantity):
             what = "a target that is scored on several blocks"
             check_size(what, self.num_qubits, _MOST_BLOCK_QUBITS, "qubits", "Leave block_size out.")
 
-    def expectation(self, density: Density) -> torch.Tensor:
-        return torch.tensor(density.fidelity(self), dtype=torch.float64)
+    def expectation(self, density: Density) -> float:
+        return density.fidelity(self)
 
     @property
     def traceless_norm(self) -> float:

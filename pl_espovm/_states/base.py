@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._states.generators import Generators
 

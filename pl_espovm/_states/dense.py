@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._data.runner import chunk_size
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import dense, pauli, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._kernels.lanes import LANES

@@ -7,13 +7,11 @@ from functools import cached_property
 import numpy as np
 import stim
 
-from pl_espovm._data.errors import MAX_VECTOR_QUBITS, check_size
-from pl_espovm._data.packing import num_words, pack, unpack, weight
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.errors import MAX_VECTOR_QUBITS, check_size
+from pl_espovm._core.packing import num_words, pack, unpack, weight
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
-from pl_espovm._kernels.bits import ComplexArray, IntArray
-
-_I_POWERS = np.array([1, 1j, -1, -1j])
+from pl_espovm._kernels.bits import I_POWERS, ComplexArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +96,7 @@ class Generators:
         for x, z, power in zip(rows.x[:rank], rows.z[:rank], rows.powers[:rank], strict=True):
             powers = np.concatenate([powers, powers + power + 2 * weight(strings & z)])
             strings = np.concatenate([strings, strings ^ x])
-        return strings, _I_POWERS[powers & 3] / np.sqrt(len(powers))
+        return strings, I_POWERS[powers & 3] / np.sqrt(len(powers))
 
     def vector(self) -> ComplexArray:
         """Return the pure state's 2ⁿ amplitudes."""

@@ -3,9 +3,9 @@
 import numpy as np
 import stim
 
-from pl_espovm._data.packing import all_ones, num_words, random_strings, weight
-from pl_espovm._data.runner import chunk_size
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.packing import all_ones, num_words, random_strings, weight
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._states.base import PureState

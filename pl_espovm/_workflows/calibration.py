@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._analysis import storage
 from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
-from pl_espovm._data.errors import MAX_WIRES
+from pl_espovm._core.errors import MAX_WIRES
+from pl_espovm._io import storage
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._workflows.noise_fit import Fit
 

@@ -9,19 +9,19 @@ from typing import Any
 import pennylane as qml
 
 from pl_espovm import targets
-from pl_espovm._analysis import storage
-from pl_espovm._analysis.design import Allocation
-from pl_espovm._analysis.documents import draw_document, read_draw
-from pl_espovm._analysis.record import Draw
-from pl_espovm._analysis.shadow import Shadow
-from pl_espovm._boundary.grouping import Group, group_measurements
-from pl_espovm._boundary.measurements import ShadowMeasurement
-from pl_espovm._boundary.options import child
-from pl_espovm._boundary.qnode import ShadowQNode, with_shadows
-from pl_espovm._boundary.tapes import Register, without_gradients
-from pl_espovm._data.errors import is_real
+from pl_espovm._backends.tapes import Register, without_gradients
+from pl_espovm._core.errors import is_real
+from pl_espovm._io import storage
+from pl_espovm._io.counts import read_counts
+from pl_espovm._io.documents import draw_document, read_draw
+from pl_espovm._pennylane.grouping import Group, group_measurements
+from pl_espovm._pennylane.measurements import ShadowMeasurement
+from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
+from pl_espovm._results.shadow import Shadow
+from pl_espovm._schemes.design import Allocation
+from pl_espovm._schemes.options import child
+from pl_espovm._schemes.record import Draw
 from pl_espovm._workflows import program
-from pl_espovm._workflows.counts import read_counts
 from pl_espovm._workflows.program import Step
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from pl_espovm._analysis import storage
-from pl_espovm._analysis.shadow import Shadow
+from pl_espovm._io import storage
+from pl_espovm._results.shadow import Shadow
 from pl_espovm._workflows.calibration import Calibration
 from pl_espovm._workflows.experiment import Experiment
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pennylane as qml
-import torch
 
-from pl_espovm._analysis.bounds import fidelity_bound
-from pl_espovm._analysis.estimate import Estimate
-from pl_espovm._analysis.shadow import Shadow
-from pl_espovm._analysis.storage import PathLike
-from pl_espovm._data.errors import check_choice, checked_confidence, checked_integer, is_real
-from pl_espovm._quantities.observables import as_target
+from pl_espovm._core.errors import check_choice, checked_confidence, checked_integer, is_real
+from pl_espovm._core.tensors import no_grad
+from pl_espovm._estimation.bounds import fidelity_bound
+from pl_espovm._inputs.observables import as_target
+from pl_espovm._io.storage import PathLike
+from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.shadow import Shadow
 
 _COLUMNS = ("step", "name", "value", "stderr", "low", "high", "shots")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -40,7 +40,7 @@ class Monitor:
             raise TypeError(f"collect is {collect!r:.80}. Pass a QNode that returns a shadow.")
         if not isinstance(targets, Mapping) or not targets:
             raise TypeError(f"targets is {targets!r:.80}. Pass a dict like {{'ground': state}}.")
-        with torch.no_grad():
+        with no_grad():
             self._targets = {name: as_target(target) for name, target in targets.items()}
         self._collect, self._every = collect, checked_integer("every", every)
         self._rows: list[dict[str, Any]] = []
@@ -67,7 +67,7 @@ class Monitor:
         self._steps += 1
         return estimates
 
-    @torch.no_grad()
+    @no_grad()
     def _look(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Estimate]:
         if not self._looks and isinstance(self._collect, qml.QNode):
             self._check_qnode(self._collect, args, kwargs)

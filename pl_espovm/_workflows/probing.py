@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._analysis.record import Setup
-from pl_espovm._boundary.circuit_sampler import CircuitSampler
-from pl_espovm._boundary.measurements import checked_wires
-from pl_espovm._boundary.options import Seed, generator
-from pl_espovm._boundary.plugins import backend_for
-from pl_espovm._boundary.tapes import Register, operations
+from pl_espovm._backends.circuit_sampler import CircuitSampler
+from pl_espovm._backends.plugins import backend_for
+from pl_espovm._backends.tapes import Register, operations
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits.noise import Wires, ring_neighbours
-from pl_espovm._data import errors
-from pl_espovm._data.ensemble import Ensemble
-from pl_espovm._data.packing import pack, weight
-from pl_espovm._data.runner import Runner
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core import errors
+from pl_espovm._core.ensemble import Ensemble
+from pl_espovm._core.packing import pack, weight
+from pl_espovm._core.runner import Runner
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import faults, pauli
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
+from pl_espovm._pennylane.measurements import checked_wires
+from pl_espovm._schemes.options import Seed, generator
+from pl_espovm._schemes.record import Setup
 from pl_espovm._workflows.calibration import REJECTED_BELOW, Calibration
 from pl_espovm._workflows.noise_fit import Observations
 

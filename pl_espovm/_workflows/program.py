@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._analysis.storage import require
-from pl_espovm._data.errors import check_choice, is_integer
-from pl_espovm._states.clifford import SILENT
+from pl_espovm._core.errors import check_choice, is_integer
+from pl_espovm._inputs.clifford import SILENT
+from pl_espovm._io.storage import require
 
 _GATES = {
     "Hadamard": "h",

@@ -9,7 +9,7 @@ from pl_espovm._circuits import channel as channel_module
 from pl_espovm._circuits import layout as layout_module
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.noise import Rates
-from pl_espovm._data.snapshots import Settings, Snapshots
+from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._states.dense import DenseState
 from tests import reference
 

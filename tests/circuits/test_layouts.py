@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 
 from pl_espovm._circuits import LAYOUTS, build_layout
 from pl_espovm._circuits import layout as layout_module
-from pl_espovm._data.packing import unpack
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.packing import unpack
+from pl_espovm._core.snapshots import Settings
 from tests import reference
 
 KINDS = [("complex", None), ("real", None), ("clifford", None), ("complex", 2), ("clifford", 3)]

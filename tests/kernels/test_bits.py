@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pl_espovm._data.packing import num_words, pack, unpack
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.packing import num_words, pack, unpack
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import bits
 from tests import reference
 

@@ -4,7 +4,7 @@ import stim
 from numpy.testing import assert_allclose
 
 from pl_espovm._circuits import LAYOUTS, build_layout
-from pl_espovm._data.packing import num_words, pack
+from pl_espovm._core.packing import num_words, pack
 from pl_espovm._kernels import faults, walsh
 from tests import reference
 

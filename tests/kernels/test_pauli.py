@@ -3,7 +3,7 @@ import pytest
 import stim
 from numpy.testing import assert_allclose
 
-from pl_espovm._data.packing import pack, unpack
+from pl_espovm._core.packing import pack, unpack
 from pl_espovm._kernels import pauli
 from tests import reference
 

@@ -4,7 +4,7 @@ import stim
 from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
-from pl_espovm._data.packing import pack, unpack
+from pl_espovm._core.packing import pack, unpack
 from pl_espovm._kernels import sparse
 from pl_espovm._quantities.sparse_target import SparseTarget
 from tests import reference

@@ -3,7 +3,7 @@ import pytest
 import stim
 from numpy.testing import assert_allclose
 
-from pl_espovm._data.packing import all_ones, random_strings, unpack
+from pl_espovm._core.packing import all_ones, random_strings, unpack
 from pl_espovm._kernels import stabilizer
 from pl_espovm._states.stabilizer import noiseless_generators
 from tests import reference

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from pl_espovm._circuits import LAYOUTS, build_layout
 from pl_espovm._circuits.channel import Channel
-from pl_espovm._data.ensemble import KINDS, Ensemble
+from pl_espovm._core.ensemble import KINDS, Ensemble
 from pl_espovm._quantities import dense_target
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -74,7 +74,7 @@ def test_what_a_quantity_says_of_itself(n):
         assert quantity.trace_mean == pytest.approx(diagonal.mean(), abs=1e-10)
         traceless = matrix - quantity.trace_mean * np.eye(2**n)
         assert quantity.traceless_norm >= np.linalg.norm(traceless) ** 2 - 1e-10
-        exact = quantity.expectation(DenseState.from_density_matrix(rho)).item()
+        exact = quantity.expectation(DenseState.from_density_matrix(rho))
         assert exact == pytest.approx(np.trace(rho @ matrix), abs=1e-10)
 
 

@@ -12,12 +12,12 @@ from pl_espovm import targets
 from pl_espovm._circuits import build_layout
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.noise import MeasurementNoise, Rates
-from pl_espovm._data.ensemble import KINDS, Ensemble
-from pl_espovm._data.packing import pack
-from pl_espovm._data.snapshots import Settings, Snapshots
+from pl_espovm._core.ensemble import KINDS, Ensemble
+from pl_espovm._core.packing import pack
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._inputs.observables import as_observable, as_target
 from pl_espovm._quantities.base import Shortfall, corrected_vector, split_variance
 from pl_espovm._quantities.inverse import Inverse
-from pl_espovm._quantities.observables import as_observable, as_target
 from pl_espovm._states.stabilizer import StabilizerState
 from tests import reference
 from tests.quantities import cases

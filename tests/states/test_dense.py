@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import walsh
 from pl_espovm._kernels.dense import TILE_BITS
 from pl_espovm._quantities.dense_target import DenseTarget
@@ -83,7 +83,9 @@ def test_a_seed_fixes_the_samples_in_any_process():
 def test_exact_values(form):
     (state, rho), vector = state_of(form, 2), reference.random_state(2, 5)
     assert_allclose(state.apply(vector), rho @ vector, atol=1e-12)
-    assert state.fidelity(DenseTarget(vector)) == pytest.approx(np.vdot(vector, rho @ vector).real)
+    assert state.fidelity(DenseTarget(vector.copy())) == pytest.approx(
+        np.vdot(vector, rho @ vector).real
+    )
     words = reference.all_words(2)
     expected = [np.trace(rho @ reference.pauli_matrix(word)).real for word in words]
     assert_allclose(state.pauli_expectations(*reference.pack_words(words)), expected, atol=1e-12)

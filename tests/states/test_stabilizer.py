@@ -6,8 +6,8 @@ import stim
 from numpy.testing import assert_allclose
 
 from pl_espovm import targets
-from pl_espovm._data.packing import unpack
-from pl_espovm._data.snapshots import Settings
+from pl_espovm._core.packing import unpack
+from pl_espovm._core.snapshots import Settings
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._states.generators import Generators
 from pl_espovm._states.stabilizer import StabilizerState, noiseless_generators
@@ -77,7 +77,7 @@ def test_exact_values_on_the_first_wires(n, seed):
     state, rho = StabilizerState(circuit, n), reference.reduced_state(density_matrix(circuit), n)
     assert_allclose(state.apply(vector), rho @ vector, atol=1e-12)
     tableaus = [reference.random_clifford(n, k).to_tableau() for k in range(8)]
-    for target in [DenseTarget(vector), *map(targets.stabilizer, tableaus)]:
+    for target in [DenseTarget(vector.copy()), *map(targets.stabilizer, tableaus)]:
         expected = np.vdot(target.vector(), rho @ target.vector()).real
         assert state.fidelity(target) == pytest.approx(expected, abs=1e-12)
     words = reference.all_words(n)

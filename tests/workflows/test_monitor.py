@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import pl_espovm as espovm
-from pl_espovm._analysis.bounds import betting_bound
+from pl_espovm._estimation.bounds import betting_bound
 from tests.qnodes import ghz, make
 
 GHZ = espovm.targets.ghz(4)

@@ -1,0 +1,1 @@
+"""Devices: circuits in, bits out. A simulator may give its state instead."""

@@ -1,1 +1,0 @@
-"""The PennyLane boundary: tapes in, snapshots out."""

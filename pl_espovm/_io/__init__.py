@@ -1,0 +1,1 @@
+"""Files: the container, what it holds, and counts from elsewhere."""

@@ -1,0 +1,176 @@
+"""The file container: an uncompressed ZIP archive with a JSON header and NumPy arrays."""
+
+import json
+import math
+import os
+import secrets
+import struct
+import zipfile
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, check_size
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+_Loaded = TypeVar("_Loaded")
+
+_HEADER = "pl_espovm.json"
+_MOST_HEADER_BYTES = 1 << 28
+_DTYPES = ("<i8", "<f8")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    struct.error,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Document:
+    """What one file holds."""
+
+    kind: str
+    header: dict[str, Any]
+    arrays: dict[str, NDArray[Any]]
+
+
+class _NewerFormatError(Exception):
+    pass
+
+
+def write(path: PathLike, document: Document) -> None:
+    """Write a file so that ``path`` holds either all of it or what it held before."""
+    path = Path(path)
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"cannot save to {str(path)!r}. Name a file in a folder that exists.")
+    header = {"version": FORMAT_VERSION, "kind": document.kind, **document.header}
+    text = json.dumps(header, indent=1).encode()
+    check_size("the file's header", len(text), _MOST_HEADER_BYTES, "bytes", "Save less metadata.")
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(zipfile.ZipInfo(_HEADER), text)
+                for name, array in document.arrays.items():
+                    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as out:
+                        np.lib.format.write_array(out, np.asarray(array, order="C"), (1, 0), False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: PathLike, build: Callable[[Document], _Loaded]) -> _Loaded:
+    """Read a file and pass it to ``build``. Whatever that finds wrong is reported as damage."""
+    name = repr(os.fspath(path))
+    with open(path, "rb") as file:
+        start, size = file.read(30 + len(_HEADER)), os.fstat(file.fileno()).st_size
+        if not start.startswith(b"PK") or not start.endswith(_HEADER.encode()):
+            cause = (
+                "is empty or cut short" if len(start) < 30 + len(_HEADER) else "is another format"
+            )
+            raise ValueError(f"{name} is not a pl_espovm file: it {cause}. Load what save() wrote.")
+        try:
+            return build(_read_archive(file, size))
+        except _NewerFormatError as error:
+            raise ValueError(
+                f"{name} has format version {error}, and this pl_espovm reads up to "
+                f"{FORMAT_VERSION}. Upgrade pl_espovm."
+            ) from None
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{name} is truncated or corrupt ({type(error).__name__}: {error!s:.200}). "
+                "Copy it again from where it was saved."
+            ) from error
+
+
+def require(condition: Any, fault: str) -> None:
+    """Report a file whose parts do not fit together."""
+    if not condition:
+        raise ValueError(fault)
+
+
+def _read_archive(file: IO[bytes], size: int) -> Document:
+    with zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+        stored = all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
+        declared = sum(entry.file_size for entry in entries)
+        require(stored and declared <= size, f"it declares {declared:,} bytes but has {size:,}")
+        require(archive.getinfo(_HEADER).file_size <= _MOST_HEADER_BYTES, "its header is too large")
+        header = json.loads(archive.read(_HEADER))
+        version = header.pop("version")
+        if version > FORMAT_VERSION:
+            raise _NewerFormatError(version)
+        require(version == FORMAT_VERSION, f"there is no format version {version}")
+        require(declared <= 2 * MAX_SNAPSHOT_BYTES, f"{declared:,} bytes are past the size limit")
+        arrays = {
+            entry.filename.removesuffix(".npy"): _read_array(archive, entry)
+            for entry in entries
+            if entry.filename != _HEADER
+        }
+    return Document(header.pop("kind"), header, arrays)
+
+
+def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any]:
+    with archive.open(entry) as stream:
+        require(np.lib.format.read_magic(stream) == (1, 0), "an array has an unknown layout")
+        shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        require(dtype.str in _DTYPES and not fortran, f"an array has the type {dtype}")
+        fits = math.prod(shape) * dtype.itemsize == entry.file_size - stream.tell()
+        require(fits, f"an array declares the shape {shape} but has {entry.file_size:,} bytes")
+        stream.seek(0)
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def encode_label(label: Hashable) -> Any:
+    """Return a wire label as JSON holds it. A tuple becomes a list."""
+    if isinstance(label, tuple):
+        return [encode_label(part) for part in label]
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is not None and not isinstance(label, str | int | float):
+        raise TypeError(
+            f"the wire {label!r} cannot be saved. Use numbers, strings or their tuples."
+        )
+    return label
+
+
+def decode_label(label: Any) -> Hashable:
+    """Undo :func:`encode_label`."""
+    return tuple(map(decode_label, label)) if isinstance(label, list) else label
+
+
+def plain_metadata(metadata: Any) -> dict[str, Any]:
+    """Return a copy of the user's metadata as JSON holds it. Arrays and tensors become lists."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            if odd := [key for key in value if not isinstance(key, str)]:
+                raise TypeError(f"metadata has the key {odd[0]!r}. Use strings as keys.")
+            return {key: plain(item) for key, item in value.items()}
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if value is not None and not isinstance(value, str | int | float):
+            raise TypeError(
+                f"metadata holds {value!r:.80}. Use text, real numbers, lists or dicts."
+            )
+        return value
+
+    if metadata is not None and not isinstance(metadata, Mapping):
+        raise TypeError(f"metadata is {metadata!r:.80}. Pass a dict.")
+    return plain(metadata or {})

@@ -1,0 +1,1 @@
+"""The measurements, the decorator and the transform, as PennyLane sees them."""

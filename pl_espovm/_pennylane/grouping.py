@@ -1,0 +1,175 @@
+"""Deciding which wires each measurement means, and which measurements share snapshots."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pennylane as qml
+
+from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.errors import check_wire_count, default_order
+from pl_espovm._estimation.estimator import Question
+from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._schemes.design import Allocation, Scheme
+from pl_espovm._schemes.options import Options
+from pl_espovm._schemes.record import Setup
+
+_PRICE_OF_SHARING = 2.0
+"""Settings of its own cost a measurement as many shots again, so it may lose this much variance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Requests that share snapshots, keyed by their place among the tape's measurements."""
+
+    options: Options
+    wires: Wires
+    requests: Mapping[int, Request]
+    quantities: Mapping[int, Quantity]
+    """One for each request but those for a shadow."""
+
+    @classmethod
+    def of(cls, options: Options, wires: Wires, requests: Mapping[int, Request]) -> "Group":
+        check_wire_count("the measured register", len(wires))
+        quantities = {
+            place: as_target(request.target, len(wires))
+            if request.observable is None
+            else as_observable(request.observable, wires)
+            for place, request in requests.items()
+            if request.name != "shadow"
+        }
+        return cls(options, wires, requests, quantities)
+
+    @property
+    def open_ended(self) -> bool:
+        return len(self.quantities) < len(self.requests)
+
+    @cached_property
+    def scheme(self) -> Scheme:
+        quantities = list(self.quantities.values())
+        return self.options.preferences.choose(len(self.wires), quantities, self.open_ended)
+
+    @cached_property
+    def setup(self) -> Setup:
+        return Setup(self.wires, self.scheme.ensemble, self.options.layout)
+
+    @cached_property
+    def questions(self) -> dict[int, Question]:
+        return {
+            place: Question(quantity, self.setup, request.noise, 1, request.control_variate)
+            for place, request in self.requests.items()
+            if (quantity := self.quantities.get(place))
+        }
+
+    def allocate(self, shots: int, shots_each: int | None) -> Allocation:
+        """Share out ``shots``, and raise or warn now if they cannot answer the questions."""
+        allocation = Allocation.of(self.scheme, shots, self.options.shots_per_setting or shots_each)
+        if self.options.simulate_noise is not None:
+            self.setup.channel(self.options.simulate_noise)
+        for question in self.questions.values():
+            question.check(allocation.num_settings, allocation.random_shots, allocation.basis_shots)
+        return allocation
+
+    def joined(self, other: "Group") -> "Group":
+        """Return the group that also answers the requests of ``other``, on this group's wires."""
+        if other.wires != self.wires:
+            other = Group.of(self.options, self.wires, other.requests)
+        requests, quantities = {**self.requests, **other.requests}, dict(self.quantities)
+        return Group(self.options, self.wires, requests, quantities | dict(other.quantities))
+
+    def serves(self, part: "Group") -> bool:
+        """Say whether the questions of ``part`` fare about as well here as they do in ``part``."""
+        return all(
+            self.scheme.variance(self.quantities[place])
+            <= _PRICE_OF_SHARING * part.scheme.variance(quantity)
+            for place, quantity in part.quantities.items()
+        )
+
+
+def group_measurements(tape: Any, device_wires: Any, options: Options) -> list[Group]:
+    """Sort a tape's requests into groups, each of which gets the tape's shots."""
+    _check_preparation(tape, device_wires)
+    known = _known_wires(tape, device_wires)
+    groups: dict[Wires, Group] = {}
+    observables: list[Group] = []
+    for place, measurement in enumerate(tape.measurements):
+        if isinstance(measurement, ShadowMeasurement):
+            request = measurement.request
+            wires = _measured_wires(request, known, fixed=device_wires is not None)
+            group = Group.of(options, wires, {place: request})
+            if request.observable is not None:
+                observables.append(group)
+            else:
+                groups[wires] = groups[wires].joined(group) if wires in groups else group
+
+    pauli_sums = [group for group in observables if not _join(groups, group)]
+    if len(pauli_sums) > 1:
+        used = {wire for group in pauli_sums for wire in group.wires}
+        requests = {place: r for group in pauli_sums for place, r in group.requests.items()}
+        pauli_sums = [Group.of(options, tuple(w for w in known if w in used), requests)]
+    return [*groups.values(), *pauli_sums]
+
+
+def _join(groups: dict[Wires, Group], observable: Group) -> bool:
+    """Put an observable among the one-block ``groups``, unless it is better off in small blocks."""
+    one_block = all(quantity.prefers_one_block for quantity in observable.quantities.values())
+    for wires, group in groups.items():
+        if set(observable.wires) <= set(wires):
+            joint = group.joined(observable)
+            alike = one_block and len(wires) == len(observable.wires)
+            if alike or (joint.serves(observable) and joint.serves(group)):
+                groups[wires] = joint
+                return True
+    if one_block:
+        groups[observable.wires] = observable
+    return one_block
+
+
+@qml.QueuingManager.stop_recording()
+def with_named_wires(tape: Any, device_wires: Any) -> Any:
+    """Return the tape with ``wires=None`` spelt out in its shadow measurements."""
+    known = _known_wires(tape, device_wires)
+
+    def named(measurement: Any) -> Any:
+        if not isinstance(measurement, ShadowMeasurement) or measurement.request.wires is not None:
+            return measurement
+        wires = _measured_wires(measurement.request, known, fixed=device_wires is not None)
+        return ShadowMeasurement(replace(measurement.request, wires=wires))
+
+    measurements = list(map(named, tape.measurements))
+    return tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
+
+
+def _known_wires(tape: Any, device_wires: Any) -> Wires:
+    return tuple(default_order(tape.wires) if device_wires is None else device_wires)
+
+
+def _measured_wires(request: Request, known: Wires, fixed: bool) -> Wires:
+    if request.observable is not None:
+        used = set(request.observable.wires)
+        return tuple(wire for wire in known if wire in used) or known[:1] or (0,)
+    if request.wires is not None:
+        return request.wires
+    if not fixed and request.target and set(known) <= set(range(request.target.num_qubits)):
+        return tuple(range(request.target.num_qubits))
+    if not known:
+        raise ValueError("neither the device nor the circuit has wires. Pass wires= to shadow().")
+    return known
+
+
+def _check_preparation(tape: Any, device_wires: Any) -> None:
+    if device_wires is not None and (missing := set(tape.wires) - set(device_wires)):
+        raise ValueError(
+            f"the wires {sorted(missing, key=str)} are not among the device's wires "
+            f"{list(device_wires)}. Add them to the device, or use the labels that it has."
+        )
+    for op in tape.operations:
+        if isinstance(op, qml.ops.MidMeasure | qml.ops.PauliMeasure | qml.Projector):
+            raise ValueError(
+                f"the circuit has a mid-circuit measurement or post-selection ({op.name} on the "
+                f"wires {list(op.wires)}), which shadows do not support. Copy the wire to a spare "
+                "one with a CNOT, control later gates on that, and leave it out of wires=."
+            )

@@ -1,0 +1,183 @@
+"""The measurements that a QNode returns."""
+
+import itertools
+import sys
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from types import FrameType
+from typing import Any, NoReturn
+
+import pennylane as qml
+
+from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
+from pl_espovm._estimation.estimator import check_control_variate
+from pl_espovm._inputs.observables import as_target, check_operator
+from pl_espovm._quantities.target import Target
+
+_SERIALS = itertools.count()
+_MISSING_DECORATOR = (
+    "espovm.{} is returned from a QNode that lacks its decorator. "
+    "Put @espovm.with_shadows above @qml.qnode."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What one measurement asks: a target's fidelity, an observable's value, or else a shadow."""
+
+    wires: Wires | None
+    target: Target | None = None
+    observable: Any = None
+    noise: MeasurementNoise | None = None
+    control_variate: bool | None = None
+
+    @property
+    def name(self) -> str:
+        if self.target is not None:
+            return "fidelity"
+        return "shadow" if self.observable is None else "expval"
+
+
+class ScalarMeasurement(qml.measurements.MeasurementTransform):
+    """A measurement that PennyLane takes for one real number, linear in the state."""
+
+    _shortname = "espovm"
+    numeric_type = float
+
+    def __init__(self, wires: Wires | None) -> None:
+        self._serial = next(_SERIALS)
+        super().__init__(wires=qml.wires.Wires(list(wires)) if wires else None)
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def hash(self) -> int:
+        # Only copies are equal, so a cache can never hand out old snapshots.
+        return hash(("espovm", self._serial))
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ScalarMeasurement) and self._serial == other._serial
+
+    def process(self, tape: Any, device: Any) -> NoReturn:
+        raise ValueError(_MISSING_DECORATOR.format(self._shortname))
+
+
+class ShadowMeasurement(ScalarMeasurement):
+    """A request, as it stands on a tape."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self._shortname = request, request.name
+        super().__init__(request.wires)
+
+    def __repr__(self) -> str:
+        request = self.request
+        about = request.target or ("" if request.observable is None else request.observable.label())
+        return f"{request.name.capitalize()}[{about}]".removesuffix("[]")
+
+    def _flatten(self) -> tuple[tuple[()], Request]:
+        return (), self.request
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Request) -> "ShadowMeasurement":
+        return cls(metadata)
+
+    def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "ShadowMeasurement":
+        wires, observable = self.request.wires, self.request.observable
+        with qml.QueuingManager.stop_recording():
+            wires = wires and tuple(wire_map.get(wire, wire) for wire in wires)
+            observable = None if observable is None else observable.map_wires(wire_map)
+            return ShadowMeasurement(replace(self.request, wires=wires, observable=observable))
+
+
+def fidelity(
+    target: Any,
+    wires: Any = None,
+    *,
+    mitigate: MeasurementNoise | None = None,
+    control_variate: bool | None = None,
+) -> ShadowMeasurement:
+    """Measure ⟨target|ρ|target⟩. The QNode returns a scalar that can be differentiated.
+
+    Args:
+        target: 2ⁿ amplitudes, or a state from :mod:`pl_espovm.targets`.
+        wires: the n wires to compare, the most significant bit first. By default they are the
+            device's, in its order.
+        mitigate: the noise of the measurement circuit, to be removed.
+        control_variate: as for :meth:`Shadow.fidelity`.
+
+    >>> @espovm.with_shadows(seed=1)
+    ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=1000)
+    ... def circuit():
+    ...     qml.X(0)
+    ...     return espovm.fidelity([0, 0, 1, 0])
+    >>> float(circuit())
+    1.0
+    """
+    check_control_variate(control_variate)
+    return _measurement(
+        Request(checked_wires(wires), as_target(target), None, mitigate, control_variate)
+    )
+
+
+def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> ShadowMeasurement:
+    """Measure tr(ρO) for a Hermitian PennyLane operator, as a scalar that can be differentiated.
+
+    Args:
+        observable: Pauli words, ``Hermitian``, ``Projector``, ``SparseHamiltonian``, or their sums
+            and products. Its wires are the ones measured.
+        mitigate: the noise of the measurement circuit, to be removed.
+
+    >>> @espovm.with_shadows(seed=1)
+    ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=1000)
+    ... def circuit():
+    ...     qml.X(0)
+    ...     return espovm.expval(0.5 * qml.Z(0) + 2 * qml.Z(1))
+    >>> round(float(circuit()), 6)
+    1.5
+    """
+    check_operator(observable)
+    qml.QueuingManager.remove(observable)
+    return _measurement(Request(tuple(observable.wires), None, observable, mitigate))
+
+
+def shadow(wires: Any = None) -> ShadowMeasurement:
+    """Keep the snapshots of ``wires``. The QNode returns a :class:`Shadow`, to be asked later.
+
+    >>> @espovm.with_shadows(seed=1)
+    ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=1000)
+    ... def collect():
+    ...     qml.Hadamard(0)
+    ...     return espovm.shadow()
+    >>> collect()
+    <Shadow of 2 wires: 1,000 shots, 900 complex settings>
+    """
+    return _measurement(Request(checked_wires(wires)))
+
+
+def checked_wires(wires: Any) -> Wires | None:
+    """Return one label, or an iterable of distinct labels, as a tuple."""
+    if wires is None:
+        return None
+    wires = wires.tolist() if hasattr(wires, "tolist") else wires
+    labels = (
+        tuple(wires) if isinstance(wires, Iterable) and not isinstance(wires, str) else (wires,)
+    )
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"wires is {list(labels)}. Name at least one wire, and none twice.")
+    return labels
+
+
+def _measurement(request: Request) -> ShadowMeasurement:
+    check_noise("mitigate", request.noise)
+    # Each device rejects an unknown measurement in its own words, and some only after running it.
+    # So the QNode that is recording is looked up, to give one error before any of that.
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_code is not qml.QNode.construct.__wrapped__.__code__:
+        frame = frame.f_back
+    if frame and not getattr(frame.f_locals["self"], "_expands_shadows", False):
+        raise ValueError(_MISSING_DECORATOR.format(request.name))
+    return ShadowMeasurement(request)

@@ -1,0 +1,109 @@
+"""The plain tape transform."""
+
+import copy
+from collections.abc import Callable, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_espovm._backends.tapes import Register, bits_of_counts, has_gradients, without_gradients
+from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._pennylane.grouping import group_measurements
+from pl_espovm._pennylane.measurements import ShadowMeasurement, checked_wires
+from pl_espovm._results.shadow import Shadow
+from pl_espovm._schemes.design import Preferences
+from pl_espovm._schemes.options import Options, Seed, generator
+
+
+@qml.transform
+def shadow_tapes(
+    tape: Any,
+    *,
+    ensemble: str = "auto",
+    layout: str = "all-to-all",
+    shots_per_setting: int | None = None,
+    z_fraction: float | str = "auto",
+    block_size: int | str = "auto",
+    seed: Seed = None,
+    device_wires: Any = None,
+) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
+    """Turn a tape with shadow measurements into tapes of ``qml.counts``, and their post-processing.
+
+    The options are those of :func:`with_shadows`. A tape knows no device, so ``device_wires`` says
+    what ``wires=None`` means and where ancillas come from. The results have no gradients, and the
+    devices' quirks are left to you. Execute the tapes with ``cache=False``.
+
+    >>> tape = qml.tape.QuantumScript([qml.X(0)], [espovm.fidelity([0, 1])], shots=100)
+    >>> tapes, process = espovm.shadow_tapes(tape, seed=1)
+    >>> float(process(qml.execute(tapes, qml.device("default.qubit"), cache=False)))
+    1.0
+    """
+    options = Options(Preferences(ensemble, block_size, z_fraction), layout, shots_per_setting)
+    rng, device_wires = generator(seed), checked_wires(device_wires)
+    groups = group_measurements(tape, device_wires, options)
+    if not groups:
+        return [tape], lambda results: results[0]
+    _check_tape(tape)
+    tape = without_gradients(tape)
+    others = [k for k, m in enumerate(tape.measurements) if not isinstance(m, ShadowMeasurement)]
+    tapes, entries = [], []
+    for shots in tape.shots:
+        entries.append(
+            [(group, group.allocate(shots, None).draw(group.setup, rng)) for group in groups]
+        )
+        for group, draw in entries[-1]:
+            register = Register.of(group.setup, tape.op_wires, device_wires)
+            tapes += [register.tape(tape.operations, *circuit) for circuit in draw.circuits]
+        if others:
+            tapes.append(
+                tape.copy(measurements=[tape.measurements[k] for k in others], shots=shots)
+            )
+
+    def process(results: Sequence[Any]) -> Any:
+        remaining, outputs = iter(results), []
+        for entry in entries:
+            values: dict[int, Any] = {}
+            for group, draw in entry:
+                counts, width = islice(remaining, len(draw.circuits)), group.setup.layout.width
+                record = draw.record(bits_of_counts(each, width) for each in counts)
+                values |= dict.fromkeys(group.requests, Shadow(record))
+                for place, question in group.questions.items():
+                    estimator = Estimator(question, record.random.settings, options.runner)
+                    values[place] = np.float64(estimator.estimate(record))
+            if others:
+                rest = next(remaining)
+                values |= zip(others, rest if len(others) > 1 else [rest], strict=True)
+            ordered = tuple(values[place] for place in sorted(values))
+            outputs.append(ordered if len(ordered) > 1 else ordered[0])
+        return tuple(outputs) if tape.shots.has_partitioned_shots else outputs[0]
+
+    return tapes, process
+
+
+def _check_tape(tape: Any) -> None:
+    if not tape.shots:
+        raise ValueError("the tape has no shots to take snapshots with. Give it shots=.")
+    if tape.batch_size is not None:
+        raise ValueError("the tape has broadcast parameters. Apply broadcast_expand first.")
+    if has_gradients(tape):
+        raise ValueError(
+            "a parameter requires grad, but PennyLane cannot differentiate the counts of "
+            "shadow_tapes. Use with_shadows, or detach the parameters."
+        )
+
+
+@shadow_tapes.custom_qnode_transform
+def _on_qnode(transform: Any, qnode: Any, args: Any, options: dict[str, Any]) -> Any:
+    """Keep one generator for all calls, so that each draws new settings."""
+    options = {
+        "device_wires": qnode.device.wires,
+        **options,
+        "seed": generator(options.get("seed")),
+    }
+    decorated = copy.copy(qnode)
+    decorated.compile_pipeline.append(qml.transforms.core.BoundTransform(transform, args, options))
+    decorated.execute_kwargs["cache"], decorated.diff_method = False, None
+    decorated._expands_shadows = True
+    return decorated

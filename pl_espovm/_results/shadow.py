@@ -1,0 +1,232 @@
+"""Snapshots that can be asked many questions."""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pl_espovm._circuits.noise import MeasurementNoise, check_noise
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, check_size, checked_integer
+from pl_espovm._core.runner import Runner
+from pl_espovm._core.snapshots import Snapshots
+from pl_espovm._core.tensors import Tensor, to_tensor
+from pl_espovm._estimation import tomography
+from pl_espovm._estimation.estimator import Estimator, Question, check_control_variate
+from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._io import storage
+from pl_espovm._io.documents import read_record, record_document
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._results.estimate import Estimate
+from pl_espovm._schemes.record import Record
+
+
+def is_collection(value: Any) -> bool:
+    """Tell a list of targets or observables from a list of amplitudes."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return not (np.isscalar(value[0]) or getattr(value[0], "shape", None) == ())
+
+
+class Shadow:
+    """Immutable snapshots of one state, from :func:`shadow`, ``from_counts`` or :func:`load`.
+
+    >>> ghz_shadow.num_shots
+    4000
+    >>> energy = ghz_shadow.expval(qml.X(0) @ qml.X(1) @ qml.X(2) + qml.Z(0) @ qml.Z(2))
+    >>> bool(abs(energy.value - 2) < 5 * energy.stderr)
+    True
+    """
+
+    def __init__(
+        self, record: Record, metadata: dict[str, Any] | None = None, progress: bool | None = None
+    ) -> None:
+        self._record, self._metadata, self._progress = record, metadata or {}, progress
+
+    @property
+    def wires(self) -> tuple[Hashable, ...]:
+        """The measured wires. The first is the most significant bit."""
+        return self._record.setup.wires
+
+    @property
+    def num_shots(self) -> int:
+        """The number of copies of the state, those in the computational basis included."""
+        return len(self._record.random.outcomes) + len(self._record.basis)
+
+    @property
+    def num_settings(self) -> int:
+        """The number of random settings. The computational basis is not counted."""
+        return len(self._record.random.settings)
+
+    @property
+    def ensemble(self) -> str:
+        """``"complex"``, ``"real"`` or ``"clifford"``."""
+        return self._record.setup.ensemble.kind
+
+    @property
+    def layout(self) -> str:
+        """The layout of the measurement circuits, which mitigation needs."""
+        return self._record.setup.layout_name
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A copy of the metadata that was saved with the shadow."""
+        return copy.deepcopy(self._metadata)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Shadow of {len(self.wires)} wires: {self.num_shots:,} shots, "
+            f"{self.num_settings:,} {self.ensemble} settings>"
+        )
+
+    def fidelity(
+        self,
+        target: Any,
+        *,
+        groups: int = 1,
+        mitigate: MeasurementNoise | None = None,
+        control_variate: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Any:
+        """Estimate ⟨target|ρ|target⟩.
+
+        Args:
+            target: 2ⁿ amplitudes, or a state from :mod:`pl_espovm.targets`. A tensor that requires
+                grad gets one. A list or dict of targets gives a list or dict of estimates, whose
+                intervals hold together.
+            groups: take the median of this many means.
+            mitigate: the noise of the measurement circuit, to be removed.
+            control_variate: whether to subtract the spread between settings that the target itself
+                would show. By default it is on where settings have several shots and the target
+                does not require grad. It does not enter the gradient.
+            executor: where to score the snapshots.
+
+        Returns:
+            An :class:`Estimate`, or one for each target.
+        """
+        check_control_variate(control_variate)
+        convert = partial(as_target, num_wires=len(self.wires))
+        return self._ask(target, convert, groups, mitigate, control_variate, executor)
+
+    def expval(
+        self,
+        observable: Any,
+        *,
+        groups: int = 1,
+        mitigate: MeasurementNoise | None = None,
+        executor: Executor | None = None,
+    ) -> Any:
+        """Estimate tr(ρO) for a Hermitian PennyLane operator, or for a list or dict of them.
+
+        Coefficients and matrices that require grad get one. A term that the settings rarely measure
+        widens the error bar, with an :class:`UnderSampledWarning` if it matters. The options and
+        the result are as for :meth:`fidelity`.
+        """
+        convert = partial(as_observable, wires=self.wires)
+        return self._ask(observable, convert, groups, mitigate, None, executor)
+
+    def _ask(
+        self,
+        asked: Any,
+        convert: Callable[[Any], Quantity],
+        groups: int,
+        noise: MeasurementNoise | None,
+        control_variate: bool | None,
+        executor: Executor | None,
+    ) -> Any:
+        check_noise("mitigate", noise)
+        groups, runner = checked_integer("groups", groups), Runner(executor, self._progress)
+        record, settings = self._record, self._record.random.settings
+        named = isinstance(asked, Mapping)
+        items = list(asked.values()) if named else asked if is_collection(asked) else [asked]
+        questions = [
+            Question(convert(item), record.setup, noise, groups, control_variate) for item in items
+        ]
+        for question in questions:
+            question.check(len(settings), settings.num_shots, len(record.basis))
+        answers = [Estimator(q, settings, runner).estimate(record, len(items)) for q in questions]
+        if named:
+            return dict(zip(asked, answers, strict=True))
+        return answers if is_collection(asked) else answers[0]
+
+    def purity(self, *, groups: int = 1, mitigate: MeasurementNoise | None = None) -> Estimate:
+        """Estimate tr(ρ²) without bias, on up to 12 wires. The shots that it needs grow as 2ⁿ.
+
+        >>> purity = ghz_shadow.purity()
+        >>> bool(abs(purity.value - 1) < 5 * purity.stderr)
+        True
+        """
+        check_noise("mitigate", mitigate)
+        return Estimate(
+            tomography.purity(self._record, mitigate, checked_integer("groups", groups))
+        )
+
+    def density_matrix(
+        self, *, physical: bool = False, mitigate: MeasurementNoise | None = None
+    ) -> Tensor:
+        """Reconstruct ρ by linear inversion, shape ``(2ⁿ, 2ⁿ)``, on up to 12 wires.
+
+        The result is unbiased and has trace 1, but may have negative eigenvalues. With ``physical``
+        it is the nearest state in Frobenius norm, which is biased.
+
+        >>> ghz_shadow.density_matrix(physical=True).shape
+        torch.Size([8, 8])
+        """
+        check_noise("mitigate", mitigate)
+        matrix = tomography.density_matrix(self._record, mitigate)
+        return to_tensor(tomography.nearest_state(matrix) if physical else matrix)
+
+    def __add__(self, other: "Shadow") -> "Shadow":
+        """Pool two shadows of one state. Metadata that differs is kept as a pair."""
+        if not isinstance(other, Shadow):
+            return NotImplemented
+        left, right = self._record, other._record
+        _check_compatible(left, right)
+        random = Snapshots.join([left.random, right.random])
+        basis = np.concatenate([left.basis, right.basis])
+        metadata = other._metadata | self._metadata
+        for key, value in other._metadata.items():
+            if value != metadata[key]:
+                metadata[key] = [metadata[key], value]
+        record = Record(left.setup, random, basis, left.draws + right.draws)
+        return Shadow(record, metadata, self._progress)
+
+    def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
+        """Write the shadow atomically, with ``metadata`` added to what it has."""
+        metadata = self._metadata | storage.plain_metadata(metadata)
+        storage.write(path, record_document(self._record, metadata=metadata))
+
+    @classmethod
+    def _from_document(cls, document: storage.Document) -> "Shadow":
+        return cls(read_record(document), dict(document.header["metadata"]))
+
+
+def _check_compatible(left: Record, right: Record) -> None:
+    def traits(record: Record) -> dict[str, Any]:
+        setup, ensemble = record.setup, record.setup.ensemble
+        return {
+            "wires": list(setup.wires),
+            "ensemble": ensemble.kind,
+            "block_size": ensemble.block_size,
+            "z_fraction": ensemble.z_probability,
+            "layout": setup.layout_name,
+        }
+
+    for (name, mine), theirs in zip(traits(left).items(), traits(right).values(), strict=True):
+        if mine != theirs:
+            raise ValueError(
+                f"the shadows differ in {name}: {mine!r} and {theirs!r}. "
+                "Only shadows that were collected alike can be merged."
+            )
+    if not set(left.draws).isdisjoint(right.draws):
+        raise ValueError(
+            "the shadows share settings, so their snapshots would be counted twice. Collect with "
+            "different seeds, or add up the counts of one Experiment before from_counts."
+        )
+    arrays = [
+        a for r in (left, right) for a in (r.random.settings.words, r.random.outcomes, r.basis)
+    ]
+    size, remedy = sum(array.nbytes for array in arrays), "Estimate from each, and average."
+    check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)

@@ -1,0 +1,103 @@
+"""How many shots a question needs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pennylane as qml
+from scipy import special
+
+from pl_espovm._core.errors import checked_confidence, is_real
+from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._results.shadow import is_collection
+from pl_espovm._schemes.design import Preferences, Scheme
+
+_LEAST_SHOTS = 40
+_MOST_DOUBLINGS = 60
+_VARIANCE_BOUNDS = {"complex": 14 + 1, "real": 13 + 1, "clifford": 3}
+"""The variance of one round is at most this times tr(O₀²). The first two are the paper's, for the
+equatorial copy and the other, and the third is that of Huang, Kueng and Preskill."""
+
+
+class Guarantee(int):
+    """A number of shots, with the ``groups`` of the median of means that its guarantee needs."""
+
+    groups: int
+
+
+def shots_needed(
+    target_or_observable: Any,
+    error: float,
+    confidence: float = 0.95,
+    *,
+    ensemble: str = "auto",
+    fidelity: float = 0.0,
+    worst_case: bool = False,
+) -> int:
+    """Return the shots that bring an estimate within ``error`` with probability ``confidence``.
+
+    It is the count for a QNode that returns ``fidelity(target)`` or ``expval(observable)`` with one
+    shot per setting. For a target, the variance is the largest over its mixtures with white noise.
+    For an observable it is that of the mixed state, which correlated terms can exceed.
+
+    Args:
+        target_or_observable: one, or a list or dict of several on the same wires, which are then
+            all within ``error`` at once.
+        error: the largest acceptable deviation.
+        confidence: the probability of staying within it.
+        ensemble: as for :func:`with_shadows`. Use ``"complex"`` for a :func:`shadow`.
+        fidelity: the least fidelity that the state is known to have, which may lower the count.
+        worst_case: return the paper's guarantee for any state instead. It holds for one block,
+            ``z_fraction=0.5`` and a median of means, whose number of groups is the result's
+            attribute ``groups``.
+
+    >>> espovm.shots_needed(espovm.targets.w(50), 0.02)
+    13685
+    >>> espovm.shots_needed(espovm.targets.w(50), 0.02, worst_case=True).groups
+    8
+    """
+    if not is_real(error) or not 1e-9 <= error < math.inf:
+        raise ValueError(f"error is {error!r}. Pass the acceptable deviation, such as 0.01.")
+    if not is_real(fidelity) or not 0 <= fidelity <= 1:
+        raise ValueError(f"fidelity is {fidelity!r}, but it must lie from 0 to 1.")
+    quantities, wires = _quantities(target_or_observable)
+    failure = (1 - checked_confidence(confidence)) / len(quantities)
+    preferences = Preferences(ensemble, len(wires) if worst_case else "auto")
+    scheme = preferences.choose(len(wires), quantities, open_ended=False)
+    if worst_case:
+        return _guarantee(quantities, scheme, error, failure)
+
+    scale = -special.ndtri(failure / 2) / error
+    shots = scale**2 * max(scheme.variance(quantity, fidelity) for quantity in quantities)
+    # However small the variance, an error bar cannot resolve less than a few shots' worth.
+    step = max(math.sqrt(8 * scheme.variance(quantity)) for quantity in quantities)
+    shots = max(math.ceil(max(shots, scale * step)), _LEAST_SHOTS)
+    for _ in range(_MOST_DOUBLINGS):
+        settings = max(1, round(shots * (1 - scheme.z_fraction)))
+        if not any(q.shortfall(scheme.ensemble, settings, wires).warning for q in quantities):
+            break
+        shots *= 2
+    return shots
+
+
+def _quantities(asked: Any) -> tuple[list[Quantity], list[Any]]:
+    items = list(asked.values()) if isinstance(asked, Mapping) and asked else asked
+    items = items if is_collection(items) else [items]
+    operators = [item for item in items if isinstance(item, qml.operation.Operator)]
+    targets = [as_target(item) for item in items if not isinstance(item, qml.operation.Operator)]
+    wires = list(dict.fromkeys(wire for operator in operators for wire in operator.wires))
+    if targets or all(isinstance(wire, int) for wire in wires):
+        wires = list(range(targets[0].num_qubits)) if targets else sorted(wires) or [0]
+    quantities = [as_observable(operator, wires) for operator in operators]
+    return quantities + [as_target(target, len(wires)) for target in targets], wires
+
+
+def _guarantee(quantities: list[Quantity], scheme: Scheme, error: float, failure: float) -> int:
+    """Return the paper's Theorem 2: 2·log(2M/δ) groups of 34·variance/ε² rounds."""
+    norm = max(quantity.traceless_norm for quantity in quantities)
+    rounds = max(2, math.ceil(34 * _VARIANCE_BOUNDS[scheme.ensemble.kind] * norm / error**2))
+    groups = math.ceil(2 * math.log(2 / failure))
+    shots = Guarantee(groups * rounds * (2 if scheme.ensemble.stratified else 1))
+    shots.groups = groups
+    return shots

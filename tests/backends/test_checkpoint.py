@@ -1,0 +1,168 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from braket.circuits import Gate
+from braket.circuits.noise_model import GateCriteria
+from braket.circuits.noise_model import NoiseModel as BraketNoise
+from braket.circuits.noises import BitFlip
+from qiskit_aer import AerSimulator
+from qiskit_aer import noise as aer_noise
+
+import pl_espovm as espovm
+from pl_espovm._backends.checkpoint import Checkpoint
+from tests.qnodes import assert_close, asymmetric, make, state_of
+
+TARGET = state_of(asymmetric, 4)
+
+
+class Fragile(qml.devices.DefaultQubit):
+    """Counts the circuits that it finishes, and fails once when it has run ``limit`` of them."""
+
+    name = "fragile"
+
+    def __init__(self, limit=np.inf, fail=None):
+        super().__init__(wires=4, seed=1)
+        self.limit, self.fail, self.ran = limit, fail, 0
+
+    def execute(self, circuits, execution_config=None):
+        if self.ran >= self.limit:
+            self.limit = np.inf
+            raise self.fail() if self.fail else ConnectionError("the device went away")
+        self.ran += len(circuits)
+        return super().execute(circuits, execution_config)
+
+
+def circuit(device, folder, measure=espovm.shadow, **options):
+    options = {"shots": 2000, "shots_per_setting": 18, "seed": None, **options}
+    return make(asymmetric, measure, device, checkpoint=folder, **options)
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+@pytest.mark.parametrize("same_qnode", [True, False])
+def test_after_an_error_only_the_missing_circuits_run(tmp_path, seed, same_qnode):
+    device = Fragile(50)
+    first = circuit(device, tmp_path, seed=seed)
+    with pytest.raises(ConnectionError):
+        first(0.7)
+    resumed = first if same_qnode else circuit(device, tmp_path, seed=seed)
+    shadow = resumed(0.7)
+    assert (device.ran, shadow.num_shots) == (101, 2000)
+    assert_close((shadow + resumed(0.7)).fidelity(TARGET), 1)
+    assert device.ran == 202
+
+
+def test_a_killed_process_is_resumed(tmp_path):
+    script = (
+        "import os, sys\n"
+        "from tests.backends.test_checkpoint import Fragile, circuit\n"
+        "circuit(Fragile(50, lambda: os.kill(os.getpid(), 9)), sys.argv[1])(0.7)"
+    )
+    command = [sys.executable, "-c", script, tmp_path]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -9
+    device = Fragile()
+    assert_close(circuit(device, tmp_path)(0.7).fidelity(TARGET), 1)
+    assert device.ran == 51
+
+
+def test_a_program_that_starts_again_replays_values_and_gradients(tmp_path):
+    def train(device):
+        qnode = circuit(device, tmp_path, lambda: espovm.fidelity(TARGET), shots=200)
+        x = torch.tensor(0.2, requires_grad=True)
+        for _ in range(2):
+            x = x + torch.autograd.grad(qnode(x), x)[0]
+        return x.item()
+
+    device = Fragile()
+    assert train(Fragile()) == train(device)
+    assert device.ran == 0
+
+
+@pytest.mark.parametrize(
+    ("angle", "options"),
+    [(0.7 + 1e-15, {}), (0.7, {"seed": 3}), (0.7, {"layout": "line"}), (0.7, {"shots": 201})],
+)
+def test_another_call_never_takes_the_checkpoint(tmp_path, angle, options):
+    circuit(Fragile(), tmp_path, shots=200)(0.7)
+    device = Fragile()
+    circuit(device, tmp_path, **{"shots": 200, **options})(angle)
+    assert device.ran == 11
+
+
+def test_operations_that_print_alike_are_told_apart(tmp_path):
+    big = np.eye(2**11)[:, 1000:1002].T
+    operations = [
+        *(qml.StatePrep(vector, range(11)) for vector in big),
+        *(qml.ctrl(qml.RX(0.1, 0), [1, 2], values) for values in ([0, 1], [1, 0])),
+        *(qml.PauliRot(0.1, word, [0, 1]) for word in ("XY", "YX")),
+        *(qml.TrotterProduct(qml.X(0) + c * qml.Z(0), 1.0) for c in (0.5, 0.5 + 1e-12)),
+        *(qml.Hadamard(wire) for wire in (0, "0")),
+    ]
+    checkpoint = Checkpoint(tmp_path, "")
+    for op in operations:
+        checkpoint.open(op)
+    assert len(checkpoint.opened) == len(operations)
+
+
+def test_a_damaged_batch_is_named(tmp_path):
+    circuit(Fragile(), tmp_path, shots=200)(0.7)
+    batch = next(tmp_path.glob("*/batch-*"))
+    batch.write_bytes(batch.read_bytes()[:-30])
+    with pytest.raises(ValueError, match=batch.name):
+        circuit(Fragile(), tmp_path, shots=200)(0.7)
+
+
+def test_a_gradient_that_fails_does_not_pay_for_its_value_again(tmp_path):
+    device = Fragile(60)
+    gradient = qml.grad(circuit(device, tmp_path, lambda: espovm.fidelity(TARGET), shots=900))
+    with pytest.raises(ConnectionError):
+        gradient(qml.numpy.array(0.7))
+    gradient(qml.numpy.array(0.7))
+    whole = Fragile()
+    qml.grad(circuit(whole, None, lambda: espovm.fidelity(TARGET), shots=900))(qml.numpy.array(0.7))
+    assert device.ran == whole.ran
+
+
+def aer(rate):
+    model = aer_noise.NoiseModel()
+    model.add_all_qubit_quantum_error(aer_noise.depolarizing_error(rate, 2), ["cz", "cx"])
+    return qml.device("qiskit.aer", wires=2, noise_model=model)
+
+
+def braket(rate):
+    model = BraketNoise().add_noise(BitFlip(rate), GateCriteria([Gate.H, Gate.X, Gate.S, Gate.Z]))
+    return qml.device("braket.local.qubit", wires=2, backend="braket_dm", noise_model=model)
+
+
+def ibm(rate):
+    layout = [0, 1] if rate < 0.2 else [1, 0]
+    return qml.device("qiskit.remote", wires=2, backend=AerSimulator(), initial_layout=layout)
+
+
+def closure(rate):
+    def dephase(op, **_):
+        qml.PhaseFlip(rate, op.wires[0])
+
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CZ): dephase})
+    return qml.add_noise(qml.device("default.mixed", wires=2), model)
+
+
+@pytest.mark.parametrize("device", [aer, braket, ibm, closure])
+def test_a_device_with_other_noise_or_qubits_never_takes_the_checkpoint(tmp_path, device):
+    runs = []
+    for rate in (0.1, 0.1, 0.3):
+        make(lambda: qml.Hadamard(0), espovm.shadow, device(rate), shots=4, checkpoint=tmp_path)()
+        runs.append(len(list(tmp_path.iterdir())))
+    assert runs == [1, 1, 2]
+
+
+def test_the_version_1_checkpoint_is_resumed(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "samples" / "checkpoint_v1", tmp_path / "run")
+    device = Fragile()
+    assert_close(circuit(device, tmp_path / "run", seed=1)(0.7).fidelity(TARGET), 1)
+    assert device.ran == 51
