@@ -267,7 +267,7 @@ def noisy_probabilities(layout, settings, rho, rates):
     for powers in layout.powers(settings):
         gates, state = layout.gates(powers), start.reshape([2] * 2 * width)
         wires = wires_of_qubits(gates, layout)
-        for name, qubits in gates:
+        for name, qubits, _ in gates:
             step = _SUPEROPERATORS[name]
             if len(qubits) == 2:
                 rate = rates.pairs[wires[qubits[0]], wires[qubits[1]]]

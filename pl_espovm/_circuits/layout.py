@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_espovm._circuits.gates import Gate
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import faults
@@ -34,13 +35,6 @@ class Slot(NamedTuple):
     def on(cls, kind: int, *wires: int) -> "Slot":
         """Return a slot on one or two measured wires."""
         return cls(kind, wires[0], wires[-1], wires[0], wires[-1])
-
-
-class Gate(NamedTuple):
-    """A gate by its OpenQASM name. Qubits past the measured wires are ancillas."""
-
-    name: str
-    qubits: tuple[int, ...]
 
 
 class Layout(ABC):

@@ -16,14 +16,14 @@ from numpy.typing import NDArray
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, check_size
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 PathLike = str | os.PathLike[str]
 _Loaded = TypeVar("_Loaded")
 
 _HEADER = "pl_espovm.json"
 _MOST_HEADER_BYTES = 1 << 28
-_DTYPES = ("<i8", "<f8")
+_DTYPES = ("<i8", "<f8", "<c16")
 _DAMAGE = (
     zipfile.BadZipFile,
     struct.error,
@@ -46,6 +46,7 @@ class Document:
     kind: str
     header: dict[str, Any]
     arrays: dict[str, NDArray[Any]]
+    version: int = 1
 
 
 class _NewerFormatError(Exception):
@@ -57,7 +58,7 @@ def write(path: PathLike, document: Document) -> None:
     path = Path(path)
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"cannot save to {str(path)!r}. Name a file in a folder that exists.")
-    header = {"version": FORMAT_VERSION, "kind": document.kind, **document.header}
+    header = {"version": document.version, "kind": document.kind, **document.header}
     text = json.dumps(header, indent=1).encode()
     check_size("the file's header", len(text), _MOST_HEADER_BYTES, "bytes", "Save less metadata.")
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
@@ -116,14 +117,14 @@ def _read_archive(file: IO[bytes], size: int) -> Document:
         version = header.pop("version")
         if version > FORMAT_VERSION:
             raise _NewerFormatError(version)
-        require(version == FORMAT_VERSION, f"there is no format version {version}")
+        require(version in range(1, FORMAT_VERSION + 1), f"there is no format version {version}")
         require(declared <= 2 * MAX_SNAPSHOT_BYTES, f"{declared:,} bytes are past the size limit")
         arrays = {
             entry.filename.removesuffix(".npy"): _read_array(archive, entry)
             for entry in entries
             if entry.filename != _HEADER
         }
-    return Document(header.pop("kind"), header, arrays)
+    return Document(header.pop("kind"), header, arrays, version)
 
 
 def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> NDArray[Any]:

@@ -10,6 +10,7 @@ import pennylane as qml
 
 from pl_espovm import targets
 from pl_espovm._backends.tapes import Register, without_gradients
+from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import is_real
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
@@ -22,7 +23,6 @@ from pl_espovm._schemes.design import Allocation
 from pl_espovm._schemes.options import child
 from pl_espovm._schemes.record import Draw
 from pl_espovm._workflows import program
-from pl_espovm._workflows.program import Step
 
 
 def plan(qnode: Any) -> Callable[..., "Experiment"]:
@@ -117,13 +117,13 @@ class Experiment:
         self._layout = draw.setup.layout
 
     @cached_property
-    def _steps(self) -> list[Step]:
+    def _steps(self) -> list[Gate]:
         index = {wire: k for k, wire in enumerate(self._wires)}
         return list(program.to_steps(self._preparation, index))
 
-    def _measurements(self) -> Iterator[list[Step]]:
+    def _measurements(self) -> Iterator[list[Gate]]:
         for powers, _ in self._draw.circuits:
-            yield [Step(*gate) for gate in self._layout.gates(powers)]
+            yield self._layout.gates(powers)
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
@@ -150,7 +150,7 @@ class Experiment:
     @property
     def depths(self) -> list[int]:
         """The layers of gates in each circuit, the preparation's included, before any routing."""
-        return [program.depth(self._steps + s, len(self._wires)) for s in self._measurements()]
+        return [depth(self._steps + s, len(self._wires)) for s in self._measurements()]
 
     @property
     def predicted_errors(self) -> dict[str, tuple[float, float]]:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 
+from pl_espovm._circuits.gates import Gate
 from pl_espovm._core.errors import check_choice, is_integer
 from pl_espovm._inputs.clifford import SILENT
 from pl_espovm._io.storage import require
@@ -39,31 +40,23 @@ _CLASSES = {short: name for name, short in _GATES.items()} | {name: name for nam
 _BRAKET_NAMES = {"cx": "cnot", "sdg": "si", "id": "i"}
 
 
-class Step(NamedTuple):
-    """A gate by its OpenQASM name, or anything else by its PennyLane name."""
-
-    name: str
-    qubits: tuple[int, ...]
-    parameters: tuple[float, ...] = ()
-
-
-def to_steps(operations: Iterable[Any], index: Mapping[Hashable, int]) -> Iterator[Step]:
+def to_steps(operations: Iterable[Any], index: Mapping[Hashable, int]) -> Iterator[Gate]:
     """Decompose operations, up to a global phase, into gates that every OpenQASM reader knows."""
     for op in operations:
         if op.name in SILENT:
             continue
         qubits = tuple(index[wire] for wire in op.wires)
         if op.name in _GATES or op.name in _CHANNELS:
-            yield Step(_GATES.get(op.name, op.name), qubits, tuple(map(float, op.data)))
+            yield Gate(_GATES.get(op.name, op.name), qubits, tuple(map(float, op.data)))
         elif op.has_decomposition:
             with qml.QueuingManager.stop_recording():
                 parts = op.decomposition()
             yield from to_steps(parts, index)
         else:
-            yield Step(op.name, qubits)
+            yield Gate(op.name, qubits)
 
 
-def check_storable(steps: Iterable[Step]) -> None:
+def check_storable(steps: Iterable[Gate]) -> None:
     """Refuse steps that :func:`from_steps` could not rebuild."""
     for step in steps:
         if step.name not in _CLASSES:
@@ -88,21 +81,11 @@ def from_steps(rows: Iterable[Sequence[Any]], wires: Sequence[Hashable]) -> list
     return operations
 
 
-def depth(steps: Iterable[Step], width: int) -> int:
-    """Return the number of layers of gates."""
-    levels = [0] * width
-    for step in steps:
-        level = 1 + max(levels[qubit] for qubit in step.qubits)
-        for qubit in step.qubits:
-            levels[qubit] = level
-    return max(levels)
-
-
 class QasmWriter:
     """Writes one preparation with any measurement circuit. No wire label enters the text."""
 
     def __init__(
-        self, preparation: Sequence[Step], width: int, measured: int, version: int, dialect: str
+        self, preparation: Sequence[Gate], width: int, measured: int, version: int, dialect: str
     ) -> None:
         check_choice("version", version, (2, 3))
         check_choice("dialect", dialect, ("standard", "braket"))
@@ -126,13 +109,13 @@ class QasmWriter:
             self._tail = [f"c[{k}] = measure q[{k}];" for k in range(measured)]
         # Some services drop a qubit that no gate touches, which would shift the bits.
         idle = sorted(set(range(width)).difference(*(step.qubits for step in preparation)))
-        head += map(self._line, [*(Step("id", (qubit,)) for qubit in idle), *preparation])
+        head += map(self._line, [*(Gate("id", (qubit,)) for qubit in idle), *preparation])
         self._head = head if braket else [*head, "barrier q;"]
 
-    def _line(self, step: Step) -> str:
+    def _line(self, step: Gate) -> str:
         angles = "".join(f"({np.format_float_positional(x, trim='0')})" for x in step.parameters)
         qubits = ", ".join(f"q[{qubit}]" for qubit in step.qubits)
         return f"{self._names.get(step.name, step.name)}{angles} {qubits};"
 
-    def __call__(self, measurement: Iterable[Step]) -> str:
+    def __call__(self, measurement: Iterable[Gate]) -> str:
         return "\n".join([*self._head, *map(self._line, measurement), *self._tail, ""])

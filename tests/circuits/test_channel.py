@@ -30,7 +30,7 @@ def on_default_mixed(layout, powers):
     wires = reference.wires_of_qubits(gates, layout)
     used = sorted({*range(4), *(qubit for gate in gates for qubit in gate.qubits)})
     operations = [qml.StatePrep(VECTOR, range(4))]
-    for name, qubits in gates:
+    for name, qubits, _ in gates:
         operations.append(qml.QubitUnitary(reference.GATES[name].astype(complex), qubits))
         if len(qubits) == 2:
             rate = RATES.pairs[wires[qubits[0]], wires[qubits[1]]]

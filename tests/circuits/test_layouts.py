@@ -16,7 +16,7 @@ STIM_NAMES = {"sdg": "S_DAG"}
 def distribution(layout, powers, vector):
     ancillas = np.eye(1, 2 ** (layout.width - layout.num_qubits))[0]
     state = np.kron(vector, ancillas).reshape([2] * layout.width)
-    for name, qubits in layout.gates(powers):
+    for name, qubits, _ in layout.gates(powers):
         state = reference.apply_matrix(state, reference.GATES[name], qubits)
     return reference.decoded(layout, powers, np.abs(state.ravel()) ** 2)
 
@@ -59,7 +59,7 @@ def test_a_wide_circuit_reads_its_own_basis_state(name, n, kind, block_size):
     circuit += reference.stim_setting(*(part[0] for part in settings.matrices())).inverse()
     lines = [
         f"{STIM_NAMES.get(gate, gate)} {' '.join(map(str, qubits))}"
-        for gate, qubits in [*layout.gates(powers), ("M", range(layout.width))]
+        for gate, qubits, *_ in [*layout.gates(powers), ("M", range(layout.width))]
     ]
     measured = (circuit + stim.Circuit("\n".join(lines))).compile_sampler(seed=0).sample(10)
     assert (unpack(layout.decode(powers, measured), n) == bits).all()
