@@ -1,6 +1,7 @@
 """The library's warning, its limits of size, and checks of plain arguments."""
 
 import numbers
+import reprlib
 import sys
 import warnings
 from collections.abc import Collection, Hashable, Iterable
@@ -15,6 +16,7 @@ MAX_SUPPORT = 1 << 22
 MAX_PAULI_TERMS = 1 << 25
 MAX_SNAPSHOT_BYTES = 8 << 30
 
+_BRIEF = 80
 _LIBRARIES = ("pl_espovm", "pennylane", "torch", "autograd")
 
 
@@ -29,6 +31,25 @@ def warn(message: str, category: type[Warning] = UnderSampledWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def brief(value: Any) -> str:
+    """Return a value's ``repr`` for a message: one short line, however large the value is."""
+    limits = reprlib.Repr()
+    limits.maxlist = limits.maxtuple = limits.maxset = 12
+    limits.maxlevel, limits.maxstring, limits.maxother = 3, _BRIEF, 4 * _BRIEF
+    return clipped(limits.repr(value))
+
+
+def listed(items: Iterable[Any]) -> str:
+    """Return the first few items for a message, with commas between them."""
+    return brief(list(items))[1:-1]
+
+
+def clipped(text: object, most: int = _BRIEF) -> str:
+    """Return text on one line, with its middle left out if it has more than ``most`` characters."""
+    line, tail = " ".join(part.strip() for part in str(text).splitlines()), most // 4
+    return line if len(line) <= most else f"{line[: most - tail - 3]}...{line[-tail:]}"
 
 
 def check_size(what: str, size: int, limit: int, unit: str, remedy: str) -> None:
@@ -55,7 +76,9 @@ def is_real(value: Any) -> bool:
 def checked_integer(name: str, value: Any, least: int = 1) -> int:
     """Return ``value`` if it is an integer of at least ``least``."""
     if not is_integer(value) or value < least:
-        raise ValueError(f"{name} is {value!r}, but it must be an integer of at least {least}.")
+        raise ValueError(
+            f"{name} is {brief(value)}, but it must be an integer of at least {least}."
+        )
     return int(value)
 
 
@@ -81,11 +104,13 @@ def checked_labels(wires: Any) -> list[Hashable]:
 def checked_confidence(value: Any) -> float:
     """Return ``value`` if it lies strictly between 0 and 1."""
     if not is_real(value) or not 0 < value < 1:
-        raise ValueError(f"confidence is {value!r}, but it must lie between 0 and 1, as 0.95 does.")
+        raise ValueError(
+            f"confidence is {brief(value)}, but it must lie between 0 and 1, as 0.95 does."
+        )
     return float(value)
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not among ``choices``."""
     if not isinstance(value, str | int) or value not in choices:
-        raise ValueError(f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}.")
+        raise ValueError(f"{name} is {brief(value)}. Use one of {', '.join(map(repr, choices))}.")

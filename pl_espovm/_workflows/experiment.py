@@ -12,9 +12,11 @@ from pl_espovm import targets
 from pl_espovm._backends.tapes import Register, without_gradients
 from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import is_real
+from pl_espovm._inputs.gates import check_storable, from_gates, to_gates
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
 from pl_espovm._io.documents import draw_document, read_draw
+from pl_espovm._io.qasm import QasmWriter
 from pl_espovm._pennylane.grouping import Group, group_measurements
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
@@ -22,7 +24,6 @@ from pl_espovm._results.shadow import Shadow
 from pl_espovm._schemes.design import Allocation
 from pl_espovm._schemes.options import child
 from pl_espovm._schemes.record import Draw
-from pl_espovm._workflows import program
 
 
 def plan(qnode: Any) -> Callable[..., "Experiment"]:
@@ -119,7 +120,7 @@ class Experiment:
     @cached_property
     def _steps(self) -> list[Gate]:
         index = {wire: k for k, wire in enumerate(self._wires)}
-        return list(program.to_steps(self._preparation, index))
+        return list(to_gates(self._preparation, index))
 
     def _measurements(self) -> Iterator[list[Gate]]:
         for powers, _ in self._draw.circuits:
@@ -144,7 +145,7 @@ class Experiment:
     @property
     def two_qubit_gates(self) -> list[int]:
         """The two-qubit gates of each circuit, the preparation's included, before any routing."""
-        prepared = sum(len(step.qubits) == 2 for step in self._steps)
+        prepared = sum(gate.name in ("cz", "cx") for gate in self._steps)
         return [prepared + sum(len(s.qubits) == 2 for s in steps) for steps in self._measurements()]
 
     @property
@@ -191,16 +192,20 @@ class Experiment:
         lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
         return "\n".join([f"Experiment on {len(setup.wires)} wires: {title}", *lines])
 
-    def to_qasm(self, version: int = 2, *, dialect: str = "standard") -> list[str]:
+    def to_qasm(
+        self, version: int = 2, *, dialect: str = "standard", device: Any = None
+    ) -> list[str]:
         """Return one OpenQASM program for each circuit. Qubit k is ``wires[k]``, read into bit k.
 
         Args:
             version: 2 or 3.
             dialect: ``"braket"`` uses the gate names of Braket's OpenQASM 3, and no include file.
+            device: with that dialect, a Braket device or the names of its gates. The programs then
+                hold no other gate.
         """
         sizes = len(self._wires), self._layout.width
         return list(
-            map(program.QasmWriter(self._steps, *sizes, version, dialect), self._measurements())
+            map(QasmWriter(self._steps, *sizes, version, dialect, device), self._measurements())
         )
 
     def from_counts(self, counts: Any, first_wire: str) -> Shadow:
@@ -218,7 +223,7 @@ class Experiment:
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the experiment atomically, with ``metadata`` added to what it has."""
-        program.check_storable(self._steps)
+        check_storable(self._steps)
         document = draw_document(
             "experiment",
             self._draw,
@@ -236,5 +241,5 @@ class Experiment:
         fits = len(set(wires)) == len(wires) >= draw.setup.layout.width
         storage.require(fits, "its wires do not fit its layout")
         errors = {k: (float(a), float(b)) for k, (a, b) in header["predicted_errors"].items()}
-        preparation = program.from_steps(header["preparation"], wires)
+        preparation = from_gates(header["preparation"], wires)
         return cls(draw, wires, preparation, errors, dict(header["metadata"]))
