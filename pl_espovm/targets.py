@@ -6,36 +6,30 @@ bit, and meets the first measured wire.
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pennylane as qml
-import stim
 
 from pl_espovm._core import errors
+from pl_espovm._core.errors import brief
+from pl_espovm._core.labels import plain_label
 from pl_espovm._core.packing import num_words, pack
-from pl_espovm._inputs.arrays import is_trainable, to_numpy
-from pl_espovm._inputs.clifford import to_stim
-from pl_espovm._inputs.generators import read_generators
-from pl_espovm._inputs.observables import dense_target
+from pl_espovm._core.tensors import is_trainable
+from pl_espovm._inputs import qiskit_objects
+from pl_espovm._inputs.amplitudes import sparse_target
+from pl_espovm._inputs.arrays import as_array
+from pl_espovm._inputs.generators import listed_generators, read_generators, stabilizer_target
+from pl_espovm._inputs.graphs import graph_target
+from pl_espovm._inputs.order import warn_of_qiskit_order
+from pl_espovm._inputs.preparations import circuit_target
+from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
+from pl_espovm._inputs.wires import read_size
 from pl_espovm._quantities.sparse_target import SparseTarget
-from pl_espovm._quantities.stabilizer_target import StabilizerTarget
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.generators import Generators
-from pl_espovm._states.stabilizer import noiseless_generators
 
-__all__ = ["dicke", "from_circuit", "ghz", "graph", "sparse", "stabilizer", "w"]
-
-
-def _checked_size(n: Any) -> int:
-    errors.check_wire_count("the target", errors.checked_integer("the number of qubits", n))
-    return int(n)
-
-
-def _from_bits(x: Any, z: Any, label: str) -> Target:
-    """Return the state whose generators have these X and Z parts, no Y, and the sign +."""
-    return StabilizerTarget(Generators(len(x), pack(x), pack(z), np.zeros(len(x), np.int64)), label)
+__all__ = ["dicke", "from_circuit", "from_qiskit", "ghz", "graph", "sparse", "stabilizer", "w"]
 
 
 def ghz(n: int) -> Target:
@@ -44,10 +38,10 @@ def ghz(n: int) -> Target:
     >>> espovm.targets.ghz(500)
     ghz(500)
     """
-    n = _checked_size(n)
+    n = read_size(n)
     x, z = np.zeros((n, n), np.uint8), np.eye(n, dtype=np.uint8)
     x[-1], z[:-1, -1], z[-1] = 1, 1, 0
-    return _from_bits(x, z, f"ghz({n})")
+    return stabilizer_target(Generators(n, pack(x), pack(z), np.zeros(n, np.int64)), name="ghz")
 
 
 def w(n: int) -> Target:
@@ -56,7 +50,8 @@ def w(n: int) -> Target:
     >>> espovm.targets.w(3)
     w(3)
     """
-    return _dicke(_checked_size(n), 1, f"w({n})")
+    n = read_size(n)
+    return _dicke(n, 1, f"w({n})")
 
 
 def dicke(n: int, k: int) -> Target:
@@ -67,10 +62,10 @@ def dicke(n: int, k: int) -> Target:
     >>> espovm.targets.dicke(100, 2)
     dicke(100, 2)
     """
-    n = _checked_size(n)
-    if errors.checked_integer("k", k, least=0) > n:
+    n, k = read_size(n), errors.checked_integer("k", plain_label(k), least=0)
+    if k > n:
         raise ValueError(f"k is {k}, but {n} qubits hold at most {n} ones. Lower it.")
-    return _dicke(n, int(k), f"dicke({n}, {k})")
+    return _dicke(n, k, f"dicke({n}, {k})")
 
 
 def _dicke(n: int, k: int, label: str) -> Target:
@@ -93,31 +88,35 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
     sparse(3)
     """
     if not isinstance(amplitudes, Mapping) or not amplitudes:
-        raise ValueError(f"the amplitudes are {amplitudes!r:.80}. Pass a dict like {{'01': 1.0}}.")
+        raise ValueError(f"the amplitudes are {brief(amplitudes)}. Pass a dict like {{'01': 1.0}}.")
     remedy = "Drop the smallest, or pass a vector."
     errors.check_size("the target", len(amplitudes), errors.MAX_SUPPORT, "amplitudes", remedy)
     first = next(iter(amplitudes))
     for key, value in amplitudes.items():
         if not isinstance(key, str) or not key or key.strip("01") or len(key) != len(first):
-            raise ValueError(f"the key {key!r} is not a string of 0 and 1 as long as the others.")
+            raise ValueError(
+                f"the key {brief(key)} is not a string of 0 and 1 as long as the others."
+            )
         if is_trainable(value):
             raise ValueError(
-                f"the amplitude of {key!r} requires grad, which a sparse target does not follow. "
-                "Pass the whole vector as one tensor."
+                f"the amplitude of {brief(key)} requires grad, which a sparse target does not "
+                "follow. Pass the whole vector as one tensor."
             )
-    n = _checked_size(len(first))
+    n = read_size(len(first))
     bits = np.frombuffer("".join(amplitudes).encode(), np.uint8).reshape(-1, n) & 1
-    values = to_numpy(list(amplitudes.values())).astype(np.complex128)
+    values = as_array(list(amplitudes.values()))
     if values.ndim != 1:
         raise ValueError("the amplitudes are arrays. Give one number for each bit string.")
-    return SparseTarget(n, pack(bits), values, f"sparse({n})")
+    return sparse_target(n, pack(bits), values)
 
 
 def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
     """Return the graph state: ``|+⟩`` on every node, then CZ on every edge.
 
     Args:
-        edges: pairs of nodes, or a NetworkX graph.
+        edges: pairs of nodes, a NetworkX or rustworkx graph, a dict from node to neighbours, or an
+            adjacency matrix as an array. A rustworkx node is known by the label that it holds, or
+            by its index if the nodes hold no distinct labels.
         wires: the nodes in the order of the measured wires. By default integer nodes are sorted,
             and others keep the order in which they first appear. A list of edges names no isolated
             node, so a state that has one needs ``wires``.
@@ -125,53 +124,41 @@ def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
     >>> espovm.targets.graph([(0, 1), (1, 2), (2, 0)])
     graph(3)
     """
-    is_networkx = hasattr(edges, "nodes") and hasattr(edges, "edges")
-    if not is_networkx and not isinstance(edges, Iterable):
-        raise TypeError(f"the edges are {edges!r}. Pass pairs of nodes, or a NetworkX graph.")
-    pairs = list(edges.edges() if is_networkx else edges)
-    for pair in pairs:
-        if not hasattr(pair, "__len__") or len(pair) != 2 or len(set(pair)) != 2:
-            raise ValueError(f"the edge {pair!r} does not join two different nodes. Remove it.")
-    nodes = list(dict.fromkeys(edges.nodes if is_networkx else itertools.chain(*pairs)))
-    if wires is None:
-        wires = errors.default_order(nodes)
-    index = {node: k for k, node in enumerate(errors.checked_labels(wires))}
-    if not index:
-        raise ValueError("the graph has no nodes. Give it an edge, or name its nodes in wires.")
-    if missing := [node for node in nodes if node not in index]:
-        raise ValueError(f"the nodes {missing} are not in wires. List every node there.")
-    n = _checked_size(len(index))
-    adjacency = np.zeros((n, n), np.uint8)
-    for a, b in pairs:
-        adjacency[index[a], index[b]] = adjacency[index[b], index[a]] = 1
-    return _from_bits(np.eye(n, dtype=np.uint8), adjacency, f"graph({n})")
+    return graph_target(edges, wires)
 
 
 def stabilizer(generators: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
-    """Return the state on n qubits that n independent, commuting Pauli words leave unchanged.
+    """Return the one state that some commuting Pauli words all leave unchanged.
 
     Args:
-        generators: strings such as ``"-XZI"``, Stim Pauli strings or PennyLane Pauli words. A Stim
-            tableau stands for the state that it prepares from ``|0…0⟩``.
+        generators: strings such as ``"-XZI"``, Stim Pauli strings or PennyLane Pauli words, or a
+            dict that gives each its sign. Some may be products of others. A Stim tableau or circuit
+            stands for the state that it prepares from ``|0…0⟩``.
         wires: for PennyLane words, their wires in the order of the measured ones. By default
             integer wires are sorted, and others keep the order in which they first appear.
 
     >>> espovm.targets.stabilizer(["+XX", "-ZZ"])
     stabilizer(2)
     """
-    if isinstance(generators, stim.Tableau):
-        _checked_size(len(generators))
-        group = Generators.from_tableau(generators)
-    else:
-        group = read_generators(generators, wires)
-    return StabilizerTarget(group, f"stabilizer({group.num_qubits})")
+    if isinstance(generators, STIM_STATES):
+        return read_stim_state(generators)
+    if qiskit_objects.is_prepared_state(generators):
+        return from_qiskit(generators)
+    items = listed_generators(generators)
+    words = [item.to_label() if qiskit_objects.is_pauli(item) else item for item in items]
+    signs = list(generators.values()) if isinstance(generators, Mapping) else None
+    target = read_generators(words, signs, wires)
+    if any(map(qiskit_objects.is_pauli, items)):
+        warn_of_qiskit_order(target, "a Pauli")
+    return target
 
 
-def from_circuit(qfunc: Callable[[], Any], wires: int | Sequence[Hashable]) -> Target:
+def from_circuit(qfunc: Any, wires: int | Sequence[Hashable]) -> Target:
     """Return the state that ``qfunc()`` prepares on ``wires``, or on that many wires.
 
-    A Clifford circuit gives a stabilizer target, at any size. Any other is simulated once, and
-    keeps the gradient of its torch parameters. Measurements at the end are ignored.
+    A QNode with its transforms, a tape or a list of gates serves as well as a function. A Clifford
+    circuit gives a stabilizer target, at any size. Any other is simulated once, and keeps the
+    gradient of its torch parameters. Measurements at the end are ignored.
 
     >>> def bell():
     ...     qml.Hadamard(0)
@@ -179,35 +166,19 @@ def from_circuit(qfunc: Callable[[], Any], wires: int | Sequence[Hashable]) -> T
     >>> espovm.targets.from_circuit(bell, wires=2)
     stabilizer(2)
     """
-    labels = qml.wires.Wires(errors.checked_labels(wires))
-    n = _checked_size(len(labels))
-    function = qfunc.func if isinstance(qfunc, qml.QNode) else qfunc
-    if not callable(function):
-        raise TypeError(f"qfunc is {qfunc!r:.80}. Pass a function that applies the gates.")
-    with qml.QueuingManager.stop_recording():
-        tape = qml.tape.make_qscript(function)().copy(measurements=[qml.state()])
-        _check_preparation(tape, labels)
-        trainable = any(map(is_trainable, tape.get_parameters(trainable_only=False)))
-        index = {wire: k for k, wire in enumerate(labels)}
-        circuit = None if trainable else to_stim(tape.operations, index)
-        if circuit is not None:
-            return StabilizerTarget(noiseless_generators(circuit, n), f"stabilizer({n})")
-        remedy = "Only a Clifford circuit can be larger."
-        errors.check_size("the target's circuit", n, errors.MAX_VECTOR_QUBITS, "qubits", remedy)
-        device = qml.device("default.qubit", wires=labels, seed=0)
-        return dense_target(qml.execute([tape], device, diff_method="backprop")[0])
+    return circuit_target(qfunc, wires)
 
 
-def _check_preparation(tape: Any, wires: Any) -> None:
-    if outside := [wire for wire in tape.wires if wire not in wires]:
-        raise ValueError(f"the target's circuit acts on the wires {outside}. Add them to wires.")
-    if tape.batch_size is not None:
-        raise ValueError(
-            f"the target's circuit has a batch of {tape.batch_size} parameters, but a target is "
-            "one state. Make a target for each."
-        )
-    for op in tape.operations:
-        if isinstance(op, qml.operation.Channel | qml.ops.MidMeasure | qml.Projector):
-            raise ValueError(
-                f"the target's circuit holds {op.name}, but a target is pure. Drop it."
-            )
+def from_qiskit(thing: Any) -> Target:
+    """Return a Qiskit state, with Qiskit's qubit k on the k-th wire, as ``qml.from_qiskit`` has it.
+
+    Args:
+        thing: a ``Statevector``, a pure ``DensityMatrix``, a ``StabilizerState``, a ``Clifford``,
+            a ``PauliList`` of generators, or a circuit, whose final measurements are ignored. A
+            Clifford circuit gives a stabilizer target, at any size.
+
+    >>> from qiskit.quantum_info import Statevector
+    >>> espovm.targets.from_qiskit(Statevector.from_label("01")).vector().real
+    array([0., 0., 1., 0.])
+    """
+    return qiskit_objects.read_state(thing)

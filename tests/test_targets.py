@@ -13,7 +13,7 @@ from pennylane import X, Y, Z
 
 from pl_espovm import targets
 from pl_espovm._core.tensors import with_gradient
-from pl_espovm._inputs.observables import as_target
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._states.dense import DenseState
 from tests import reference
 
@@ -186,6 +186,7 @@ def test_a_global_phase_is_real_but_phases_that_are_trained_are_not():
 
 def measuring():
     qml.measure(0)
+    X(0)
 
 
 BAD_VALUES = [
@@ -209,25 +210,25 @@ BAD_VALUES = [
     (targets.graph, [[(0, 1, 2)]], "the edge (0, 1, 2)"),
     (targets.graph, [[0, 1]], "the edge 0"),
     (targets.graph, [[(0, 1)], [0]], "the nodes [1] are not in wires"),
-    (targets.graph, [[(0, 1)], [0, 1, 0]], "wires is [0, 1, 0], which names a wire twice"),
+    (targets.graph, [[(0, 1)], [0, 1, 0]], "wires is [0, 1, 0]. Name at least one wire, and none"),
     (targets.stabilizer, ["XX"], "Pass a list such as"),
     (targets.stabilizer, [[]], "Pass a list such as"),
     (targets.stabilizer, [X(0) @ X(1)], "Pass a list such as"),
     (targets.stabilizer, [["XI", "ZI"]], "the generators 'XI' and 'ZI' anticommute"),
-    (targets.stabilizer, [["ZZI", "IZZ", "-ZIZ"]], "'ZZI', 'IZZ', '-ZIZ' are dependent"),
-    (targets.stabilizer, [["XX", "ZZ", "YY"]], "'XX', 'ZZ', 'YY' are dependent"),
-    (targets.stabilizer, [["II", "ZZ"]], "the generators 'II' are dependent"),
+    (targets.stabilizer, [["ZZI", "IZZ", "-ZIZ"]], "'ZZI', 'IZZ', '-ZIZ' contradict"),
+    (targets.stabilizer, [["XX", "ZZ", "YY"]], "'XX', 'ZZ', 'YY' contradict each other"),
+    (targets.stabilizer, [["II", "ZZ"]], "too few: 1 independent ones"),
     (targets.stabilizer, [["XXX", "ZZI"]], "'XXX', 'ZZI' are too few"),
     (targets.stabilizer, [["XX", "Z"]], "the generator 'Z' has 1 qubits, but 'XX' has 2"),
     (targets.stabilizer, [["iX"]], "the generator 'iX' is not a Pauli word"),
     (targets.stabilizer, [[2 * X(0)]], "is not a Pauli word"),
     (targets.stabilizer, [[X(0) + Z(0)]], "is not a Pauli word"),
     (targets.stabilizer, [[X(0)], [1]], "is not a Pauli word on the target's wires"),
-    (targets.stabilizer, [[X(0), X(1)], [0, 1, 0]], "names a wire twice"),
+    (targets.stabilizer, [[X(0), X(1)], [0, 1, 0]], "none twice"),
     (targets.stabilizer, [stim.Tableau(0)], "the number of qubits is 0"),
     (targets.from_circuit, [lambda: X(2), 2], "acts on the wires [2]. Add them to wires"),
-    (targets.from_circuit, [lambda: X(0), [0, 0]], "names a wire twice"),
-    (targets.from_circuit, [lambda: qml.BitFlip(0.1, 0), 1], "holds BitFlip, but a target is pure"),
+    (targets.from_circuit, [lambda: X(0), [0, 0]], "none twice"),
+    (targets.from_circuit, [lambda: qml.BitFlip(0.1, 0), 1], "holds BitFlip on the wires [0], but"),
     (targets.from_circuit, [measuring, 1], "but a target is pure"),
     (targets.from_circuit, [lambda: qml.T(0), 40], "Only a Clifford circuit can be larger"),
     (targets.from_circuit, [lambda: qml.RX(np.nan, 0), 1], "holds NaN or infinity"),
@@ -239,22 +240,23 @@ BAD_VALUES = [
     (as_target, [[np.nan, 1]], "the target holds NaN or infinity"),
     (as_target, [np.eye(2) / 2], "like a density matrix"),
     (as_target, [[1, 0, 0]], "has shape (3,). Pass a flat vector"),
-    (as_target, [[[1], [0]]], "has shape (2, 1)"),
+    (as_target, [np.eye(4)[:2]], "has shape (2, 4)"),
     (as_target, [1.0], "has shape ()"),
     (as_target, [np.broadcast_to(0.0, 2**29)], "has 29 qubits, and the limit is 28"),
 ]
 BAD_TYPES = [
-    (targets.graph, [3], "Pass pairs of nodes, or a NetworkX graph"),
+    (targets.graph, [3], "Pass pairs of nodes, or a NetworkX or rustworkx graph"),
     (targets.sparse, [{"0": "1"}], "is not an array of numbers"),
-    (targets.from_circuit, [[X(0)], 1], "Pass a function that applies the gates"),
-    (targets.from_circuit, [X(0), 1], "Pass a function that applies the gates"),
+    (targets.from_circuit, [[1, 0], 1], "Pass a function that applies the gates"),
     (targets.from_circuit, [lambda: None, None], "wires is None"),
     (as_target, [Z(0)], "is an operator. Use expval"),
     (as_target, ["01"], "Pass amplitudes, or use espovm.targets"),
-    (as_target, [{"0": 1}], "Pass amplitudes, or use espovm.targets"),
+    (as_target, [{"0": 1}], "is a dict. Use targets.sparse"),
     (as_target, [None], "Pass amplitudes, or use espovm.targets"),
-    (as_target, [nx.path_graph(2)], "the target is a graph. Pass espovm.targets.graph"),
-    (as_target, [targets.ghz], "Pass amplitudes, or use espovm.targets"),
+    (as_target, [["XX", "ZZ"]], "Use targets.stabilizer"),
+    (as_target, [qml.BasisState([1], 0)], "is a gate. Pass its amplitudes"),
+    (as_target, [qml.pauli.PauliWord({0: "X"})], "is an operator. Use expval"),
+    (as_target, [targets.ghz], "Call it, or use targets.from_circuit"),
     (as_target, [[[1, 0], [1]]], "is not an array of numbers"),
 ]
 

@@ -1,5 +1,6 @@
 """The library's warning, its limits of size, and checks of plain arguments."""
 
+import math
 import numbers
 import reprlib
 import sys
@@ -55,7 +56,8 @@ def clipped(text: object, most: int = _BRIEF) -> str:
 def check_size(what: str, size: int, limit: int, unit: str, remedy: str) -> None:
     """Refuse a job that is past one of the limits, before anything is allocated for it."""
     if size > limit:
-        raise ValueError(f"{what} has {size:,} {unit}, and the limit is {limit:,}. {remedy}")
+        count = f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
+        raise ValueError(f"{what} has {count} {unit}, and the limit is {limit:,}. {remedy}")
 
 
 def check_wire_count(what: str, count: int) -> None:
@@ -88,19 +90,6 @@ def default_order(labels: Iterable[Any]) -> list[Hashable]:
     return sorted(distinct) if all(map(is_integer, distinct)) else distinct
 
 
-def checked_labels(wires: Any) -> list[Hashable]:
-    """Return the labels in ``wires``, or the first so many integers if it is a number."""
-    if isinstance(wires, numbers.Integral):
-        check_wire_count("the target", checked_integer("the number of qubits", wires))
-        return list(range(wires))
-    if not isinstance(wires, Iterable):
-        raise TypeError(f"wires is {wires!r}. Pass a list of labels, or how many there are.")
-    labels: list[Hashable] = [wires] if isinstance(wires, str) else list(wires)
-    if len(set(labels)) < len(labels):
-        raise ValueError(f"wires is {labels!r:.80}, which names a wire twice. Name each once.")
-    return labels
-
-
 def checked_confidence(value: Any) -> float:
     """Return ``value`` if it lies strictly between 0 and 1."""
     if not is_real(value) or not 0 < value < 1:
@@ -113,4 +102,5 @@ def checked_confidence(value: Any) -> float:
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not among ``choices``."""
     if not isinstance(value, str | int) or value not in choices:
-        raise ValueError(f"{name} is {brief(value)}. Use one of {', '.join(map(repr, choices))}.")
+        names = clipped(", ".join(map(repr, choices)), 200)
+        raise ValueError(f"{name} is {brief(value)}. Use one of {names}.")

@@ -29,6 +29,38 @@ def to_tensor(value: float | NDArray[Any]) -> Tensor:
     return torch.from_numpy(np.asarray(value))
 
 
+def is_trainable(value: Any) -> bool:
+    """Say whether ``value`` is a tensor whose gradient is being recorded."""
+    return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+
+
+def from_tensor(tensor: Tensor) -> NDArray[Any]:
+    """Return the numbers in a tensor of any device, layout and precision."""
+    tensor = tensor.detach().to_dense()
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def complex_copy(tensor: Tensor) -> Tensor:
+    """Return a copy in double precision on the CPU, which passes its gradient on."""
+    try:
+        _ = tensor.grad_fn
+    except RuntimeError:
+        # ``qml.dot`` iterates over its coefficients, and torch refuses to differentiate the views
+        # that this gives once an optimiser has changed their base in place. So take the view again.
+        base: Any = tensor._base
+        tensor = base.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+    return tensor.to_dense().to("cpu", torch.complex128, copy=True)
+
+
+def sums_by_index(values: Any, indices: NDArray[Any], size: int) -> Any:
+    """Add each value into its place among ``size`` zeros. A tensor keeps its gradient."""
+    if isinstance(values, Tensor):
+        return values.new_zeros(size).index_add(0, torch.as_tensor(indices), values)
+    sums = np.zeros(size, values.dtype)
+    np.add.at(sums, indices, values)
+    return sums
+
+
 class _FirstOrder(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, source: Tensor, slopes: NDArray[Any]) -> Tensor:

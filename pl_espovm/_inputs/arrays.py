@@ -1,59 +1,109 @@
-"""Reading the numbers in a user's arrays and tensors."""
+"""Reading the numbers in a user's arrays and tensors.
 
+Numbers stay in NumPy unless their gradient is being recorded. The steps that must keep a gradient
+go through ``qml.math``, so that they do not depend on the library that records it.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
-import torch
 from numpy.typing import NDArray
+from scipy import sparse
+
+from pl_espovm._core.errors import brief
+from pl_espovm._core.tensors import Tensor, complex_copy, from_tensor, is_trainable
+
+PLAIN_NUMBERS = (int, float, complex, np.number)
 
 
-def is_trainable(value: Any) -> bool:
-    """Say whether ``value`` is a tensor whose gradient is being recorded."""
-    return isinstance(value, torch.Tensor) and value.requires_grad and torch.is_grad_enabled()
+def is_traced(value: Any) -> bool:
+    """Say whether autograd or JAX is following ``value``."""
+    return qml.math.get_interface(value) in ("autograd", "jax") and qml.math.in_backprop(value)
 
 
 def check_not_traced(value: Any) -> None:
     """Refuse a value whose gradient would silently be lost."""
-    if type(value).__name__ == "ArrayBox" or qml.math.is_abstract(value):
+    if is_traced(value):
         raise TypeError(
             "a target or an observable is being differentiated by autograd or JAX, "
             "but only torch can do that here. Pass it as a torch tensor."
         )
 
 
+def is_number(value: Any) -> bool:
+    """Say whether ``value`` is one number, of Python or of any array library."""
+    shape = getattr(value, "shape", None)
+    return isinstance(value, PLAIN_NUMBERS) or (shape == () and not isinstance(value, str))
+
+
+def are_plain_numbers(values: Any) -> bool:
+    """Say whether all of ``values`` are numbers that have no gradient and cannot be changed."""
+    return all(issubclass(kind, PLAIN_NUMBERS) for kind in set(map(type, values)))
+
+
 def to_numpy(value: Any) -> NDArray[Any]:
-    """Return the numbers in ``value``."""
-    if isinstance(value, torch.Tensor):
-        return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    """Return the numbers in ``value``, without their gradient."""
+    if isinstance(value, Tensor):
+        return from_tensor(value)
     check_not_traced(value)
     try:
-        array = np.asarray(value)
+        array = value.toarray() if sparse.issparse(value) else np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
-        raise TypeError(f"{value!r:.80} is not an array of numbers: {error}") from error
+        raise TypeError(f"{brief(value)} is not an array of numbers.") from error
     if array.dtype.kind not in "biufc":
         raise TypeError(
-            f"{value!r:.80} is not an array of numbers. Pass amplitudes, or use espovm.targets."
+            f"{brief(value)} is not an array of numbers. Pass amplitudes, or use espovm.targets."
         )
     return array
 
 
-def _renewed(tensor: torch.Tensor) -> torch.Tensor:
-    """Take a view again if torch has given up on it.
-
-    ``qml.dot`` iterates over its coefficients, and torch refuses to differentiate the views that
-    this gives once an optimiser has changed their base in place.
-    """
-    try:
-        _ = tensor.grad_fn
-    except RuntimeError:
-        base: Any = tensor._base
-        return base.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
-    return tensor
+def as_array(value: Any) -> Any:
+    """Return something with a shape. An array stays as it is, and a list keeps its gradients."""
+    if isinstance(value, list | tuple) and not are_plain_numbers(value):
+        parts = [as_array(part) for part in value]
+        if any(map(is_trainable, parts)) and len({tuple(part.shape) for part in parts}) == 1:
+            return qml.math.stack([to_complex(part) for part in parts])
+        value = [to_numpy(part) for part in parts]
+    return value if hasattr(value, "shape") else to_numpy(value)
 
 
-def to_complex_tensor(value: Any) -> torch.Tensor:
-    """Return ``value`` in double precision on the CPU, with its gradient if it has one."""
+def to_complex(value: Any) -> Any:
+    """Return a complex copy: a tensor if its gradient is recorded, else a NumPy array."""
     if is_trainable(value):
-        return _renewed(value).to("cpu", torch.complex128)
-    return torch.from_numpy(np.array(to_numpy(value), np.complex128))
+        return complex_copy(value)
+    return np.array(to_numpy(value), np.complex128, order="C")
+
+
+def times(left: Any, right: Any) -> Any:
+    """Multiply two numbers or arrays, either of which may carry a gradient."""
+    arrays = isinstance(left, np.ndarray) or isinstance(right, np.ndarray)
+    if arrays and (is_trainable(left) or is_trainable(right)):
+        left, right = qml.math.coerce([left, right], like=qml.math.get_interface(left, right))
+    return left * right
+
+
+def stacked(numbers: Sequence[Any]) -> Any:
+    """Return single numbers as one complex vector."""
+    if are_plain_numbers(numbers):
+        return np.array(numbers, np.complex128)
+    numbers = [coefficient(number) for number in numbers]
+    return qml.math.stack(numbers) if any(map(is_trainable, numbers)) else np.array(numbers)
+
+
+def coefficient(value: Any) -> Any:
+    """Return ``value`` as one complex number, with its gradient if it has one."""
+    if isinstance(value, PLAIN_NUMBERS):
+        return complex(value)
+    number = to_complex(value)
+    if number.ndim:
+        raise ValueError(
+            f"the coefficient {brief(value)} is not one number. Measure each value apart."
+        )
+    return number if is_trainable(number) else complex(number)
+
+
+def source_of(values: Any) -> Any:
+    """Return what a quantity keeps of ``values`` to pass its gradient on, if they have one."""
+    return values if is_trainable(values) else None

@@ -25,8 +25,8 @@ _CHANNELS = {"BitFlip": "X_ERROR", "PhaseFlip": "Z_ERROR", "DepolarizingChannel"
 SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
 _MATRIX_WIRES = 2
 _TOLERANCE = 1e-6
-_EXPONENTIAL = (qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary)
-_MOST_EXPONENTIAL_WIRES = 4
+_COSTLY = (qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary, qml.QFT)
+_MOST_COSTLY_WIRES = 4
 """Past this, their decompositions take long to build and are hardly ever Clifford gates."""
 
 
@@ -60,7 +60,7 @@ def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
     elif op.has_matrix and len(qubits) <= _MATRIX_WIRES:
         for gate in _tableau(_numbers(qml.matrix(op)).astype(complex)).to_circuit():
             yield f"{gate.name} {' '.join(qubits[t.value] for t in gate.targets_copy())}"
-    elif isinstance(op, _EXPONENTIAL) and len(qubits) > _MOST_EXPONENTIAL_WIRES:
+    elif isinstance(op, _COSTLY) and len(qubits) > _MOST_COSTLY_WIRES:
         raise _NotCliffordError
     elif op.has_decomposition:
         for part in op.decomposition():

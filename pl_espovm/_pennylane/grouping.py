@@ -10,7 +10,8 @@ import pennylane as qml
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import check_wire_count, default_order
 from pl_espovm._estimation.estimator import Question
-from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.design import Allocation, Scheme

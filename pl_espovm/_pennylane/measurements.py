@@ -11,7 +11,8 @@ import pennylane as qml
 
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._estimation.estimator import check_control_variate
-from pl_espovm._inputs.observables import as_target, check_operator
+from pl_espovm._inputs.observables import check_operator
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._quantities.target import Target
 
 _SERIALS = itertools.count()

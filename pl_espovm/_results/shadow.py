@@ -15,7 +15,8 @@ from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import tomography
 from pl_espovm._estimation.estimator import Estimator, Question, check_control_variate
-from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
 from pl_espovm._quantities.base import Quantity

@@ -8,7 +8,8 @@ import pennylane as qml
 from scipy import special
 
 from pl_espovm._core.errors import checked_confidence, is_real
-from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._results.shadow import is_collection
 from pl_espovm._schemes.design import Preferences, Scheme

@@ -9,7 +9,7 @@ import pennylane as qml
 from pl_espovm._core.errors import check_choice, checked_confidence, checked_integer, is_real
 from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import fidelity_bound
-from pl_espovm._inputs.observables import as_target
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._io.storage import PathLike
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow

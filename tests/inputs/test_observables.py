@@ -214,9 +214,9 @@ def test_observables_that_are_too_large(observable, message):
         as_observable(observable, range(40))
 
 
-@pytest.mark.parametrize("observable", [np.eye(8), "XZ", [X(0)], None])
+@pytest.mark.parametrize("observable", [np.eye(3), "XZ", [X(0)], None])
 def test_only_an_operator_is_an_observable(observable):
-    with pytest.raises(TypeError, match="not a PennyLane operator"):
+    with pytest.raises(TypeError, match="not an operator on qubits"):
         as_observable(observable, WIRES)
 
 

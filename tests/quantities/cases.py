@@ -5,7 +5,8 @@ import pennylane as qml
 
 from pl_espovm import targets
 from pl_espovm._core.ensemble import KINDS, Ensemble
-from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.targets import as_target
 from tests import reference
 
 ENSEMBLES = [Ensemble(kind, n, n) for n in (1, 2, 3) for kind in KINDS] + [

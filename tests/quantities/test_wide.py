@@ -15,7 +15,8 @@ from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.ensemble import KINDS, Ensemble
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings, Snapshots
-from pl_espovm._inputs.observables import as_observable, as_target
+from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.targets import as_target
 from pl_espovm._quantities.base import Shortfall, corrected_vector, split_variance
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._states.stabilizer import StabilizerState

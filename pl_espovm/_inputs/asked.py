@@ -1,0 +1,111 @@
+"""The reader of what is asked: one target or observable, or a list or dict of them."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pl_espovm._core.errors import default_order, is_integer
+from pl_espovm._inputs.amplitudes import is_square
+from pl_espovm._inputs.arrays import as_array, is_number, to_numpy
+from pl_espovm._inputs.observables import Observable, as_observable, is_operator, read_observable
+from pl_espovm._inputs.targets import as_target, target_on
+from pl_espovm._inputs.wires import Wires
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.target import Target
+
+Kind = type[Target] | type[Observable] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """Targets and observables, and the shape in which they were given."""
+
+    items: tuple[Target | Observable, ...]
+    names: tuple[Hashable, ...] | None = None
+    """The keys, if they came in a dict."""
+    single: bool = False
+
+    def on(self, wires: Sequence[Hashable]) -> list[Quantity]:
+        """Return each as a quantity on the measured ``wires``."""
+        return [
+            target_on(item, wires) if isinstance(item, Target) else as_observable(item, wires)
+            for item in self.items
+        ]
+
+    def default_wires(self) -> Wires:
+        """Return the wires to measure where no device says: a target's, else the observables'."""
+        observables = [item for item in self.items if isinstance(item, Observable)]
+        used = default_order(wire for item in observables for wire in item.wires)
+        target = next((item for item in self.items if isinstance(item, Target)), None)
+        if target is None:
+            return tuple(used) or (0,)
+        n = target.num_qubits
+        if target.wires is not None and set(used) <= set(target.wires):
+            return target.wires
+        numbers = all(is_integer(wire) and wire in range(n) for wire in used)
+        return tuple(used) if len(used) == n and not numbers else tuple(range(n))
+
+    def shaped(self, answers: Sequence[Any]) -> Any:
+        """Return one answer for each item, as one, a list or a dict."""
+        if self.names is not None:
+            return dict(zip(self.names, answers, strict=True))
+        return answers[0] if self.single else list(answers)
+
+
+def read_asked(asked: Any, kind: Kind = None) -> Asked:
+    """Read one item or a collection. Each must be of ``kind``, if that is given.
+
+    Without a kind, a matrix of trace 1 is taken for a state and any other for an observable.
+    """
+    if isinstance(asked, Asked):
+        return asked
+    if isinstance(asked, Iterator | ValuesView):
+        asked = list(asked)
+    if isinstance(asked, Mapping) and not _is_one_mapping(asked):
+        return Asked(tuple(_read(item, kind) for item in asked.values()), tuple(asked))
+    if isinstance(asked, list | tuple) and asked and not _is_one_array(asked, kind):
+        return Asked(tuple(_read(item, kind) for item in asked))
+    return Asked((_read(asked, kind),), single=True)
+
+
+def _read(item: Any, kind: Kind) -> Target | Observable:
+    if kind is None:
+        kind = Observable if is_operator(item) or _is_observable_matrix(item) else Target
+    return as_target(item) if kind is Target else read_observable(item)
+
+
+def _is_observable_matrix(item: Any) -> bool:
+    if isinstance(item, list | tuple) and item and _is_row(item[0]):
+        item = as_array(item)
+    shape = getattr(item, "shape", None)
+    if not isinstance(shape, tuple) or not is_square(shape):
+        return False
+    trace = item.trace() if sparse.issparse(item) else to_numpy(item).trace()
+    return not np.isclose(trace, 1, atol=0.02)
+
+
+def _is_one_mapping(mapping: Mapping[Any, Any]) -> bool:
+    """Tell a sum of words or a dict of amplitudes from a dict of things to ask."""
+    return is_operator(mapping) or (bool(mapping) and all(map(is_number, mapping.values())))
+
+
+def _is_row(item: Any) -> bool:
+    return isinstance(item, list | tuple) and bool(item) and is_number(item[0])
+
+
+def _is_one_array(items: Sequence[Any], kind: Kind) -> bool:
+    """Tell a vector or a matrix that is written as a list from a list of things to ask."""
+    if is_number(items[0]) or (isinstance(items[0], str) and kind is not Observable):
+        return True
+    if not all(map(_is_row, items)):
+        return False
+    lengths = set(map(len, items))
+    if kind is Observable or lengths == {1}:
+        return True
+    if lengths != {len(items)}:
+        return False
+    # In a list of states every row has norm 1. In a density matrix all rows together do.
+    return bool(np.linalg.norm(to_numpy(as_array(items))) < 1.1)

@@ -1,0 +1,50 @@
+"""Whether the order of a target's qubits matters, and the warnings where it does."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from pl_espovm._core.errors import brief, warn
+from pl_espovm._core.packing import pack, unpack
+from pl_espovm._quantities.target import Target
+from pl_espovm._states.generators import Generators
+
+_TOLERANCE = 1e-9
+
+
+def permuted(group: Generators, order: Sequence[int]) -> Generators:
+    """Return the generators with qubit ``order[k]`` in the k-th place."""
+    x, z = (pack(unpack(part, group.num_qubits)[:, order]) for part in (group.x, group.z))
+    return Generators(group.num_qubits, x, z, group.powers)
+
+
+def _is_changed_by(target: Target, order: Sequence[int]) -> bool:
+    if target.generators is not None:
+        before, after = target.generators.reduced, permuted(target.generators, order).reduced
+        return before.strings() != after.strings()
+    tensor = target.vector().reshape([2] * target.num_qubits)
+    return bool(abs(np.vdot(tensor, tensor.transpose(order))) < 1 - _TOLERANCE)
+
+
+def warn_of_qiskit_order(target: Target, what: str) -> None:
+    """Warn if a target that was read from left to right is another state in Qiskit's order."""
+    if _is_changed_by(target, range(target.num_qubits)[::-1]):
+        warn(
+            f"Qiskit writes qubit 0 last, so in {what} its last qubit meets the first wire. "
+            "Use targets.from_qiskit to put its qubit k on the k-th wire.",
+            UserWarning,
+        )
+
+
+def warn_of_other_order(target: Target, wires: Sequence[Hashable]) -> None:
+    """Warn if a target was built on the measured wires in another order, and that matters."""
+    own = target.wires
+    if own is None or own == tuple(wires) or set(own) != set(wires):
+        return
+    if _is_changed_by(target, [own.index(wire) for wire in wires]):
+        warn(
+            f"the target {target} has its wires in the order {brief(list(own))}, and meets the "
+            f"measured wires {brief(list(wires))} by place, not by name. To match them by name, "
+            f"build it with wires={brief(list(wires))}.",
+            UserWarning,
+        )

@@ -1,0 +1,97 @@
+"""The reader of wires."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Sized
+from typing import Any, overload
+
+import pennylane as qml
+
+from pl_espovm._core import errors
+from pl_espovm._core.errors import brief
+from pl_espovm._core.labels import plain_label
+
+Wires = tuple[Hashable, ...]
+
+_MOST_LABELS = 100_000
+"""A device may have more wires than can be measured, but not this many."""
+
+
+@overload
+def read_wires(wires: None) -> None: ...
+@overload
+def read_wires(wires: Iterable[Any] | int) -> Wires: ...
+def read_wires(wires: Any) -> Wires | None:
+    """Return one label, or any collection of distinct labels, as a tuple of plain labels."""
+    if wires is None:
+        return None
+    wires = plain_label(wires)
+    if isinstance(wires, str) or not isinstance(wires, Iterable):
+        return (wires,)
+    if not isinstance(wires, Sized):
+        wires = list(itertools.islice(wires, _MOST_LABELS + 1))
+    errors.check_size("wires", len(wires), _MOST_LABELS, "labels", "Use a smaller register.")
+    labels = tuple(map(plain_label, wires.tolist() if hasattr(wires, "tolist") else wires))
+    try:
+        distinct = set(labels)
+    except TypeError:
+        raise TypeError(f"wires is {brief(wires)}. Pass a flat list of labels.") from None
+    if not labels or len(distinct) < len(labels):
+        raise ValueError(f"wires is {brief(list(labels))}. Name at least one wire, and none twice.")
+    if isinstance(wires, set | frozenset) and len(labels) > 1 and not _ascending(labels):
+        errors.warn(
+            f"wires is a set, which has no order, and was read as {brief(list(labels))}. "
+            "Pass a list, with the most significant bit first.",
+            UserWarning,
+        )
+    return labels
+
+
+def _ascending(labels: tuple[Any, ...]) -> bool:
+    return all(map(errors.is_integer, labels)) and list(labels) == sorted(labels)
+
+
+def read_register(wires: Any) -> Wires:
+    """Return the wires that a target is built on. Here a number counts them, as on a device."""
+    if wires is None:
+        raise TypeError("wires is None. Pass a list of labels, or how many there are.")
+    wires = plain_label(wires)
+    if isinstance(wires, int | float):
+        return tuple(range(read_size(wires)))
+    labels = read_wires(wires)
+    errors.check_wire_count("the target", len(labels))
+    return labels
+
+
+def read_size(num_qubits: Any) -> int:
+    """Return a target's number of qubits."""
+    count = errors.checked_integer("the number of qubits", plain_label(num_qubits))
+    errors.check_wire_count("the target", count)
+    return count
+
+
+def _disguised(labels: Iterable[Any]) -> dict[Any, Hashable]:
+    """Map the labels that a dict would not take for their plain values to those values."""
+    plain = {label: plain_label(label) for label in labels}
+    return {label: value for label, value in plain.items() if hash(label) != hash(value)}
+
+
+@qml.QueuingManager.stop_recording()
+def _relabelled(tape: Any, wire_map: dict[Any, Any]) -> Any:
+    if not wire_map:
+        return tape
+    return tape.copy(
+        operations=[op.map_wires(wire_map) for op in tape.operations],
+        measurements=[measurement.map_wires(wire_map) for measurement in tape.measurements],
+        trainable_params=tape.trainable_params,
+    )
+
+
+def with_plain_wires(tape: Any) -> Any:
+    """Return the tape with plain labels on its gates and measurements."""
+    return _relabelled(tape, _disguised(tape.wires))
+
+
+def with_device_labels(tape: Any, device: Any) -> Any:
+    """Return a tape of plain labels with the device's own, if it was given those of an array."""
+    disguised = _disguised(device.wires or ())
+    return _relabelled(tape, {plain: label for label, plain in disguised.items()})
