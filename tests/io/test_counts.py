@@ -1,14 +1,24 @@
 import json
+from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
+from braket.circuits import Circuit
+from braket.devices import LocalSimulator
+from braket.ir.openqasm import Program
+from braket.program_sets import ProgramSet
+from braket.task_result import ProgramSetExecutableFailure
 from hypothesis import given
 from hypothesis import strategies as st
-from qiskit.primitives import BitArray
+from qiskit import qasm2
+from qiskit.primitives import PrimitiveResult
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2
 
 import pl_espovm as espovm
 from pl_espovm._io.counts import read_counts
-from tests.qnodes import ghz, make
+from tests.qnodes import asymmetric, ghz, make
 
 COUNTS = {"0110": 2, "1101": 1}
 ROWS = [[0, 1, 1, 0], [0, 1, 1, 0], [1, 1, 0, 1]]
@@ -21,7 +31,24 @@ FORMS = [
     {"6": 2.0, "13": 1.0},
     ["0110", "1101", "0110"],
     ROWS,
+    {"110": 2, "1101": 1},
+    {"0110": "2", "1101": " 1"},
+    {"(0, 1, 1, 0)": 2, "[1 1 0 1]": 1},
+    [6, 13, 6],
+    [["0110", 2], ["1101", 1]],
 ]
+OTHER = {"0001": 4}
+TABLE = "circuit,outcome,count\n0,0001,4\n1,0110,2\n1,1101,1\n"
+RECORDS = [
+    {"circuit": index, "outcome": key, "count": count}
+    for index, table in enumerate([OTHER, COUNTS])
+    for key, count in table.items()
+]
+
+
+def random_counts(width, seed):
+    bits = np.random.default_rng(seed).integers(2, size=(12, width))
+    return Counter("".join(map(str, row)) for row in bits)
 
 
 def rows(counts, first_wire="left"):
@@ -35,7 +62,8 @@ def rows(counts, first_wire="left"):
         np.array(ROWS, bool),
         {(0, 1, 1, 0): np.int64(2), (1, 1, 0, 1): 1},
         {np.int64(6): 2, np.str_("1101"): 1},
-        BitArray.from_counts(COUNTS, 4),
+        np.array([6, 6, 13], np.uint8),
+        pd.Series(COUNTS),
     ],
 )
 def test_every_form_gives_the_same_bits(form):
@@ -73,7 +101,13 @@ def test_integers_and_bit_strings_agree_at_any_width(width, data):
         ({"0120": 1}, "key '0120'"),
         ({"0110": -2}, "negative"),
         ({"0110": float("nan")}, "count nan"),
-        ({"0110": "2"}, "count '2'"),
+        ({"0110": "two"}, "count 'two'"),
+        ({"0110": "1,000"}, "thousands or decimals"),
+        ({"0110": 1, "110": 1}, "3 bits"),
+        ({"111": 1, "101": 1}, "leading zeros, be decimal, or be another run's"),
+        ([0, 1, 1, 0], "or single bits"),
+        ([2] * 16, "or a count for each outcome"),
+        (pd.Series({6: 2, 13: 1}), "Pass a dict"),
         ({"0110": 0.5, "1101": 0.5}, "probabilities"),
         ({"0110": 1.0}, "probabilities"),
         ([0.25] * 16, "array of 0 and 1"),
@@ -115,3 +149,157 @@ def test_fewer_shots_are_accepted_and_the_bit_order_is_required():
     assert (shadow.num_shots, shadow.num_settings) == (12, 3)
     with pytest.raises(TypeError, match="first_wire"):
         experiment.from_counts(counts)
+
+
+@pytest.mark.parametrize("width", [2, 4, 12, 40])
+def test_keys_without_leading_zeros(width):
+    clean = [random_counts(width, seed) for seed in range(6)]
+    for strip in (lambda key: key.lstrip("0") or "0", int):
+        stripped = [{strip(key): count for key, count in table.items()} for table in clean]
+        for side in ("left", "right"):
+            pairs = zip(*(read_counts(c, 6, width, side) for c in (clean, stripped)), strict=True)
+            assert all(np.array_equal(a, b) for a, b in pairs)
+
+
+@pytest.mark.parametrize("text", ["1,234", "1.234", "1 234", "1'234", "1,234.00", "1.234e+03"])
+def test_a_count_with_a_mark_for_thousands(text):
+    assert len(rows([{"0110": "7"}, {"0110": text}])) == 1234
+
+
+def test_single_shots_as_floats_are_no_probabilities_beside_other_floats():
+    assert rows([{"0110": 5.0}, {"1101": 1.0}]) == ROWS[2:]
+
+
+def test_integers_past_64_bits_one_for_each_shot():
+    (bits,) = read_counts([[2**63, 1, 2**69]], 1, 70, "right")
+    assert np.argwhere(bits).tolist() == [[0, 63], [1, 0], [2, 69]]
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        {"1": COUNTS, "0": OTHER},
+        {2: COUNTS, 1: OTHER},
+        {"shots": 3, "counts": [OTHER, COUNTS]},
+        {"results": [{"data": {"counts": {"0x1": 4}}}, {"data": {"counts": {"0x6": 2, "0xd": 1}}}]},
+        [{"circuit": 1, "counts": COUNTS}, {"circuit": 0, "counts": OTHER}],
+        RECORDS,
+        pd.DataFrame(RECORDS),
+        pd.DataFrame(RECORDS).astype({"outcome": int}).set_index("circuit"),
+    ],
+)
+def test_counts_that_name_their_circuits(counts):
+    assert rows(counts) == ROWS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TABLE,
+        TABLE.partition("\n")[2],
+        TABLE.replace(",", ";"),
+        TABLE.replace(",", "\t"),
+        TABLE.replace(",", "  "),
+        TABLE.replace("\n1,", "\n2,").replace("\n0,", "\n1,"),
+        TABLE.replace("0110", "110").replace("0001", "1"),
+        TABLE.replace("0110", '="0110"').replace("0001", "'0001").replace("1101", "|1101>"),
+        TABLE.replace("0110", "110.0").replace("0001", "1.0").replace("1101", "1.101E+03"),
+        f"sep=,\nRun of André, Monday\n\n{TABLE}# checked, twice\n,,\nTotal,,7\n",
+        "Counts;Notes;Bit string;Circuit #\n1;;1101;1\n2,0;a, b;0110;1\n4;;0001;0",
+    ],
+)
+@pytest.mark.parametrize(
+    ("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r"), ("cp1252", "\n")]
+)
+def test_a_spreadsheet(tmp_path, text, encoding, newline):
+    (tmp_path / "c.csv").write_text(text, encoding, newline=newline)
+    assert rows(tmp_path / "c.csv") == ROWS
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0110", "1.01E+11", "lost bits.*as text"),
+        ("0110", "1,01E+11", "line 3.*3 columns"),
+        ("0110", "1101", "line 4.*repeats the outcome '1101'"),
+        ("1,0110", "#N/A,0110", "line 3.*'#N/A' for its circuit"),
+        ("1,0110", ",0110", "line 3.*Fill in"),
+        ("1,1101,1", "1,11", "line 4.*3 columns"),
+        ("0,0001,4\n", "", "no counts: 0.*count 0"),
+        ("1,1101", "2,1101", "circuit 2 is not in the experiment"),
+        (",2\n", ",1.2E+03\n", "rounded"),
+        (",2\n", ",0.5\n", "probabilities"),
+        ("count", "probability", "no table of counts"),
+        (TABLE, "PK\x03\x04\x14\x00", "workbook as CSV"),
+        (TABLE, "", "is empty"),
+    ],
+)
+def test_a_fault_in_a_spreadsheet_is_named(tmp_path, old, new, message):
+    (tmp_path / "c.csv").write_text(TABLE.replace(old, new))
+    with pytest.raises(ValueError, match=message):
+        rows(tmp_path / "c.csv")
+
+
+@pytest.mark.parametrize("digits", [1, 20])
+def test_bits_past_a_spreadsheets_precision_are_missed(tmp_path, digits):
+    numbers = [key.lstrip("0") for key in random_counts(20, 0)]
+    kept = {int(number[:15].ljust(len(number), "0")) for number in numbers}
+    (tmp_path / "c.csv").write_text("".join(f"0,{key:0{digits}},3\n" for key in kept))
+    with pytest.raises(ValueError, match="only zeros after its first 15 digits"):
+        read_counts(tmp_path / "c.csv", 1, 20, "left")
+
+
+def test_json_with_comments_and_trailing_commas(tmp_path):
+    (tmp_path / "c.json").write_text('// run 3\n[{}, /* one */ {"0110": "2", "1101": 1,},]')
+    assert rows(tmp_path / "c.json") == ROWS
+
+
+class TestWholeResults:
+    """Each gives the shadow of the clean counts that it holds."""
+
+    @pytest.fixture
+    def experiment(self):
+        return espovm.plan(
+            make(asymmetric, espovm.shadow, wires=4, shots=600, shots_per_setting=100)
+        )()
+
+    @staticmethod
+    def assert_alike(experiment, forms, clean, side):
+        expected = experiment.from_counts(clean, side).density_matrix()
+        for form in forms:
+            assert np.allclose(experiment.from_counts(form, side).density_matrix(), expected)
+        with pytest.warns(UserWarning, match=f"first wire on the {side}"):
+            experiment.from_counts(forms[0], "left" if side == "right" else "right")
+
+    def test_sampler_v2(self, experiment):
+        circuits = [qasm2.loads(source) for source in experiment.to_qasm()]
+        result = SamplerV2(seed=1).run(circuits, shots=50).result()
+        jobs = [PrimitiveResult(result[:2]), PrimitiveResult(result[2:])]
+        shots = [pub.data.c.array[:, 0] for pub in result]
+        clean = [dict(pub.data.c.get_counts()) for pub in result]
+        arrays = [pub.data.c for pub in result]
+        self.assert_alike(experiment, [result, list(result), jobs, arrays, shots], clean, "right")
+
+    def test_a_qiskit_back_end(self, experiment):
+        circuits = [qasm2.loads(source) for source in experiment.to_qasm()]
+        result = AerSimulator().run(circuits, shots=50, seed_simulator=1).result()
+        clean = [dict(counts) for counts in result.get_counts()]
+        self.assert_alike(
+            experiment, [result, result.get_counts(), result.to_dict()], clean, "right"
+        )
+
+    def test_braket_tasks(self, experiment):
+        sources = experiment.to_qasm(3, dialect="braket")
+        results = [LocalSimulator().run(Program(source=s), 50).result() for s in sources]
+        clean = [result.measurement_counts for result in results]
+        self.assert_alike(experiment, [results], clean, "left")
+
+    def test_a_program_set_with_a_failed_circuit(self, experiment):
+        circuits = [Circuit.from_ir(s) for s in experiment.to_qasm(3, dialect="braket")]
+        result = LocalSimulator().run(ProgramSet(circuits), 50 * len(circuits)).result()
+        clean = [program[0].counts for program in result]
+        self.assert_alike(experiment, [result, list(result)], clean, "left")
+        cause = {"failureReason": "lost", "retryable": True, "category": "DEVICE"}
+        result[1].entries[0] = ProgramSetExecutableFailure(inputsIndex=0, failureMetadata=cause)
+        with pytest.warns(UserWarning, match="1 of the circuits failed.*: 1"):
+            assert experiment.from_counts(result, "left").num_shots == 50 * (len(circuits) - 1)

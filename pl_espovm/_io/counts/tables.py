@@ -1,0 +1,189 @@
+"""Tables with a row for each circuit and outcome, and counts that name their circuits."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+from pl_espovm._core.errors import brief, listed
+from pl_espovm._io.counts.outcomes import check_last_digits
+from pl_espovm._io.counts.tallies import read_number
+
+_HEADINGS = (
+    re.compile("circuit(s|index|idx|id|number|no)?"),
+    re.compile("outcomes?|bitstrings?|bits|state|result"),
+    re.compile("counts?|shots|frequency|occurrences"),
+)
+"""The names of the columns circuit, outcome and count. Each takes its first word before others."""
+_CIRCUIT = re.compile(r"'?(circuit[\s_-]*)?", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand |sub)?total\b|sum\b", re.IGNORECASE)
+_DELIMITERS = ",;\t| "
+_ROWS_BEFORE_HEADER = 100
+_TELLING_ZEROS = 16
+_REMEDY = "Give it the columns circuit, outcome and count, under those headings."
+
+
+class _Columns(NamedTuple):
+    circuit: int
+    outcome: int
+    shots: int
+
+
+class _Row(NamedTuple):
+    place: str
+    circuit: Any
+    outcome: Any
+    shots: Any
+
+
+def from_csv(text: str, name: str, circuits: int) -> list[dict[Any, Any]]:
+    """Return each circuit's counts, still as text, from the rows of a CSV file."""
+    try:
+        rows = list(_csv_rows(text, name))
+    except csv.Error as error:
+        raise ValueError(f"{name} is not a CSV file of counts ({error}). {_REMEDY}") from error
+    # A format such as 0000 restores a number's leading zeros, but not its last digits.
+    check_last_digits({row.outcome for row in rows if row.outcome.isdecimal()}, _TELLING_ZEROS)
+    return _gather(rows, circuits)
+
+
+def are_numbered(records: Sequence[Any]) -> bool:
+    """Say whether these are dicts that each name their circuit."""
+    return bool(records) and all(
+        isinstance(record, Mapping) and _column(list(islice(record, 100)), 0) is not None
+        for record in records
+    )
+
+
+def from_records(records: Sequence[Mapping[Any, Any]], circuits: int) -> list[Any]:
+    """Return each circuit's counts from dicts that are rows of a table, or one for each circuit."""
+    rows, whole = [], []
+    for index, record in enumerate(records):
+        keys, values = list(record), list(record.values())
+        if columns := _columns(keys):
+            rows.append(_Row(f"record {index}", *(values[k] for k in columns)))
+        else:
+            whole.append((values[_column(keys, 0) or 0], record))
+    if rows and whole:
+        raise ValueError(f"the record {brief(whole[0][1])} lacks an outcome or a count. Add it.")
+    return _gather(rows, circuits) if rows else in_order(whole, circuits)
+
+
+def in_order(labelled: Iterable[tuple[Any, Any]], circuits: int) -> list[Any]:
+    """Sort data by the numbers of their circuits, which count from 0 or from 1."""
+    found = {}
+    for label, data in labelled:
+        number = _number(label, "a key of the counts")
+        if number in found:
+            raise ValueError(f"there are two counts for circuit {number}. Add them up into one.")
+        found[number] = data
+    first = 1 if circuits in found and 0 not in found else 0
+    expected = range(first, first + circuits)
+    if extra := sorted(found.keys() - expected):
+        raise ValueError(
+            f"circuit {extra[0]} is not in the experiment, which has {circuits}. Number them from "
+            "0 or from 1, in the order of the experiment."
+        )
+    if missing := [number for number in expected if number not in found]:
+        raise ValueError(
+            f"counting from {first}, these of the {circuits} circuits have no counts: "
+            f"{listed(missing)}. If one did not run, give it an outcome with the count 0."
+        )
+    return [found[number] for number in expected]
+
+
+def _number(label: Any, place: str) -> int:
+    number = read_number(_CIRCUIT.sub("", str(label).strip(), count=1))
+    if number is None or number != int(number):
+        raise ValueError(
+            f"{place} has {brief(label)} for its circuit. Give the circuit's number, from 0 or "
+            "from 1 in the order of the experiment."
+        )
+    return int(number)
+
+
+def _gather(rows: Iterable[_Row], circuits: int) -> list[dict[Any, Any]]:
+    tables: dict[int, dict[Any, Any]] = {}
+    for row in rows:
+        table = tables.setdefault(_number(row.circuit, row.place), {})
+        outcome = str(row.outcome) if isinstance(row.outcome, list | dict) else row.outcome
+        # Outcomes that were rounded alike get a better message later.
+        if outcome in table and "e+" not in str(outcome).lower():
+            raise ValueError(
+                f"{row.place} repeats the outcome {brief(outcome)} of circuit {row.circuit}. "
+                "Remove the row if it is a copy, or else add up the counts."
+            )
+        table[outcome] = row.shots
+    return in_order(tables.items(), circuits)
+
+
+def _column(headings: Sequence[Any], role: int) -> int | None:
+    """Return the place of the one heading for a column, if there is just one."""
+    words = [re.sub(r"\(.*\)|[\W_]", "", str(heading)).lower() for heading in headings]
+    own = ("circuit", "outcome", "count")[role]
+    places = [k for k, word in enumerate(words) if word in (own, f"{own}s")]
+    places = places or [k for k, word in enumerate(words) if _HEADINGS[role].fullmatch(word)]
+    return places[0] if len(places) == 1 else None
+
+
+def _columns(headings: Sequence[Any]) -> _Columns | None:
+    places = [k for role in range(3) if (k := _column(headings, role)) is not None]
+    return _Columns(*places) if len(places) == 3 else None
+
+
+def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows that hold anything, each with the number of its line."""
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            yield reader.line_num, cells
+
+
+class _Shape(NamedTuple):
+    delimiter: str
+    header_line: int
+    header: list[str]
+    columns: _Columns
+
+
+def _shape(text: str, name: str) -> _Shape:
+    """Find the header, or else three columns without one."""
+    for delimiter in _DELIMITERS:
+        for line, cells in islice(_lines(text, delimiter), _ROWS_BEFORE_HEADER):
+            if columns := _columns(cells):
+                return _Shape(delimiter, line, cells, columns)
+    for delimiter in _DELIMITERS:
+        for _, cells in islice(_lines(text, delimiter), 1):
+            if len(cells) == 3 and read_number(cells[0]) is not None:
+                return _Shape(delimiter, 0, ["circuit", "outcome", "count"], _Columns(0, 1, 2))
+    start = brief(text[:1000].strip().partition("\n")[0].strip())
+    raise ValueError(f"{name} begins with {start}, and has no table of counts. {_REMEDY}")
+
+
+def _csv_rows(text: str, name: str) -> Iterator[_Row]:
+    shape = _shape(text, name)
+    for line, cells in _lines(text, shape.delimiter):
+        if line <= shape.header_line or cells == shape.header or _is_remark(cells):
+            continue
+        place = f"line {line} of {name}"
+        if len(cells) <= max(shape.columns) or any(cells[len(shape.header) :]):
+            raise ValueError(
+                f"{place} is {brief(cells)}, but the table has {len(shape.header)} columns. "
+                "Complete the row, and quote any cell that holds the separator."
+            )
+        row = _Row(place, *(cells[k] for k in shape.columns))
+        if not all(row):
+            raise ValueError(f"{place} is {brief(cells)}. Fill in its circuit, outcome and count.")
+        yield row
+
+
+def _is_remark(cells: Sequence[str]) -> bool:
+    """Say whether a row is a comment, a total, a rule or a note, and so holds no data."""
+    first, *rest = filter(None, cells)
+    # A spreadsheet's errors, such as #N/A, begin as comments do, but stand in a row of data.
+    comment = first.split()[0] == "#"
+    note = not rest and (first[0].isalpha() or first[0] in "#`") and not first.startswith("circuit")
+    return comment or note or bool(_TOTAL.match(first)) or not "".join(cells).strip("-=: ")
