@@ -42,10 +42,11 @@ def _train(
     monitor = espovm.Monitor(collect, {"target": target}, every=_EVERY)
     optimiser = torch.optim.Adam([weights], lr=0.1, betas=(0.7, 0.99))
     truth = {}
-    print("  step   shadow fidelity    exact")
     for step in tqdm(range(_STEPS + 1), leave=False, disable=None):
         if estimates := monitor.step(weights):
             truth[step] = float(exact(weights.detach()))
+            if not step:  # Only now, as the first look may announce that it compiles.
+                tqdm.write("  step   shadow fidelity    exact")
             tqdm.write(f"  {step:4}     {estimates['target']:.3f}    {truth[step]:.3f}")
         optimiser.zero_grad()
         loss(weights).backward()  # type: ignore[no-untyped-call]
@@ -112,7 +113,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         or output.suffix[1:] not in figure.canvas.get_supported_filetypes()
     ):
         parser.error(f"cannot write {output}. Name a .png, .pdf or .svg in a folder that exists.")
-    print("The first run compiles the kernels, which takes a moment.\n")
     left, right = figure.subplots(1, 2, sharey=True)
     _vqe(left)
     _state_preparation(right)

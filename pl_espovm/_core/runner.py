@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numba
 
-from pl_espovm._core.errors import warn
+from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.progress import watched
 from pl_espovm._core.tensors import torch_threads
 
@@ -59,7 +59,7 @@ def _in_order(
             waiting.popleft()
             finished += 1
     except BrokenExecutor as error:
-        warn(f"the executor broke ({error!r}), so this process runs the rest.", RuntimeWarning)
+        warn(f"the executor broke ({brief(error)}), so this process runs the rest.", RuntimeWarning)
         yield from (task() for bundle in bundles[finished:] for task in bundle)
     finally:
         for future in waiting:
@@ -76,11 +76,11 @@ class Runner:
     def __post_init__(self) -> None:
         if self.executor is not None and not isinstance(self.executor, Executor):
             raise TypeError(
-                f"executor is {self.executor!r}, not a concurrent.futures.Executor. "
+                f"executor is {brief(self.executor)}, not a concurrent.futures.Executor. "
                 "For a Dask client, pass client.get_executor()."
             )
         if self.progress is not None and not isinstance(self.progress, bool):
-            raise ValueError(f"progress is {self.progress!r}. Use True, False or None.")
+            raise ValueError(f"progress is {brief(self.progress)}. Use True, False or None.")
 
     def run(self, tasks: Sequence[Callable[[], _Result]], label: str) -> Iterator[_Result]:
         """Yield the tasks' results in order. With an executor, tasks must survive pickling."""

@@ -3,18 +3,16 @@
 import json
 import math
 import os
-import secrets
-import struct
 import zipfile
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, check_size
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, clipped
+from pl_espovm._io.atomic import replacing
 
 FORMAT_VERSION = 2
 
@@ -24,19 +22,6 @@ _Loaded = TypeVar("_Loaded")
 _HEADER = "pl_espovm.json"
 _MOST_HEADER_BYTES = 1 << 28
 _DTYPES = ("<i8", "<f8", "<c16")
-_DAMAGE = (
-    zipfile.BadZipFile,
-    struct.error,
-    ArithmeticError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,30 +40,19 @@ class _NewerFormatError(Exception):
 
 def write(path: PathLike, document: Document) -> None:
     """Write a file so that ``path`` holds either all of it or what it held before."""
-    path = Path(path)
-    if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"cannot save to {str(path)!r}. Name a file in a folder that exists.")
     header = {"version": document.version, "kind": document.kind, **document.header}
     text = json.dumps(header, indent=1).encode()
     check_size("the file's header", len(text), _MOST_HEADER_BYTES, "bytes", "Save less metadata.")
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with partial.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_HEADER), text)
-                for name, array in document.arrays.items():
-                    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as out:
-                        np.lib.format.write_array(out, np.asarray(array, order="C"), (1, 0), False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), text)
+        for name, array in document.arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as out:
+                np.lib.format.write_array(out, np.asarray(array, order="C"), (1, 0), False)
 
 
 def read(path: PathLike, build: Callable[[Document], _Loaded]) -> _Loaded:
     """Read a file and pass it to ``build``. Whatever that finds wrong is reported as damage."""
-    name = repr(os.fspath(path))
+    name = clipped(repr(os.fspath(path)), 200)
     with open(path, "rb") as file:
         start, size = file.read(30 + len(_HEADER)), os.fstat(file.fileno()).st_size
         if not start.startswith(b"PK") or not start.endswith(_HEADER.encode()):
@@ -93,9 +67,11 @@ def read(path: PathLike, build: Callable[[Document], _Loaded]) -> _Loaded:
                 f"{name} has format version {error}, and this pl_espovm reads up to "
                 f"{FORMAT_VERSION}. Upgrade pl_espovm."
             ) from None
-        except _DAMAGE as error:
+        except MemoryError:
+            raise
+        except Exception as error:
             raise ValueError(
-                f"{name} is truncated or corrupt ({type(error).__name__}: {error!s:.200}). "
+                f"{name} is truncated or corrupt ({type(error).__name__}: {clipped(error, 200)}). "
                 "Copy it again from where it was saved."
             ) from error
 
@@ -119,6 +95,8 @@ def _read_archive(file: IO[bytes], size: int) -> Document:
             raise _NewerFormatError(version)
         require(version in range(1, FORMAT_VERSION + 1), f"there is no format version {version}")
         require(declared <= 2 * MAX_SNAPSHOT_BYTES, f"{declared:,} bytes are past the size limit")
+        # NumPy parses an array's header before the entry's checksum would be reached.
+        require(archive.testzip() is None, "a checksum is wrong")
         arrays = {
             entry.filename.removesuffix(".npy"): _read_array(archive, entry)
             for entry in entries
@@ -145,7 +123,7 @@ def encode_label(label: Hashable) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     if label is not None and not isinstance(label, str | int | float):
         raise TypeError(
-            f"the wire {label!r} cannot be saved. Use numbers, strings or their tuples."
+            f"the wire {brief(label)} cannot be saved. Use numbers, strings or their tuples."
         )
     return label
 
@@ -161,17 +139,17 @@ def plain_metadata(metadata: Any) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):
             if odd := [key for key in value if not isinstance(key, str)]:
-                raise TypeError(f"metadata has the key {odd[0]!r}. Use strings as keys.")
+                raise TypeError(f"metadata has the key {brief(odd[0])}. Use strings as keys.")
             return {key: plain(item) for key, item in value.items()}
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]
         if value is not None and not isinstance(value, str | int | float):
             raise TypeError(
-                f"metadata holds {value!r:.80}. Use text, real numbers, lists or dicts."
+                f"metadata holds {brief(value)}. Use text, real numbers, lists or dicts."
             )
         return value
 
     if metadata is not None and not isinstance(metadata, Mapping):
-        raise TypeError(f"metadata is {metadata!r:.80}. Pass a dict.")
+        raise TypeError(f"metadata is {brief(metadata)}. Pass a dict.")
     return plain(metadata or {})

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from pl_espovm._core.errors import brief
 from pl_espovm._io import storage
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._workflows.calibration import Calibration
@@ -31,7 +32,7 @@ def load(path: storage.PathLike) -> Any:
     loaded = storage.read(path, build)
     if isinstance(loaded, str):
         raise ValueError(
-            f"{str(path)!r} holds a {loaded!r}, not a shadow, an experiment or a calibration. "
-            "To resume a checkpoint, pass its folder as checkpoint= to with_shadows."
+            f"{brief(str(path))} holds a {brief(loaded)}, not a shadow, an experiment or "
+            "a calibration. To resume a checkpoint, pass its folder as checkpoint= to with_shadows."
         )
     return loaded

@@ -126,3 +126,20 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         espovm.load(SHADOW).save(tmp_path / "s")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_bit_flipped_in_an_arrays_header_gives_the_usual_message(tmp_path):
+    data = SHADOW.read_bytes()
+    start = data.index(b"\x93NUMPY", data.index(b"outcomes.npy"))
+    for bit in range(8 * start, 8 * (start + 128)):
+        damaged = bytearray(data)
+        damaged[bit // 8] ^= 1 << bit % 8
+        (tmp_path / "s").write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated or corrupt"):
+            espovm.load(tmp_path / "s")
+
+
+def test_a_garbled_header_with_a_right_checksum_gives_the_usual_message(tmp_path):
+    with pytest.raises(ValueError, match="truncated or corrupt"):
+        espovm.load(rewritten(tmp_path / "s", lambda _, data: data.replace(b"), }", b"(, }")))
