@@ -7,9 +7,9 @@ import numpy as np
 import stim
 
 from pl_espovm._circuits.noise import Rates
-from pl_espovm._core.ensemble import Ensemble
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings, Snapshots
+from tests.schemes.ensembles import ensemble_of, kind_of
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 PAULIS = {
@@ -72,7 +72,9 @@ def projector(vector):
 
 def draw(kind, n, count, seed=0, block_size=None, shots_each=1):
     block_size = block_size or n
-    ensemble = Ensemble(kind, n, block_size, 0.3 if block_size < n and kind != "clifford" else 0.0)
+    ensemble = ensemble_of(
+        kind, n, block_size, 0.3 if block_size < n and kind != "clifford" else 0.0
+    )
     return ensemble.draw(np.random.default_rng(seed), shots_each * np.arange(count + 1))
 
 
@@ -85,16 +87,16 @@ def with_all_outcomes(settings):
 def _block_settings(ensemble, size):
     """Yield (h, A, probability) for one block."""
     upper = np.triu_indices(size, 1)
-    if ensemble.kind == "clifford":
+    if kind_of(ensemble) == "clifford":
         masks = [(h, None) for h in all_bits(size)]
     elif ensemble.one_block:
         masks = [(np.zeros(size, int), 1.0)]
     else:
-        q = ensemble.z_probability
+        q = ensemble.chances[0, 1]
         masks = [(np.zeros(size, int), 1 - q), (np.ones(size, int), q)]
     bases = np.prod([1 + 2**m for m in range(1, size + 1)])
     for h, share in masks:
-        powers = [(0, 2) if wire or ensemble.kind == "real" else range(4) for wire in h]
+        powers = [(0, 2) if wire or kind_of(ensemble) == "real" else range(4) for wire in h]
         edges = [(0,) if h[i] else (0, 1) for i in upper[0]]
         choices = list(itertools.product(*powers, *edges))
         for choice in choices:
@@ -103,11 +105,16 @@ def _block_settings(ensemble, size):
             yield h, matrix, 1 / (bases * 2**size) if share is None else share / len(choices)
 
 
-@functools.cache
 def every_setting(ensemble):
     """All the settings of an ensemble, and their probabilities."""
+    return _every_setting(type(ensemble), *(value for _, value in ensemble.items()))
+
+
+@functools.cache
+def _every_setting(kind, *fields):
     from scipy.linalg import block_diag
 
+    ensemble = kind(*fields)
     blocks = [list(_block_settings(ensemble, size)) for size in np.bincount(ensemble.block_of)]
     combined = [list(zip(*parts, strict=True)) for parts in itertools.product(*blocks)]
     h = np.array([np.concatenate(parts[0]) for parts in combined], np.uint8)

@@ -13,9 +13,9 @@ import pennylane as qml
 import scipy.sparse
 
 from pl_espovm._io import storage
-from pl_espovm._io.documents import draw_document, read_draw, read_outcomes
+from pl_espovm._io.documents import plan_document, read_outcomes, read_plan
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.record import Draw
+from pl_espovm._schemes.plan import Plan
 
 
 class Checkpoint:
@@ -50,13 +50,13 @@ class Journal:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder, self._draw = folder, ""
 
-    def keep(self, draw: Draw) -> Draw:
+    def keep(self, draw: Plan) -> Plan:
         """Return the settings that the run began with. A new run begins with ``draw``."""
         path = self._folder / "settings.espovm"
         if path.exists():
-            draw = storage.read(path, read_draw)
+            draw = storage.read(path, read_plan)
         else:
-            storage.write(path, draw_document("checkpoint", draw))
+            storage.write(path, plan_document("checkpoint", draw))
         self._draw = draw.name
         return draw
 

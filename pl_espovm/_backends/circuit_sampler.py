@@ -10,13 +10,14 @@ import numpy as np
 
 from pl_espovm._backends.base import Backend
 from pl_espovm._backends.checkpoint import Checkpoint, Journal
+from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register, bits_of_counts
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.progress import watched
 from pl_espovm._core.runner import Runner
 from pl_espovm._kernels.bits import ByteArray
-from pl_espovm._schemes.design import Allocation
-from pl_espovm._schemes.record import Record, Setup
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.plan import Circuit, Plan, Record
 
 _CHECKPOINT_BATCH = 25
 
@@ -28,35 +29,36 @@ class CircuitSampler:
     backend: Backend
     runner: Runner
     checkpoint: Checkpoint | None = None
-    shots_per_setting: int | None = None
 
-    def check(self, setup: Setup, preparation: Any) -> None:
-        Register.of(setup, preparation.op_wires, self.backend.device.wires)
+    is_fast_path = False
 
-    def collect(
-        self,
-        setup: Setup,
-        allocation: Allocation,
-        preparations: Sequence[Any],
-        rng: np.random.Generator,
-    ) -> Iterator[Record]:
-        register = Register.of(setup, preparations[0].op_wires, self.backend.device.wires)
-        draw, journal = allocation.draw(setup, rng), None
+    def check(self, scheme: Scheme, preparation: Any) -> None:
+        Register.of(scheme, preparation.op_wires, self.backend.device.wires)
+
+    def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
+        return list(map(self._records, orders))
+
+    def _records(self, order: Order) -> Iterator[Record]:
+        scheme, sizes, preparations, rng = order
+        register = Register.of(scheme, preparations[0].op_wires, self.backend.device.wires)
+        plan, journal = Plan.draw(scheme, sizes, rng), None
         if self.checkpoint:
-            every_gate = np.ones(len(setup.layout.slots), np.uint8)
-            probes = [register.tape(tape.operations, every_gate, 1) for tape in preparations]
-            journal = self.checkpoint.open([self.backend.describe(probes), register, allocation])
-            draw = journal.keep(draw)
-        circuits, separator = draw.circuits, self.backend.separator(setup.wires)
+            # Two-qubit gates show what a noise transform does to the measurement.
+            fixed = Plan.draw(scheme, sizes, np.random.default_rng(0)).circuits()
+            gates = Circuit(list(dict.fromkeys(g for c in fixed for g in c.gates)), 1)
+            probes = [register.tape(tape.operations, gates) for tape in preparations]
+            journal = self.checkpoint.open([self.backend.describe(probes), scheme, sizes])
+            plan = journal.keep(plan)
+        circuits, separator = plan.circuits(), self.backend.separator(scheme.wires)
 
         def tape(index: int) -> Any:
             which, circuit = divmod(index, len(circuits))
-            return register.tape(preparations[which].operations + separator, *circuits[circuit])
+            return register.tape(preparations[which].operations + separator, circuits[circuit])
 
-        shots = [count for _, count in circuits] * len(preparations)
+        shots = [circuit.shots for circuit in circuits] * len(preparations)
         bits = self.run(tape, shots, len(register.wires), rng, journal)
         for _ in preparations:
-            yield draw.record(islice(bits, len(circuits)))
+            yield plan.read(islice(bits, len(circuits)))
 
     def run(
         self,

@@ -1,29 +1,33 @@
 """What is asked of a way to take snapshots."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pl_espovm._schemes.design import Allocation
-from pl_espovm._schemes.record import Record, Setup
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.shots import Size
+
+
+class Order(NamedTuple):
+    """One set of settings to be drawn, and the tapes that are all to be measured in them."""
+
+    scheme: Scheme
+    sizes: Sequence[Size]
+    preparations: Sequence[Any]
+    rng: np.random.Generator
 
 
 class Sampler(Protocol):
     """Turns preparations into snapshots."""
 
     @property
-    def shots_per_setting(self) -> int | None:
-        """The default that suits its costs. ``None`` asks for about 200 circuits."""
+    def is_fast_path(self) -> bool:
+        """Whether a new setting costs no more than a new shot."""
 
-    def check(self, setup: Setup, preparation: Any) -> None:
+    def check(self, scheme: Scheme, preparation: Any) -> None:
         """Refuse a job that cannot be run, before any shot is spent."""
 
-    def collect(
-        self,
-        setup: Setup,
-        allocation: Allocation,
-        preparations: Sequence[Any],
-        rng: np.random.Generator,
-    ) -> Iterator[Record]:
-        """Draw settings once, and yield each preparation's record of them."""
+    def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
+        """Return, for each order, the record of each of its preparations."""

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._backends.base import Backend
+from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.simulators import is_noiseless_simulator, read_states
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.design import Allocation
-from pl_espovm._schemes.record import Record, Setup
+from pl_espovm._schemes.base import Scheme, Stratum
+from pl_espovm._schemes.plan import Plan, Record
 from pl_espovm._states.base import State
 
-_BASIS_SHOTS_AT_ONCE = 1 << 16
+_SHOTS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -26,38 +27,55 @@ class StateSampler:
 
     backend: Backend
     runner: Runner
-    shots_per_setting: int | None = 1
+
+    is_fast_path = True
 
     @staticmethod
     def applies(backend: Backend, preparation: Any) -> bool:
         return not backend.transforms and is_noiseless_simulator(backend.device, preparation)
 
-    def check(self, setup: Setup, preparation: Any) -> None:
+    def check(self, scheme: Scheme, preparation: Any) -> None:
         return
 
-    def collect(
-        self,
-        setup: Setup,
-        allocation: Allocation,
-        preparations: Sequence[Any],
-        rng: np.random.Generator,
-    ) -> Iterator[Record]:
-        states, draw = read_states(self.backend, preparations, setup.wires), None
-        basis = Settings.computational(
-            len(setup.wires), allocation.basis_shots, _BASIS_SHOTS_AT_ONCE
-        )
+    def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
+        return list(map(self._records, orders))
+
+    def _records(self, order: Order) -> Iterator[Record]:
+        scheme, sizes, preparations, rng = order
+        states, plan = read_states(self.backend, preparations, scheme.wires), None
         for state in states:
-            draw = draw or allocation.draw(setup, rng)
-            size = state.chunk_size(draw.settings.repeats or 1)
-            random = Snapshots(draw.settings, self._outcomes(state, draw.settings, size, rng))
-            yield Record(setup, random, self._outcomes(state, basis, 1, rng), (draw.name,))
+            # A state that is too large is refused before the settings take any memory.
+            plan = plan or Plan.draw(scheme, sizes, rng)
+            yield Record(scheme, tuple(self._snapshots(state, plan, rng)), (plan.name,))
+
+    def _snapshots(self, state: State, plan: Plan, rng: np.random.Generator) -> Iterator[Snapshots]:
+        frames, rotated = None, state
+        for stratum, settings in zip(plan.scheme.strata, plan.settings, strict=True):
+            if settings.frames is not None and len(settings.frames) != 1:
+                parts = [settings[part] for part in settings.slices(1)]
+                outcomes = np.vstack(
+                    [
+                        self._outcomes(state.in_frame(p.all_frames()[0]), stratum, p, rng)
+                        for p in parts
+                    ]
+                )
+            elif settings.frames is None or not len(settings):
+                outcomes = self._outcomes(state, stratum, settings, rng)
+            else:
+                if frames is None or not settings.shares_frame(frames):
+                    frames, rotated = settings.frames, state.in_frame(settings.frames[0])
+                outcomes = self._outcomes(rotated, stratum, settings, rng)
+            yield Snapshots(settings, outcomes)
 
     def _outcomes(
-        self, state: State, settings: Settings, size: int, rng: np.random.Generator
+        self, state: State, stratum: Stratum, settings: Settings, rng: np.random.Generator
     ) -> IntArray:
+        sample, size = stratum.sampler(state, settings.repeats or 1)
+        if not stratum.varies:
+            settings, size = settings.repeated(_SHOTS_AT_ONCE), 1
         parts, offsets = settings.slices(size), settings.offsets
         seeds = rng.integers(1 << 63, size=len(parts)).tolist()
-        tasks = [partial(state.sample, settings[p], s) for p, s in zip(parts, seeds, strict=True)]
+        tasks = [partial(sample, settings[p], s) for p, s in zip(parts, seeds, strict=True)]
         outcomes = np.empty((settings.num_shots, num_words(settings.num_qubits)), np.int64)
         for drawn, part in zip(self.runner.run(tasks, "sampling"), parts, strict=True):
             outcomes[offsets[part.start] : offsets[part.stop]] = drawn

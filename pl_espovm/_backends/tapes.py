@@ -12,60 +12,67 @@ import pennylane as qml
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._inputs.arrays import is_trainable
 from pl_espovm._kernels.bits import ByteArray
-from pl_espovm._schemes.record import Setup
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.plan import Circuit, circuit_width
 
 _GATES = {
     "h": [qml.Hadamard],
     "x": [qml.X],
+    "y": [qml.Y],
     "z": [qml.Z],
     "s": [qml.S],
     # Noise transforms turn adjoint(S) into a rotation, which default.clifford then cannot run.
     "sdg": [qml.Z, qml.S],
     "cz": [qml.CZ],
     "cx": [qml.CNOT],
+    "ry": [qml.RY],
+    "rz": [qml.RZ],
 }
 
 
 @functools.lru_cache(maxsize=1 << 14, typed=True)
-def operations(name: str, *wires: Hashable) -> tuple[Any, ...]:
+def operations(name: str, parameters: tuple[float, ...], *wires: Hashable) -> tuple[Any, ...]:
     """Return the gate with this OpenQASM name. Making operations is slow, so tapes share them."""
     with qml.QueuingManager.stop_recording():
-        return tuple(gate(wires=list(wires)) for gate in _GATES[name])
+        return tuple(gate(*parameters, wires=list(wires)) for gate in _GATES[name])
 
 
 @dataclass(frozen=True)
 class Register:
-    """The wires that a setup's circuits read: the measured ones, then the layout's ancillas."""
+    """The wires that a scheme's circuits read: the measured ones, then the layout's ancillas."""
 
-    setup: Setup
     wires: Wires
 
     @classmethod
-    def of(cls, setup: Setup, busy: Sequence[Hashable], device_wires: Any) -> "Register":
+    def of(cls, scheme: Scheme, busy: Sequence[Hashable], device_wires: Any) -> "Register":
         """Take ancillas from the device's wires that are neither measured nor ``busy``."""
-        needed, taken = setup.layout.width - len(setup.wires), {*setup.wires, *busy}
+        needed, taken = circuit_width(scheme) - len(scheme.wires), {*scheme.wires, *busy}
         if device_wires is None:
             device_wires = itertools.count()
         spare = list(itertools.islice((w for w in device_wires if w not in taken), needed))
         if len(spare) < needed:
             raise ValueError(
-                f"layout={setup.layout_name!r} on {len(setup.wires)} wires needs {needed} spare "
+                f"layout={scheme.layout.kind!r} on {len(scheme.wires)} wires needs {needed} spare "
                 f"wires as ancillas, and the device has {len(spare)}. Give it "
                 f"{needed - len(spare)} more, and name the measured ones with wires=."
             )
-        return cls(setup, (*setup.wires, *spare))
+        return cls((*scheme.wires, *spare))
 
-    def tape(self, preparation: Sequence[Any], powers: ByteArray, shots: int) -> Any:
+    def tape(self, preparation: Sequence[Any], circuit: Circuit) -> Any:
         """Return the tape that prepares a state and measures it in one setting."""
         gates = [
             op
-            for gate in self.setup.layout.gates(powers)
-            for op in operations(gate.name, *(self.wires[qubit] for qubit in gate.qubits))
+            for gate in circuit.gates
+            for op in operations(
+                gate.name, gate.parameters, *(self.wires[qubit] for qubit in gate.qubits)
+            )
         ]
         # Counts are the one kind of samples that every device returns alike.
         with qml.QueuingManager.stop_recording():
             counts = qml.counts(wires=list(self.wires))
-        return qml.tape.QuantumScript([*preparation, *gates], [counts], shots, trainable_params=[])
+        return qml.tape.QuantumScript(
+            [*preparation, *gates], [counts], circuit.shots, trainable_params=[]
+        )
 
 
 def bits_of_counts(counts: Mapping[str, Any], width: int) -> ByteArray:

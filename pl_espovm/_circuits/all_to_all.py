@@ -5,12 +5,13 @@ from itertools import combinations
 
 import numpy as np
 
-from pl_espovm._circuits.layout import Layout, Slot
+from pl_espovm._circuits.layout import Layout, built
+from pl_espovm._circuits.network import Network, PhaseNetwork, Slot
 from pl_espovm._kernels import faults
 from pl_espovm._kernels.bits import ByteArray, IntArray
 
 
-class AllToAll(Layout):
+class EdgeNetwork(PhaseNetwork):
     """CZ gates in a depth of at most n: round r holds the pairs with i + j = r mod n."""
 
     @cached_property
@@ -32,3 +33,12 @@ class AllToAll(Layout):
     def _switch(self, matrices: ByteArray) -> tuple[ByteArray, ByteArray]:
         edges = matrices[:, *self.pairs.T]
         return np.hstack([edges, np.diagonal(matrices, axis1=1, axis2=2)]), edges[:, :0]
+
+
+class AllToAll(Layout):
+    """A gate may join any two wires."""
+
+    kind = "all-to-all"
+
+    def phases(self, block_size: int) -> Network:
+        return built(EdgeNetwork, self.num_qubits, block_size)

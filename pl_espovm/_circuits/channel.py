@@ -1,11 +1,11 @@
-"""What a noise model does to the outcomes of a layout's circuits."""
+"""What a noise model does to the outcomes of a network's circuits."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pl_espovm._circuits.layout import Layout
+from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -31,14 +31,14 @@ class Channel:
     mean of a wire's two readout errors counts. Computational-basis copies have no such twirl.
     """
 
-    layout: Layout
+    network: Network
     strengths: FloatArray
     readout: FloatArray
 
     @classmethod
-    def of(cls, layout: Layout, rates: Rates, wires: Sequence[Hashable]) -> "Channel":
-        """Put ``rates`` on the slots of ``layout``. ``wires`` are the labels, for messages."""
-        kind, _, _, i, j = layout.slots.T
+    def of(cls, network: Network, rates: Rates, wires: Sequence[Hashable]) -> "Channel":
+        """Put ``rates`` on the slots of ``network``. ``wires`` are the labels, for messages."""
+        kind, _, _, i, j = network.slots.T
         rate = np.where((kind == faults.CZ) | (kind == faults.CNOT), rates.pairs[i, j], 0.0)
         rate = np.where(kind == faults.MEASURE, rates.readout.sum(axis=1)[i], rate)
         for slot in np.flatnonzero(np.isnan(rate))[:1]:
@@ -46,16 +46,16 @@ class Channel:
                 f"the calibration has no rate for the gate on wires {wires[i[slot]]!r} and "
                 f"{wires[j[slot]]!r}. Calibrate with the wires and the layout that you measure."
             )
-        return cls(layout, strength(rate), rates.readout)
+        return cls(network, strength(rate), rates.readout)
 
     def gains(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         """Return 1/λ for each mask. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
         decays = np.empty(len(masks))
-        for part, powers in self.layout.runs(settings):
+        for part, powers in self.network.runs(settings):
             own = starts[part.start : part.stop + 1]
             terms = slice(own[0], own[-1])
             decays[terms] = faults.decay(
-                self.layout.slots,
+                self.network.slots,
                 powers,
                 settings.num_qubits,
                 self.strengths,
@@ -66,8 +66,8 @@ class Channel:
 
     def all_gains(self, settings: Settings) -> FloatArray:
         """Return 1/λ for every mask, shape ``(settings, 2ⁿ)``."""
-        powers = self.layout.powers(settings)
-        rates = faults.flip_rates(self.layout.slots, powers, settings.num_qubits, self.strengths)
+        powers = self.network.powers(settings)
+        rates = faults.flip_rates(self.network.slots, powers, settings.num_qubits, self.strengths)
         return np.exp(np.minimum(-walsh.transform(rates), _MOST_DECAY))
 
     def unbiased_signs(self) -> FloatArray:
@@ -79,9 +79,9 @@ class Channel:
     def strike(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
         """Add the noise to the outcomes of random settings, in place."""
         # Two uniform Paulis in a row are one, so a slot's faults may be a Poisson process.
-        settings, slots = snapshots.settings, self.layout.slots
+        settings, slots = snapshots.settings, self.network.slots
         window = max(1, int(_EVENTS_AT_ONCE / max(self.strengths.sum(), 1.0)))
-        for part, powers in self.layout.runs(settings):
+        for part, powers in self.network.runs(settings):
             offsets = settings.offsets[part.start : part.stop + 1]
             for first in range(offsets[0], offsets[-1], window):
                 last = min(first + window, offsets[-1])

@@ -4,14 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._circuits.all_to_all import AllToAll
-from pl_espovm._circuits.layout import Slot
+from pl_espovm._circuits.all_to_all import EdgeNetwork
+from pl_espovm._circuits.layout import Layout, built
+from pl_espovm._circuits.network import Network, Slot
 from pl_espovm._circuits.noise import ring_neighbours
+from pl_espovm._core.errors import check_size
 from pl_espovm._kernels import faults
 from pl_espovm._kernels.bits import ByteArray, IntArray
 
+_MOST_ANCILLAS = 50_000
 
-class Gadget(AllToAll):
+
+class GadgetNetwork(EdgeNetwork):
     """A CZ between ring neighbours is a gate. Any other acts on two ancillas in |++⟩.
 
     A CNOT from each wire to its ancilla then moves the CZ to the wires, up to Z corrections, which
@@ -46,3 +50,22 @@ class Gadget(AllToAll):
         edges = matrices[:, *self.pairs.T]
         during, after = (np.repeat(edges, size, axis=1) for size in self._sizes)
         return np.hstack([during, np.diagonal(matrices, axis1=1, axis2=2)]), after
+
+
+class Gadget(Layout):
+    """Gates join neighbours on the ring of wires, or ancillas."""
+
+    kind = "gadget"
+
+    def phases(self, block_size: int) -> Network:
+        self.ancillas(block_size)
+        return built(GadgetNetwork, self.num_qubits, block_size)
+
+    def ancillas(self, block_size: int) -> int:
+        n = self.num_qubits
+        sizes = [min(block_size, n - start) for start in range(0, n, block_size)]
+        closes_ring = block_size >= n > 2
+        count = sum((size - 1) * (size - 2) for size in sizes) - 2 * closes_ring
+        what, remedy = f"layout='gadget' on {n:,} wires", "Use another layout, or a block_size."
+        check_size(what, count, _MOST_ANCILLAS, "ancillas", remedy)
+        return count

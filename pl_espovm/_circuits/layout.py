@@ -1,106 +1,41 @@
-"""What all layouts share: a fixed table of slots, which each setting switches on or off.
+"""Which wires are measured, and which two-qubit gates may join them."""
 
-The table's order is part of the file format. A saved shadow is mitigated by pushing faults through
-the gates as they were run, so a layout that changes its gates needs a new name.
-"""
-
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 
-import numpy as np
-
-from pl_espovm._circuits.gates import Gate
-from pl_espovm._core.packing import pack
-from pl_espovm._core.snapshots import Settings
-from pl_espovm._kernels import faults
-from pl_espovm._kernels.bits import ByteArray, IntArray
-
-_NAMES = {faults.H: "h", faults.X: "x", faults.CZ: "cz", faults.CNOT: "cx"}
-_PHASE_NAMES = {1: "sdg", 2: "z", 3: "s"}
-_SLOTS_AT_ONCE = 1 << 22
+from pl_espovm._circuits.network import Network
+from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.errors import MAX_WIRES
+from pl_espovm._core.saved import Saved, require
 
 
-class Slot(NamedTuple):
-    """A place for one gate on two qubits, or on one named twice, and whose noise rate it takes."""
+@dataclass(frozen=True, eq=False)
+class Layout(Saved, ABC):
+    """The measured wires on their chip. It gives the network that reads each family of settings."""
 
-    kind: int
-    first: int
-    second: int
-    first_wire: int
-    second_wire: int
+    wires: Wires
 
-    @classmethod
-    def on(cls, kind: int, *wires: int) -> "Slot":
-        """Return a slot on one or two measured wires."""
-        return cls(kind, wires[0], wires[-1], wires[0], wires[-1])
+    def __post_init__(self) -> None:
+        n = len(self.wires)
+        fits = 0 < len(set(self.wires)) == n <= MAX_WIRES
+        require(fits, f"it declares {n:,} wires, or one of them twice")
 
-
-class Layout(ABC):
-    """A way to apply the phase (-i)^(xᵀAx) with certain two-qubit gates."""
-
-    def __init__(self, num_qubits: int, block_size: int) -> None:
-        self.num_qubits = num_qubits
-        wires = range(num_qubits)
-        self.blocks = [wires[start : start + block_size] for start in wires[::block_size]]
+    @property
+    def num_qubits(self) -> int:
+        return len(self.wires)
 
     @abstractmethod
-    def _tables(self) -> tuple[list[Slot], list[Slot]]:
-        """Return the slots that apply the phase, and those that follow the measurement."""
+    def phases(self, block_size: int) -> Network:
+        """Return the network for any setting on blocks of ``block_size`` wires."""
 
-    @abstractmethod
-    def _switch(self, matrices: ByteArray) -> tuple[ByteArray, ByteArray]:
-        """Return the powers of both tables' slots, with one row for each matrix."""
+    def ancillas(self, block_size: int) -> int:
+        """Count the spare wires that :meth:`phases` needs, without building it."""
+        return 0
 
-    def _entangled(self, edges: ByteArray) -> ByteArray:
-        """Say which wires meet a two-qubit gate, shape ``(settings, n)``."""
-        return edges.max(axis=2)
 
-    @cached_property
-    def slots(self) -> IntArray:
-        """The whole circuit, one :class:`Slot` to a row."""
-        during, after = self._tables()
-        h, x, measure = (
-            [Slot.on(kind, wire) for wire in range(self.num_qubits)]
-            for kind in (faults.H, faults.X, faults.MEASURE)
-        )
-        return np.array(h + during + h + x + measure + after, np.int64)
-
-    @cached_property
-    def width(self) -> int:
-        """The number of qubits, ancillas included."""
-        return int(self.slots[:, 1:3].max()) + 1
-
-    def powers(self, settings: Settings) -> ByteArray:
-        """Return the power of every slot, shape ``(settings, slots)``."""
-        h, matrices = settings.matrices()
-        wires = np.arange(self.num_qubits)
-        # On a wire of h that no two-qubit gate meets, H·H is nothing and H·Z·H is X.
-        idle = h & ~self._entangled(matrices * (wires[:, None] != wires))
-        x = idle & (matrices[:, wires, wires] >> 1)
-        matrices[:, wires, wires] *= 1 - idle
-        during, after = self._switch(matrices)
-        parts = [h ^ idle, during, 1 - idle, x, np.ones_like(h), after]
-        return np.ascontiguousarray(np.hstack(parts), np.uint8)
-
-    def runs(self, settings: Settings) -> Iterator[tuple[slice, ByteArray]]:
-        """Yield runs of settings with their powers, few enough at a time to bound memory."""
-        size = max(len(self.slots), self.num_qubits**2)
-        for part in settings.slices(max(1, _SLOTS_AT_ONCE // size)):
-            yield part, self.powers(settings[part])
-
-    def gates(self, powers: ByteArray) -> list[Gate]:
-        """List the gates of one circuit. All of its qubits are then measured."""
-        active = np.flatnonzero((powers > 0) & (self.slots[:, 0] < faults.MEASURE))
-        rows = zip(self.slots[active, :3].tolist(), powers[active].tolist(), strict=True)
-        return [
-            Gate(_NAMES.get(kind) or _PHASE_NAMES[power], (a,) if a == b else (a, b))
-            for (kind, a, b), power in rows
-        ]
-
-    def decode(self, powers: ByteArray, bits: ByteArray) -> IntArray:
-        """Turn one circuit's measured bits, shape ``(shots, width)``, into packed outcomes."""
-        bits = np.array(bits, np.uint8, order="C")
-        faults.decode(self.slots, powers, bits)
-        return pack(bits[:, : self.num_qubits])
+@functools.lru_cache(maxsize=32)
+def built(network: Callable[..., Network], *arguments: Hashable) -> Network:
+    """Return ``network(*arguments)``. A table takes long to build, so recent ones are kept."""
+    return network(*arguments)

@@ -4,13 +4,14 @@ import functools
 
 import numpy as np
 
-from pl_espovm._circuits.layout import Layout, Slot
+from pl_espovm._circuits.layout import Layout, built
+from pl_espovm._circuits.network import Network, PhaseNetwork, Slot
 from pl_espovm._kernels import faults
 from pl_espovm._kernels.bits import ByteArray, IntArray
 
 
 @functools.lru_cache(maxsize=8)
-def _network(size: int) -> IntArray:
+def _block_slots(size: int) -> IntArray:
     """Return the slots of one block as rows ``(kind, first, second, start, stop)``.
 
     Each wire always holds the parity of an interval ``start:stop`` of the input bits, and gets a
@@ -49,7 +50,7 @@ def _interval_powers(matrices: ByteArray) -> ByteArray:
     return (powers & 3).astype(np.uint8)
 
 
-class Line(Layout):
+class LineNetwork(PhaseNetwork):
     """A network of (n - 1)² CNOTs in depth 2n - 2, in which every interval's parity appears.
 
     The idea is that of Maslov and Roetteler (arXiv:1705.09176). The network is not undone by gates:
@@ -66,7 +67,7 @@ class Line(Layout):
         during: list[Slot] = []
         after: list[Slot] = []
         for block in self.blocks:
-            rows = _network(len(block))[:, :3].tolist()
+            rows = _block_slots(len(block))[:, :3].tolist()
             slots = [Slot.on(kind, block[first], block[second]) for kind, first, second in rows]
             during += slots
             cnots = [slot for slot in slots if slot.kind == faults.CNOT]
@@ -78,8 +79,17 @@ class Line(Layout):
         for block in self.blocks:
             own = matrices[:, block.start : block.stop, block.start : block.stop]
             active = np.triu(own, 1).max(axis=(1, 2))[:, None]
-            kinds, _, _, starts, stops = _network(len(block)).T
+            kinds, _, _, starts, stops = _block_slots(len(block)).T
             phases = _interval_powers(own)[:, starts, stops]
             during.append(np.where(kinds == faults.CNOT, active, phases))
             after.append(np.repeat(active, (len(block) - 1) ** 2, axis=1))
         return np.hstack(during), np.hstack(after)
+
+
+class Line(Layout):
+    """Gates join neighbours in the order of the wires."""
+
+    kind = "line"
+
+    def phases(self, block_size: int) -> Network:
+        return built(LineNetwork, self.num_qubits, block_size)

@@ -1,13 +1,13 @@
 """Settings, and snapshots: settings with their outcomes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from pl_espovm._core.packing import all_ones, num_words, pack, unpack
-from pl_espovm._kernels.bits import ByteArray, IntArray
+from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
 
 
 def setting_words(num_qubits: int) -> int:
@@ -24,11 +24,17 @@ class Settings:
 
     ``words`` has one row per setting, laid out as :mod:`pl_espovm._kernels.bits` says. Setting k
     owns the shots from ``offsets[k]`` to ``offsets[k + 1]``, at least one.
+
+    ``frames`` holds a 2×2 unitary for each wire, applied before all that. Its shape is
+    ``(settings, n, 2, 2)``, or ``(1, n, 2, 2)`` if the settings share one. ``marks`` holds one more
+    bit string for each setting, for whatever its stratum drew that the basis does not show.
     """
 
     num_qubits: int
     words: IntArray
     offsets: IntArray
+    frames: ComplexArray | None = None
+    marks: IntArray | None = None
 
     @classmethod
     def from_matrices(cls, h: ByteArray, matrices: ByteArray, shots: int = 1) -> "Settings":
@@ -38,6 +44,25 @@ class Settings:
         edges = matrices[:, *np.triu_indices(n, 1)]
         words = np.hstack([pack(h), pack(diagonal & 1), pack(diagonal >> 1), pack(edges)])
         return cls(n, words, shots * np.arange(count + 1))
+
+    @classmethod
+    def local(cls, h: IntArray, s: IntArray, z: IntArray, n: int, offsets: IntArray) -> "Settings":
+        """Return settings with no edge. A wire is read in Z if in ``h``, Y if in ``s``, else X."""
+        edges = np.zeros((len(h), setting_words(n) - 3 * num_words(n)), np.int64)
+        return cls(n, np.hstack([h, s, z, edges]), offsets)
+
+    @classmethod
+    def join(cls, parts: Sequence["Settings"]) -> "Settings":
+        """Put settings of the same register one after the other."""
+        first = parts[0]
+        offsets = np.cumsum(np.concatenate([[0], *(part.shots for part in parts)]))
+        frames, marks = first.frames, first.marks
+        if frames is not None and not all(p.shares_frame(frames) for p in parts):
+            frames = np.concatenate([part.all_frames() for part in parts])
+        if marks is not None:
+            marks = np.concatenate([part.marks for part in parts if part.marks is not None])
+        words = np.concatenate([part.words for part in parts])
+        return cls(first.num_qubits, words, offsets, frames, marks)
 
     @classmethod
     def computational(
@@ -55,7 +80,49 @@ class Settings:
     def __getitem__(self, part: slice) -> "Settings":
         start, stop, _ = part.indices(len(self))
         offsets = self.offsets[start : stop + 1]
-        return Settings(self.num_qubits, self.words[start:stop], offsets - offsets[0])
+        return self.take(slice(start, stop), offsets - offsets[0])
+
+    def take(self, rows: slice | IntArray, offsets: IntArray) -> "Settings":
+        """Return some of the settings, with other numbers of shots."""
+        frames = self.frames if self.frames is None or len(self.frames) == 1 else self.frames[rows]
+        marks = None if self.marks is None else self.marks[rows]
+        return Settings(self.num_qubits, self.words[rows], offsets, frames, marks)
+
+    def with_shots(self, shots: IntArray) -> "Settings":
+        """Return the settings with these numbers of shots, leaving out those that get none."""
+        if np.array_equal(shots, self.shots):
+            return self
+        return self.take(np.flatnonzero(shots), np.cumsum(np.append(0, shots[shots > 0])))
+
+    def repeated(self, most_shots: int) -> "Settings":
+        """Return the same shots in the same order, with no setting owning over ``most_shots``."""
+        copies = -(-self.shots // most_shots)
+        rows = np.repeat(np.arange(len(self)), copies)
+        turns = np.arange(len(rows)) - np.repeat(np.cumsum(copies) - copies, copies)
+        return self.take(rows, np.append(self.offsets[rows] + most_shots * turns, self.num_shots))
+
+    def shares_frame(self, frames: ComplexArray) -> bool:
+        """Say whether all settings have the one frame in ``frames``."""
+        return len(frames) == 1 and self.frames is not None and np.array_equal(self.frames, frames)
+
+    def all_frames(self) -> ComplexArray:
+        """Return the frame of each setting, shape ``(settings, n, 2, 2)``."""
+        frames = np.eye(2, dtype=np.complex128) if self.frames is None else self.frames
+        return np.broadcast_to(frames, (len(self), self.num_qubits, 2, 2))
+
+    def without_frames(self) -> "Settings":
+        """Return the settings as they act on a state that is already in their frame."""
+        return replace(self, frames=None)
+
+    def strings(self) -> tuple[IntArray, IntArray, IntArray]:
+        """Return the packed ``h``, ``s`` and ``z`` of each setting."""
+        width = num_words(self.num_qubits)
+        h, s, z = (self.words[:, k * width : (k + 1) * width] for k in range(3))
+        return h, s, z
+
+    @property
+    def num_settings(self) -> int:
+        return len(self.words)
 
     @property
     def num_shots(self) -> int:
@@ -83,7 +150,7 @@ class Settings:
     def matrices(self) -> tuple[ByteArray, ByteArray]:
         """Undo :meth:`from_matrices`."""
         n, width = self.num_qubits, num_words(self.num_qubits)
-        h, s, z = (unpack(self.words[:, k * width : (k + 1) * width], n) for k in range(3))
+        h, s, z = (unpack(string, n) for string in self.strings())
         matrices = np.zeros((len(self), n, n), np.uint8)
         first, second = np.triu_indices(n, 1)
         edges = unpack(self.words[:, 3 * width :], len(first))
@@ -114,10 +181,16 @@ class Snapshots:
         offsets = self.settings.offsets
         return Snapshots(self.settings[part], self.outcomes[offsets[start] : offsets[stop]])
 
+    def histograms(self, weights: FloatArray) -> FloatArray:
+        """Sum the shots' weights by setting and outcome, shape ``(settings, 2ⁿ)``."""
+        size = 2**self.settings.num_qubits
+        cells = self.settings.owners * size + self.outcomes[:, 0]
+        return (
+            np.bincount(cells, weights, len(self.settings) * size).reshape(-1, size).astype(float)
+        )
+
     @classmethod
     def join(cls, parts: Sequence["Snapshots"]) -> "Snapshots":
         """Put snapshots of the same register one after the other."""
-        offsets = np.cumsum(np.concatenate([[0], *(part.settings.shots for part in parts)]))
-        words = np.concatenate([part.settings.words for part in parts])
-        settings = Settings(parts[0].settings.num_qubits, words, offsets)
+        settings = Settings.join([part.settings for part in parts])
         return cls(settings, np.concatenate([part.outcomes for part in parts]))

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from pl_espovm._core.runner import Runner
-from pl_espovm._estimation.scoring import Scorer, setting_means
+from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.record import Record
+from pl_espovm._schemes.plan import Record
 
 _STAKES = np.array([0.97, 0.85, 0.7, *0.5 ** np.arange(2, 22) ** 0.8 * 1.5])
 _BISECTIONS = 24
@@ -36,24 +34,19 @@ def betting_bound(values: FloatArray, failure: float) -> float:
     return low
 
 
-def fidelity_bound(record: Record, target: Target, failure: float) -> float:
-    """Bound a fidelity from below, wrong with chance ``failure``.
+def lower_bound(estimator: Estimator, record: Record, failure: float) -> float:
+    """Bound a quantity from below, wrong with chance ``failure``. Use no control variate.
 
-    Both samples are non-negative once a constant is added: one holds overlaps, one probabilities.
+    Each stratum's scores are non-negative once their least possible value is taken off.
     """
-    ensemble, settings = record.setup.ensemble, record.random.settings
-    if not ensemble.one_block:
+    pairs = zip(estimator.scores, estimator.samples(record), strict=True)
+    needed = [(score.least, sample) for score, sample in pairs if score.spread]
+    if not all(np.isfinite(least) for least, _ in needed):
         raise ValueError(
-            f"the shadow has blocks of {ensemble.block_size} wires, whose scores have no useful "
-            "lower limit. Collect with block_size='auto' for a bound."
+            "the scores of this shadow have no useful lower limit, as with blocks of a few wires. "
+            "Collect with block_size='auto' for a bound."
         )
-    random, basis = target.spreads(ensemble)
-    bound = 0.0 if basis else target.trace_mean
-    failure /= max(1, bool(random) + bool(basis))
-    if random:
-        scorer = Scorer(target, settings, record.setup.inverse(None), Runner(progress=False))
-        means = setting_means(settings, scorer(record.random.outcomes)[0])
-        bound += betting_bound(means + ensemble.overlap_scale, failure) - ensemble.overlap_scale
-    if basis:
-        bound += betting_bound(target.diagonal(record.basis), failure)
-    return max(bound, 0.0)
+    return estimator.quantity.trace_mean + sum(
+        least + (betting_bound(sample.values - least, failure / len(needed)) if sample else 0.0)
+        for least, sample in needed
+    )

@@ -1,254 +1,201 @@
-"""From scores to an estimate with an error bar.
+"""From the snapshots of a run to an estimate with an error bar.
 
-    ⟨O⟩ = the mean score of the random settings + the mean of ⟨z|D|z⟩ over computational-basis shots
+    estimate = tr(O)/2ⁿ + Σ over strata of the mean score
 
-The second mean is the constant tr(O)/2ⁿ where D is flat or the ensemble is not stratified.
+Strata are independent, so their variances add too. Where a stratum's settings are random, the
+independent values are the settings' mean scores. Where it has one setting, they are the shots'.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise
-from pl_espovm._core.errors import warn
+from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.runner import Runner
-from pl_espovm._core.snapshots import Settings
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.density import ShadowDensity
-from pl_espovm._estimation.moments import Moments, group_edges, median_of_means
+from pl_espovm._estimation.mitigation import Mitigation, check_gain, mitigation
+from pl_espovm._estimation.moments import Moments, median_of_means
+from pl_espovm._estimation.samples import Sample, controlled
 from pl_espovm._estimation.scoring import Scorer, setting_means
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._quantities.base import Quantity, Spreads
-from pl_espovm._quantities.inverse import Inverse
-from pl_espovm._results.estimate import Estimate
-from pl_espovm._schemes.record import Record, Setup
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.shots import Size
 
-_PROBE_SETTINGS = 500
-_PROBE_SHOTS = 5000
-_STRONGEST_GAIN = 10.0
-
-
-class _Sample(NamedTuple):
-    """Independent values with their weights, and what each adds to the error of their mean."""
-
-    values: FloatArray
-    weights: FloatArray
-    residuals: FloatArray
-    rare_step: float | None = None
-    """How far a setting that was not drawn might move a value, if that is known to be little."""
-
-    @property
-    def mean(self) -> float:
-        return float((self.weights * self.values).sum() / self.weights.sum())
-
-    def group_means(self, groups: int) -> FloatArray:
-        starts = group_edges(len(self.values), groups)[:-1]
-        sums = np.add.reduceat(self.weights * self.values, starts)
-        return sums / np.add.reduceat(self.weights, starts)
-
-    def weights_in(self, shares: FloatArray) -> FloatArray:
-        """Return the values' weights in a mix of the groups' means."""
-        edges = pairwise(group_edges(len(self.values), len(shares)))
-        parts = [self.weights[start:stop] for start, stop in edges]
-        return np.concatenate([s * w / w.sum() for s, w in zip(shares, parts, strict=True)])
+Scorers = dict[Score, Scorer]
+"""Work on settings that is kept between records which share them, as a gradient's shifts do."""
 
 
-def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean: float) -> _Sample:
-    """Subtract β·(the target's own score - its known mean) from each setting's mean score.
+class Answer(NamedTuple):
+    """An estimate, and its gradient with respect to the tensors that the quantity was read from."""
 
-    A state's mean score in a setting is near to a multiple of the target's own, so β is the ratio
-    of their totals. It is fitted on the other settings, which keeps the estimate unbiased.
-    """
-    total, own_total = (weights * means).sum(), (weights * own).sum()
-    others = own_total - weights * own
-    slopes = np.divide(total - weights * means, others, out=0 * own, where=others > 1e-9 * own_mean)
-    slopes = np.clip(slopes, -1, 1)
-    values = means - slopes * (own - own_mean)
-    # If the drawn settings see little of the target, the ratio rests on little and errs by more.
-    leverage = own_mean / np.clip(own_total, own_mean / len(means), own_mean) if own_mean else 1.0
-    # What is left comes from the part of the state that is not the target, seen through the same
-    # unevenness of the settings.
-    unevenness = np.sqrt((weights * (own - own_mean) ** 2).sum())
-    rare_step = unevenness * (1 - np.clip(total / own_total if own_total else 0, 0, 1))
-    return _Sample(values, weights, leverage * values, float(rare_step))
+    moments: Moments
+    cotangents: Sequence[Cotangent]
 
 
 def check_control_variate(value: object) -> None:
     """Refuse an option that is not a bool or ``None``."""
     if value is not None and not isinstance(value, bool):
-        raise ValueError(f"control_variate is {value!r}. Use True, False or None.")
-
-
-@dataclass(frozen=True, eq=False)
-class Question:
-    """A quantity, and how it is to be estimated from runs of one setup."""
-
-    quantity: Quantity
-    setup: Setup
-    noise: MeasurementNoise | None = None
-    groups: int = 1
-    control_variate: bool | None = None
-
-    @cached_property
-    def inverse(self) -> Inverse:
-        return self.setup.inverse(self.noise)
-
-    @cached_property
-    def spreads(self) -> Spreads:
-        return self.quantity.spreads(self.setup.ensemble)
-
-    def lacks_basis(self, random_shots: int, basis_shots: int) -> bool:
-        """Say whether computational-basis copies are missing, and would have made a difference."""
-        random, basis = self.spreads
-        return basis_shots < 2 and 10 * basis**2 * max(random_shots, 1) > random**2
-
-    def check(self, num_settings: int, random_shots: int, basis_shots: int) -> None:
-        """Raise if such a run cannot answer the question, and warn if it can only just."""
-        ensemble, wires = self.setup.ensemble, self.setup.wires
-        if not np.isfinite(self.spreads.random):
-            raise ValueError(
-                f"this shadow's ensemble ({ensemble.kind}, in blocks of {ensemble.block_size}) "
-                "never measures part of what is asked: a real ensemble misses whatever is complex. "
-                "Collect with ensemble='complex' and z_fraction='auto'."
-            )
-        self.quantity.check_inverse(self.inverse)
-        sizes = zip(self.spreads, (num_settings, basis_shots), strict=True)
-        most = min((size for spread, size in sizes if spread and size), default=self.groups)
-        if self.groups > most:
-            raise ValueError(
-                f"groups is {self.groups}, but the data fills at most {most}. Lower it."
-            )
-        if self.spreads.random and num_settings < 2:
-            warn(
-                f"the shots fall in {num_settings} random setting, and an error bar needs the "
-                "spread between at least two, so it is NaN. Lower shots_per_setting."
-            )
-        elif message := self.quantity.shortfall(ensemble, num_settings, wires).warning:
-            warn(message)
-        if self.lacks_basis(random_shots, basis_shots):
-            warn(
-                f"there are {basis_shots} computational-basis shots, so the diagonal of what is "
-                "asked is unknown and its whole range is in the error bar. Raise z_fraction."
-            )
+        raise ValueError(f"control_variate is {brief(value)}. Use True, False or None.")
 
 
 class Estimator:
-    """Answers a question on outcomes of fixed settings. With ``reuse``, on many sets of them."""
+    """Estimates one quantity from any record of one scheme.
+
+    Args:
+        noise: the noise of the measurement circuit, to be undone.
+        groups: take the median of this many means.
+        control_variate: by default it is used where settings have several shots.
+    """
 
     def __init__(
-        self, question: Question, settings: Settings, runner: Runner, reuse: bool = False
+        self,
+        quantity: Quantity,
+        scheme: Scheme,
+        runner: Runner,
+        noise: MeasurementNoise | None = None,
+        groups: int = 1,
+        control_variate: bool | None = None,
     ) -> None:
-        self.question, self.settings, self._runner = question, settings, runner
-        quantity, control = question.quantity, question.control_variate
+        self.quantity, self.scheme, self.noise = quantity, scheme, noise
+        self._runner, self._groups, self._control = runner, groups, control_variate
+        self.rates = None if noise is None else noise._rates(scheme.wires)
+        self.scores = scheme.scores(quantity, self.rates)
+
+    def check(self, sizes: Sequence[Size | Settings]) -> None:
+        """Raise if strata of these sizes give no estimate, and warn if they only just do."""
+        if not all(np.isfinite(score.spread) for score in self.scores):
+            raise ValueError(
+                f"this shadow's {self.scheme.description} never measures part of what is asked. "
+                f"{self.scheme.blind_spot()}"
+            )
+        needed = [(s, size) for s, size in zip(self.scores, sizes, strict=True) if s.spread]
+        counts = [size.num_settings if s.stratum.varies else size.num_shots for s, size in needed]
+        if self._groups > (most := min(filter(None, counts), default=self._groups)):
+            raise ValueError(
+                f"groups is {self._groups}, but the data fills at most {most}. Lower it."
+            )
+        shots = max(1, sum(size.num_shots for size in sizes if size.num_shots > 1))
+        variance = sum(score.spread**2 for score, _ in needed)
+        messages = []
+        for (score, _), count in zip(needed, counts, strict=True):
+            score.check()
+            if count >= 2:
+                messages.append(score.shortfall(count, self.scheme.wires).warning)
+            elif score.stratum.varies:
+                messages.append(
+                    f"the shots fall in {count} random setting, and an error bar needs the "
+                    "spread between at least two, so it is NaN. Lower shots_per_setting."
+                )
+            elif (10 * shots + 1) * score.spread**2 > variance:
+                messages.append(score.missing(count))
+        for message in dict.fromkeys(filter(None, messages)):
+            warn(message)
+
+    def check_damping(self) -> None:
+        """Warn, before any shot is spent, of noise that is too strong to invert."""
+        needed = [score for score in self.scores if score.spread]
+        if self.noise is not None and needed:
+            power = sum((score.gain * score.spread) ** 2 for score in needed)
+            check_gain(np.sqrt(power / sum(score.spread**2 for score in needed)))
+
+    def samples(self, record: Record, kept: Scorers | None = None) -> list[Sample | None]:
+        """Return each stratum's independent values, or ``None`` if it is not needed or empty."""
+        return [
+            self._sample(score, snapshots, kept)
+            if score.spread and len(snapshots.outcomes)
+            else None
+            for score, snapshots in zip(self.scores, record.snapshots, strict=True)
+        ]
+
+    def _sample(self, score: Score, snapshots: Snapshots, kept: Scorers | None) -> Sample:
+        settings, control = snapshots.settings, self._control
         if control is None:  # With one shot per setting it costs more time than it saves.
-            control = settings.repeats > 1.5 and not quantity.trainable
-        usable = control and len(settings) > 2
-        self._own_mean = quantity.own_mean(question.setup.ensemble) if usable else None
-        control = self._own_mean is not None
-        self._scorer = Scorer(quantity, settings, question.inverse, runner, control, reuse)
+            control = settings.repeats > 1.5 and not self.quantity.trainable
+        own_mean = score.own_mean if control and len(settings) > 2 else None
+        scorer = None if kept is None else kept.get(score)
+        if scorer is None or scorer.settings is not settings:
+            scorer = Scorer(score, settings, self._runner, own_mean is not None, kept is not None)
+        if kept is not None:
+            kept[score] = scorer
+        scores, own = scorer(snapshots.outcomes)
+        if not score.stratum.varies:
+            return Sample.of(scores, np.full(len(scores), 1 / len(scores)))
+        means, weights = setting_means(settings, scores), settings.shots / settings.num_shots
+        if own_mean is None:
+            return Sample.of(means, weights)
+        return controlled(means, weights, own, own_mean)
 
-    def samples(self, record: Record) -> tuple[_Sample | None, _Sample | None]:
-        """Return the random sample and the computational-basis one, where there and needed."""
-        question, settings = self.question, self.settings
-        random = basis = None
-        if question.spreads.random and len(settings):
-            scores, own = self._scorer(record.random.outcomes)
-            means, weights = setting_means(settings, scores), settings.shots / settings.num_shots
-            random = _Sample(means, weights, means)
-            if self._own_mean is not None:
-                random = controlled(means, weights, own, self._own_mean)
-        if question.spreads.basis and len(record.basis):
-            values = question.quantity.diagonal(record.basis, question.inverse.readout_signs)
-            basis = _Sample(values, np.full(len(values), 1 / len(values)), values)
-        return random, basis
+    def value(self, record: Record, kept: Scorers | None = None) -> float:
+        """Return the estimate without its error bar."""
+        pairs = zip(self.scores, self.samples(record, kept), strict=True)
+        means = [
+            _stand_in(score).mean if sample is None else sample.mean for score, sample in pairs
+        ]
+        return self.quantity.trace_mean + sum(means)
 
-    def _constant(self, basis: _Sample | None) -> float:
-        quantity = self.question.quantity
-        if not self.question.spreads.basis:
-            return quantity.trace_mean
-        return sum(quantity.diagonal_range) / 2 if basis is None else 0.0
-
-    def value(self, record: Record) -> float:
-        """Return the mean alone, as the shifts of a gradient need it."""
-        random, basis = self.samples(record)
-        return self._constant(basis) + sum(sample.mean for sample in (random, basis) if sample)
-
-    def estimate(self, record: Record, family: int = 1) -> Estimate:
-        """Return the estimate. ``family`` is the number of intervals that must hold together."""
-        question = self.question
-        random, basis = self.samples(record)
-        gain, calibration = self._mitigation(record)
-        moments = self._random_moments(random, gain) + self._basis_moments(basis, gain)
+    def estimate(self, record: Record) -> Answer:
+        """Return the estimate with all that its error bar needs."""
+        samples, effect = self.samples(record), self.mitigation(record)
+        moments, rest = Moments(), Moments(self.quantity.trace_mean, effect.variance)
+        for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
+            if sample is None:
+                rest += _stand_in(score)
+            else:
+                moments += self._moments(score, settings, sample, effect.gain)
         shares = np.ones(1)
-        if question.groups > 1 and (random or basis):
-            means = sum(sample.group_means(question.groups) for sample in (random, basis) if sample)
-            moments, shares = median_of_means(np.asarray(means), moments)
-        moments += Moments(self._constant(basis), calibration)
-        if not question.quantity.trainable:
-            return Estimate(moments, family=family)
+        if self._groups > 1 and any(samples):
+            means = np.sum([sample.group_means(self._groups) for sample in samples if sample], 0)
+            moments, shares = median_of_means(means, moments)
+        return Answer(moments + rest, self._cotangents(record, samples, shares))
 
-        shots = self.settings.shots
-        weights = np.zeros(len(shots)) if random is None else random.weights_in(shares) / shots
-        basis_weights = np.zeros(len(record.basis)) if basis is None else basis.weights_in(shares)
-        weights = np.repeat(weights, shots)
-        density = ShadowDensity(record, question.inverse, weights, basis_weights, self._runner)
-        return Estimate(moments, question.quantity.cotangents(density), family)
+    def mitigation(self, record: Record) -> Mitigation:
+        """Return what undoing the noise does to the error bar."""
+        if self.noise is None:
+            return Mitigation(1.0, 0.0)
+        return mitigation(self.scores, record, self.noise)
 
-    def _random_moments(self, sample: _Sample | None, gain: float) -> Moments:
-        question, settings = self.question, self.settings
-        if sample is None:
-            return Moments(variance=np.nan if question.spreads.random else 0.0)
+    def _moments(self, score: Score, settings: Settings, sample: Sample, gain: float) -> Moments:
+        """Return a stratum's mean, with allowances for what its data cannot show."""
+        count, step = len(sample.values), gain * score.step
+        if count < 2 and not score.stratum.varies:
+            return Moments(sample.mean) + Moments.of_unseen(step, count)
         moments = Moments.of_mean(sample.mean, sample.residuals, sample.weights)
-        setup = question.setup
-        shortfall = question.quantity.shortfall(setup.ensemble, len(settings), setup.wires)
+        shortfall = score.shortfall(count, self.scheme.wires)
         variance = np.maximum(moments.variance + gain**2 * shortfall.added, shortfall.floor)
-        step = 2 * gain * min(question.spreads.random, question.quantity.largest_step)
         moments = replace(moments, variance=variance)
         if sample.rare_step is None:
-            return moments + Moments.of_unseen(step, len(settings))
-        rare_settings = Moments(variance=(gain * sample.rare_step / len(settings)) ** 2)
+            return moments + Moments.of_unseen(step, count)
+        rare_settings = Moments(variance=(gain * sample.rare_step / count) ** 2)
         return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
 
-    def _basis_moments(self, sample: _Sample | None, gain: float) -> Moments:
-        low, high = self.question.quantity.diagonal_range
-        if sample is None:
-            return Moments(variance=(high - low) ** 2 / 4 if self.question.spreads.basis else 0.0)
-        unseen = Moments.of_unseen(gain * (high - low), len(sample.values))
-        if len(sample.values) < 2:
-            return Moments(sample.mean) + unseen
-        return Moments.of_mean(sample.mean, sample.residuals, sample.weights) + unseen
+    def _cotangents(
+        self, record: Record, samples: Sequence[Sample | None], shares: FloatArray
+    ) -> list[Cotangent]:
+        if not self.quantity.trainable:
+            return []
+        weights: list[FloatArray | None] = []
+        for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
+            own = None if sample is None else sample.weights_in(shares)
+            if own is not None and score.stratum.varies:
+                own = np.repeat(own / settings.shots, settings.shots)
+            weights.append(own)
+        density = ShadowDensity(record, self.scores, weights, self.rates, self._runner)
+        return self.quantity.cotangents(density)
 
-    def _mitigation(self, record: Record) -> tuple[float, float]:
-        """Return how much mitigation enlarges the scores, and the variance from a fitted model.
 
-        Both are averages over snapshots, so the first few hundred settings give them well enough.
-        """
-        question = self.question
-        if question.noise is None:
-            return 1.0, 0.0
-        random, basis = record.random[:_PROBE_SETTINGS], record.basis[:_PROBE_SHOTS]
-
-        def probe(inverse: Inverse) -> tuple[float, float]:
-            scorer = Scorer(question.quantity, random.settings, inverse, Runner(progress=False))
-            parts = [scorer(random.outcomes)[0]]
-            if question.spreads.basis:
-                diagonal = question.quantity.diagonal(basis, inverse.readout_signs)
-                parts.append(diagonal - question.quantity.trace_mean)
-            parts = [part for part in parts if len(part)]
-            return sum(p.mean() for p in parts), sum(np.square(p).mean() for p in parts)
-
-        (mean, power), (_, plain_power) = (
-            probe(question.inverse),
-            probe(question.setup.inverse(None)),
-        )
-        gain = max(1.0, np.sqrt(power / plain_power)) if plain_power > 1e-20 * power else 1.0
-        if gain > _STRONGEST_GAIN:
-            warn(
-                f"the noise damps the signal about {gain:.3g}-fold, too strongly to invert: the "
-                f"estimate needs {gain**2:.3g} times the shots of a noiseless one, and its error "
-                "bar rests on a few settings. Measure fewer wires, or with fewer two-qubit gates."
-            )
-        moved = question.setup.deviations(question.noise)
-        return gain, sum((probe(inverse)[0] - mean) ** 2 for inverse in moved)
+def _stand_in(score: Score) -> Moments:
+    """Return the part of a stratum with no values: nothing, its whole range, or no error bar."""
+    if not score.spread:
+        return Moments()
+    if score.mean_range is None:
+        return Moments(variance=np.nan)
+    low, high = score.mean_range
+    return Moments((low + high) / 2, (high - low) ** 2 / 4)

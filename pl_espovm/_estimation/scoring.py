@@ -7,8 +7,8 @@ import numpy as np
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._quantities.inverse import Inverse, Table
+from pl_espovm._quantities.inverse import Table
+from pl_espovm._schemes.score import Score
 
 _MOST_KEPT_TABLES = 64
 """A table takes a few milliseconds to make, and so holds at most a few megabytes."""
@@ -20,16 +20,15 @@ class Scorer:
 
     def __init__(
         self,
-        quantity: Quantity,
+        score: Score,
         settings: Settings,
-        inverse: Inverse,
         runner: Runner,
         control: bool = False,
         reuse: bool = False,
     ) -> None:
         self.settings, self._runner = settings, runner
-        self._question = quantity, inverse, control
-        self._parts = settings.slices(quantity.chunk_size(settings.repeats or 1, inverse, control))
+        self._score, self._control = score, control
+        self._parts = settings.slices(score.chunk_size(settings.repeats or 1, control))
         few = len(self._parts) <= _MOST_KEPT_TABLES
         small = len(self._parts) < len(settings) or 2**settings.num_qubits <= _MOST_KEPT_SCORES / 64
         keep = reuse and few and small and runner.executor is None
@@ -40,7 +39,7 @@ class Scorer:
         offsets = self.settings.offsets
         shots = [slice(offsets[part.start], offsets[part.stop]) for part in self._parts]
         tasks = [
-            partial(_score, *self._question, self.settings[part], outcomes[span], kept)
+            partial(_score, self._score, self._control, self.settings[part], outcomes[span], kept)
             for part, span, kept in zip(self._parts, shots, self._kept, strict=True)
         ]
         scores, own = np.empty(len(outcomes)), np.zeros(len(self.settings))
@@ -53,14 +52,13 @@ class Scorer:
 
 
 def _score(
-    quantity: Quantity,
-    inverse: Inverse,
+    score: Score,
     control: bool,
     settings: Settings,
     outcomes: IntArray,
     kept: list[Table] | None,
 ) -> tuple[FloatArray, FloatArray | None]:
-    table = kept[0] if kept else quantity.table(settings, inverse, control)
+    table = kept[0] if kept else score.table(settings, control)
     if kept is not None:
         kept[:] = [table]
     return table.scores(outcomes), table.own_scores if control else None

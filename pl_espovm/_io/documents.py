@@ -1,90 +1,126 @@
-"""Setups, draws and records as the parts of a file."""
+"""Plans and records as the parts of a file."""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pl_espovm._circuits import LAYOUTS
-from pl_espovm._core.ensemble import KINDS, Ensemble
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, MAX_WIRES, is_integer
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES
+from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones
+from pl_espovm._core.saved import Saved, require
 from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
-from pl_espovm._io.storage import Document, decode_label, encode_label, require
+from pl_espovm._io.storage import Document, encode_label
+from pl_espovm._io.version_1 import upgraded
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.record import Draw, Record, Setup
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.plan import Plan, Record
+
+_Arrays = dict[str, NDArray[Any]]
 
 
-def _document(kind: str, setup: Setup, settings: Settings, **header: Any) -> Document:
-    header = {
-        "wires": [encode_label(wire) for wire in setup.wires],
-        "ensemble": setup.ensemble.kind,
-        "block_size": setup.ensemble.block_size,
-        "z_probability": setup.ensemble.z_probability,
-        "layout": setup.layout_name,
-        **header,
-    }
-    return Document(kind, header, {"settings": settings.words, "offsets": settings.offsets})
+def _encode(value: Any, arrays: _Arrays) -> Any:
+    """Return a saved value as JSON holds it, and put its arrays among ``arrays``."""
+    if isinstance(value, Saved):
+        return {"kind": value.kind} | {name: _encode(item, arrays) for name, item in value.items()}
+    if isinstance(value, np.ndarray):
+        name = next(
+            (name for name, array in arrays.items() if array is value), f"scheme_{len(arrays)}"
+        )
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, tuple):
+        return [_encode(item, arrays) for item in value]
+    return encode_label(value)
 
 
-def _read_settings(document: Document) -> tuple[Setup, Settings]:
+def _decode(value: Any, arrays: _Arrays) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "kind" not in value:
+        return arrays[value["array"]]
+    fields = {name: _decode(item, arrays) for name, item in value.items() if name != "kind"}
+    require(value["kind"] in Saved.kinds, f"its {value['kind']!r} is unknown to this release")
+    return Saved.kinds[value["kind"]](**fields)
+
+
+def _document(kind: str, scheme: Scheme, settings: tuple[Settings, ...], **header: Any) -> Document:
+    arrays: _Arrays = {}
+    header = {"scheme": _encode(scheme, arrays), **header}
+    for k, own in enumerate(settings):
+        named = {
+            "settings": own.words,
+            "offsets": own.offsets,
+            "frames": own.frames,
+            "marks": own.marks,
+        }
+        arrays |= {f"{name}_{k}": array for name, array in named.items() if array is not None}
+    return Document(kind, header, arrays, version=2)
+
+
+def _read_settings(document: Document) -> tuple[Scheme, tuple[Settings, ...]]:
     # Kernels check no bounds, so nothing may reach them that a draw could not have given.
-    header = document.header
-    wires = tuple(decode_label(wire) for wire in header["wires"])
-    n, size = len(wires), header["block_size"]
-    require(len(set(wires)) == n <= MAX_WIRES, f"it declares {n:,} wires, or one of them twice")
-    require(header["ensemble"] in KINDS and header["layout"] in LAYOUTS, "its scheme is unknown")
-    require(is_integer(size) and 1 <= size <= n, f"its block size is {size!r}")
-    probability = header["z_probability"]
-    mixed = size < n and header["ensemble"] != "clifford"
-    require(0 <= probability <= mixed, f"its z_probability is {probability!r}")
-    ensemble = Ensemble(header["ensemble"], n, size, probability)
-    words, offsets = document.arrays["settings"], document.arrays["offsets"]
-    require(words.dtype == offsets.dtype == np.int64, "its settings are not integers")
-    require(words.shape == (len(offsets) - 1, setting_words(n)), "its settings have a wrong shape")
-    ordered = offsets.ndim == 1 and offsets[0] == 0 and (offsets[1:] > offsets[:-1]).all()
-    require(ordered and offsets[-1] <= MAX_SNAPSHOT_BYTES // 8, "its numbers of shots are invalid")
-    settings = Settings(n, words, offsets)
-    require(ensemble.could_draw(settings), "its settings are not of its ensemble")
-    return Setup(wires, ensemble, header["layout"]), settings
+    scheme = _decode(document.header["scheme"], document.arrays)
+    require(isinstance(scheme, Scheme), "its scheme is unknown")
+    n, found = len(scheme.wires), []
+    for k, stratum in enumerate(scheme.strata):
+        words, offsets = (document.arrays[f"{name}_{k}"] for name in ("settings", "offsets"))
+        frames, marks = (document.arrays.get(f"{name}_{k}") for name in ("frames", "marks"))
+        require(words.dtype == offsets.dtype == np.int64, "its settings are not integers")
+        require(
+            words.shape == (len(offsets) - 1, setting_words(n)), "its settings have a wrong shape"
+        )
+        ordered = offsets.ndim == 1 and offsets[0] == 0 and (offsets[1:] > offsets[:-1]).all()
+        require(
+            ordered and offsets[-1] <= MAX_SNAPSHOT_BYTES // 8, "its numbers of shots are invalid"
+        )
+        if frames is not None:
+            fits = frames.ndim == 4 and len(frames) in (1, len(words)) and is_frame(frames, n)
+            require(fits, "its frames are not unitary")
+        if marks is not None:
+            require(len(read_outcomes(document, f"marks_{k}", n)) == len(words), "it lacks marks")
+        found.append(Settings(n, words, offsets, frames, marks))
+        require(stratum.could_draw(found[-1]), "its settings are not of its ensemble")
+    return scheme, tuple(found)
 
 
 def read_outcomes(document: Document, name: str, num_qubits: int) -> IntArray:
-    """Return an array of packed outcomes from a file."""
+    """Return an array of packed bit strings from a file."""
     outcomes, mask = document.arrays[name], all_ones(num_qubits)
-    require(
-        outcomes.dtype == np.int64 and outcomes.shape[1:] == mask.shape, f"{name} are malformed"
-    )
+    fits = outcomes.dtype == np.int64 and outcomes.shape[1:] == mask.shape
+    require(fits, f"{name} are malformed")
     require(not (np.bitwise_or.reduce(outcomes) & ~mask).any(), f"{name} have too many bits")
     return outcomes
 
 
-def draw_document(kind: str, draw: Draw, **header: Any) -> Document:
+def plan_document(kind: str, plan: Plan, **header: Any) -> Document:
     """Describe settings that are yet to be measured."""
-    header |= {"basis_shots": draw.basis_shots, "draws": [draw.name]}
-    return _document(kind, draw.setup, draw.settings, **header)
+    return _document(kind, plan.scheme, plan.settings, plans=[plan.name], **header)
 
 
-def read_draw(document: Document) -> Draw:
-    """Undo :func:`draw_document`."""
-    shots, (name,) = document.header["basis_shots"], document.header["draws"]
-    require(is_integer(shots) and 0 <= shots <= MAX_SNAPSHOT_BYTES // 8, f"it has {shots!r} shots")
-    return Draw(*_read_settings(document), shots, str(name))
+def read_plan(document: Document) -> Plan:
+    """Undo :func:`plan_document`."""
+    document = upgraded(document)
+    (name,) = document.header["plans"]
+    return Plan(*_read_settings(document), str(name))
 
 
 def record_document(record: Record, **header: Any) -> Document:
     """Describe a shadow."""
-    header["draws"] = list(record.draws)
-    document = _document("shadow", record.setup, record.random.settings, **header)
-    document.arrays.update(outcomes=record.random.outcomes, basis_outcomes=record.basis)
+    document = _document("shadow", record.scheme, record.settings, plans=record.plans, **header)
+    document.arrays.update({f"outcomes_{k}": s.outcomes for k, s in enumerate(record.snapshots)})
     return document
 
 
 def read_record(document: Document) -> Record:
     """Undo :func:`record_document`."""
-    setup, settings = _read_settings(document)
-    outcomes = read_outcomes(document, "outcomes", settings.num_qubits)
-    basis = read_outcomes(document, "basis_outcomes", settings.num_qubits)
-    require(len(outcomes) == settings.num_shots, "its outcomes do not match its settings")
-    require(setup.ensemble.stratified or not len(basis), "its ensemble has no basis outcomes")
-    draws = tuple(map(str, document.header["draws"]))
-    return Record(setup, Snapshots(settings, outcomes), basis, draws)
+    document, snapshots = upgraded(document), []
+    scheme, settings = _read_settings(document)
+    for k, own in enumerate(settings):
+        snapshots.append(Snapshots(own, read_outcomes(document, f"outcomes_{k}", own.num_qubits)))
+        require(
+            len(snapshots[-1].outcomes) == own.num_shots, "its outcomes do not match its settings"
+        )
+    return Record(scheme, tuple(snapshots), tuple(map(str, document.header["plans"])))

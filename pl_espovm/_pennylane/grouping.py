@@ -9,14 +9,14 @@ import pennylane as qml
 
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import check_wire_count, default_order
-from pl_espovm._estimation.estimator import Question
+from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.design import Allocation, Scheme
+from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.options import Options
-from pl_espovm._schemes.record import Setup
+from pl_espovm._schemes.shots import Size, share_out
 
 _PRICE_OF_SHARING = 2.0
 """Settings of its own cost a measurement as many shots again, so it may lose this much variance."""
@@ -51,28 +51,31 @@ class Group:
     @cached_property
     def scheme(self) -> Scheme:
         quantities = list(self.quantities.values())
-        return self.options.preferences.choose(len(self.wires), quantities, self.open_ended)
+        return self.options.scheme(self.wires, quantities, self.open_ended)
 
     @cached_property
-    def setup(self) -> Setup:
-        return Setup(self.wires, self.scheme.ensemble, self.options.layout)
-
-    @cached_property
-    def questions(self) -> dict[int, Question]:
+    def estimators(self) -> dict[int, Estimator]:
+        runner = self.options.runner
         return {
-            place: Question(quantity, self.setup, request.noise, 1, request.control_variate)
+            place: Estimator(
+                quantity, self.scheme, runner, request.noise, 1, request.control_variate
+            )
             for place, request in self.requests.items()
             if (quantity := self.quantities.get(place))
         }
 
-    def allocate(self, shots: int, shots_each: int | None) -> Allocation:
-        """Share out ``shots``, and raise or warn now if they cannot answer the questions."""
-        allocation = Allocation.of(self.scheme, shots, self.options.shots_per_setting or shots_each)
-        if self.options.simulate_noise is not None:
-            self.setup.channel(self.options.simulate_noise)
-        for question in self.questions.values():
-            question.check(allocation.num_settings, allocation.random_shots, allocation.basis_shots)
-        return allocation
+    def allocate(self, shots: int, fast_path: bool) -> tuple[Size, ...]:
+        """Share out ``shots``, and raise or warn now if they cannot answer the requests."""
+        estimators, noise = self.estimators.values(), self.options.simulate_noise
+        slow = any(score.slow for estimator in estimators for score in estimator.scores)
+        each = self.options.shots_per_setting or (1 if fast_path and not slow else None)
+        sizes = share_out(self.scheme, shots, each)
+        for stratum in self.scheme.strata if noise is not None else ():
+            stratum.channel(self.scheme.layout, noise._rates(self.wires))
+        for estimator in estimators:
+            estimator.check(sizes)
+            estimator.check_damping()
+        return sizes
 
     def joined(self, other: "Group") -> "Group":
         """Return the group that also answers the requests of ``other``, on this group's wires."""

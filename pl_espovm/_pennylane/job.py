@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._backends.base import Backend
+from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.simulators import read_states
 from pl_espovm._core.progress import watched
-from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._pennylane.grouping import Group, group_measurements
 from pl_espovm._pennylane.session import Session
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
-from pl_espovm._schemes.design import Allocation
 from pl_espovm._schemes.options import child
+from pl_espovm._schemes.shots import Size
 
 Answers = dict[int, Any]
 """An estimate, a shadow or a plain value for each measurement, keyed by its place on the tape."""
@@ -28,13 +29,13 @@ class Job:
         self._backend, self._options = backend, session.options
         self.groups = group_measurements(tape, backend.device.wires, session.options)
         self._sampler = session.sampler(backend, tape)
-        self._allocations: list[Sequence[Allocation | None]] = []
+        self._allocations: list[Sequence[tuple[Size, ...] | None]] = []
         for group in self.groups:
             if tape.shots:
                 backend.check_shots(group.wires)
-                self._sampler.check(group.setup, tape)
-                each = self._sampler.shots_per_setting
-                self._allocations.append([group.allocate(shots, each) for shots in tape.shots])
+                self._sampler.check(group.scheme, tape)
+                fast = self._sampler.is_fast_path
+                self._allocations.append([group.allocate(shots, fast) for shots in tape.shots])
             elif group.open_ended or session.options.simulate_noise is not None:
                 what = "espovm.shadow()" if group.open_ended else "simulate_noise"
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")
@@ -56,7 +57,7 @@ class Job:
             for copy, allocation in enumerate(allocations):
                 if allocation is None:
                     found = self._exact(group, preparations)
-                elif values_only and not group.questions:
+                elif values_only and not group.estimators:
                     continue
                 else:
                     found = self._sampled(group, allocation, preparations, child(rng), values_only)
@@ -76,22 +77,22 @@ class Job:
     def _sampled(
         self,
         group: Group,
-        allocation: Allocation,
+        sizes: tuple[Size, ...],
         preparations: Sequence[Any],
         rng: np.random.Generator,
         values_only: bool,
     ) -> Iterator[Answers]:
         runner, noise = self._options.runner, self._options.simulate_noise
-        settings, estimators, reuse = None, {}, len(preparations) > 1
-        for record in self._sampler.collect(group.setup, allocation, preparations, child(rng)):
+        kept: Scorers | None = {} if len(preparations) > 1 else None
+        estimators = group.estimators.items()
+        (records,) = self._sampler.collect([Order(group.scheme, sizes, preparations, child(rng))])
+        for record in records:
             if noise is not None:
                 record = record.with_noise(noise, rng)
-            if record.random.settings is not settings:
-                settings = record.random.settings
-                questions = group.questions.items()
-                estimators = {k: Estimator(q, settings, runner, reuse) for k, q in questions}
             if values_only:
-                yield {place: estimator.value(record) for place, estimator in estimators.items()}
+                yield {place: estimator.value(record, kept) for place, estimator in estimators}
                 continue
             shadows = dict.fromkeys(group.requests, Shadow(record, progress=runner.progress))
-            yield shadows | {k: estimator.estimate(record) for k, estimator in estimators.items()}
+            yield shadows | {
+                k: Estimate(*estimator.estimate(record)) for k, estimator in estimators
+            }

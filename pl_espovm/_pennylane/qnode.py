@@ -16,7 +16,6 @@ from pl_espovm._pennylane.binding import Binder
 from pl_espovm._pennylane.device import ShadowDevice
 from pl_espovm._pennylane.grouping import with_named_wires
 from pl_espovm._pennylane.session import Session
-from pl_espovm._schemes.design import Preferences
 from pl_espovm._schemes.options import Options, Seed
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
@@ -84,8 +83,16 @@ def with_shadows(
     >>> f"{angle.grad:.1f} {circuit.estimates:.1f}"
     '-0.2 0.9 ± 0.0'
     """
-    preferences, runner = Preferences(ensemble, block_size, z_fraction), Runner(executor, progress)
-    options = Options(preferences, layout, shots_per_setting, sampler, simulate_noise, runner)
+    options = Options(
+        ensemble=ensemble,
+        layout=layout,
+        shots_per_setting=shots_per_setting,
+        z_fraction=z_fraction,
+        block_size=block_size,
+        sampler=sampler,
+        simulate_noise=simulate_noise,
+        runner=Runner(executor, progress),
+    )
 
     def decorate(qnode: Any) -> ShadowQNode:
         if not isinstance(qnode, qml.QNode):

@@ -2,19 +2,17 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.tapes import Register, bits_of_counts, has_gradients, without_gradients
-from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._pennylane.grouping import group_measurements
 from pl_espovm._pennylane.measurements import ShadowMeasurement, checked_wires
 from pl_espovm._results.shadow import Shadow
-from pl_espovm._schemes.design import Preferences
 from pl_espovm._schemes.options import Options, Seed, generator
+from pl_espovm._schemes.plan import Plan
 
 
 @qml.transform
@@ -40,7 +38,13 @@ def shadow_tapes(
     >>> float(process(qml.execute(tapes, qml.device("default.qubit"), cache=False)))
     1.0
     """
-    options = Options(Preferences(ensemble, block_size, z_fraction), layout, shots_per_setting)
+    options = Options(
+        ensemble=ensemble,
+        layout=layout,
+        shots_per_setting=shots_per_setting,
+        z_fraction=z_fraction,
+        block_size=block_size,
+    )
     rng, device_wires = generator(seed), checked_wires(device_wires)
     groups = group_measurements(tape, device_wires, options)
     if not groups:
@@ -51,11 +55,14 @@ def shadow_tapes(
     tapes, entries = [], []
     for shots in tape.shots:
         entries.append(
-            [(group, group.allocate(shots, None).draw(group.setup, rng)) for group in groups]
+            [
+                (group, Plan.draw(group.scheme, group.allocate(shots, False), rng))
+                for group in groups
+            ]
         )
-        for group, draw in entries[-1]:
-            register = Register.of(group.setup, tape.op_wires, device_wires)
-            tapes += [register.tape(tape.operations, *circuit) for circuit in draw.circuits]
+        for group, plan in entries[-1]:
+            register = Register.of(group.scheme, tape.op_wires, device_wires)
+            tapes += [register.tape(tape.operations, circuit) for circuit in plan.circuits()]
         if others:
             tapes.append(
                 tape.copy(measurements=[tape.measurements[k] for k in others], shots=shots)
@@ -65,13 +72,11 @@ def shadow_tapes(
         remaining, outputs = iter(results), []
         for entry in entries:
             values: dict[int, Any] = {}
-            for group, draw in entry:
-                counts, width = islice(remaining, len(draw.circuits)), group.setup.layout.width
-                record = draw.record(bits_of_counts(each, width) for each in counts)
+            for group, plan in entry:
+                record = plan.read(bits_of_counts(counts, plan.width) for counts in remaining)
                 values |= dict.fromkeys(group.requests, Shadow(record))
-                for place, question in group.questions.items():
-                    estimator = Estimator(question, record.random.settings, options.runner)
-                    values[place] = np.float64(estimator.estimate(record))
+                for place, estimator in group.estimators.items():
+                    values[place] = np.float64(estimator.value(record))
             if others:
                 rest = next(remaining)
                 values |= zip(others, rest if len(others) > 1 else [rest], strict=True)

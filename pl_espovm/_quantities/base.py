@@ -1,13 +1,10 @@
 """What every target and observable offers to the estimators."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pl_espovm._core.ensemble import Ensemble
 from pl_espovm._core.packing import as_keys
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
@@ -15,25 +12,6 @@ from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._states.base import Density
-
-
-class Spreads(NamedTuple):
-    """Predicted standard deviations of one score. A sample with 0 is not needed at all."""
-
-    random: float
-    basis: float
-
-
-@dataclass(frozen=True)
-class Shortfall:
-    """What the spread of the scores cannot show, because it comes from too rare an event.
-
-    ``added`` is added to the estimate's variance, and ``floor`` is the least that it may be.
-    """
-
-    added: float = 0.0
-    floor: float = 0.0
-    warning: str | None = None
 
 
 class Quantity(ABC):
@@ -83,39 +61,19 @@ class Quantity(ABC):
         """Return the gradient of tr(ρO) with respect to the tensors that O was read from."""
         return []
 
-    @abstractmethod
-    def spreads(self, ensemble: Ensemble) -> Spreads:
-        """Predict the spreads from O alone. They are infinite if the ensemble cannot see O."""
-
-    def variance(self, ensemble: Ensemble, z_fraction: float, least_fidelity: float = 0.0) -> float:
-        """Predict the variance of an estimate, times its number of shots."""
-        random, basis = self.spreads(ensemble)
-        return split_variance(random**2, basis**2, z_fraction)
-
-    def shortfall(
-        self, ensemble: Ensemble, num_settings: int, wires: Sequence[Hashable]
-    ) -> Shortfall:
-        """Say what ``num_settings`` random settings are too few to show."""
-        return Shortfall()
-
-    def own_mean(self, ensemble: Ensemble) -> float | None:
-        """Return the mean of the own scores over all settings, if they are worth computing."""
-        return None
-
     def check_inverse(self, inverse: Inverse) -> None:
         """Refuse, before any shot is spent, to be scored in a way that is past a limit."""
         return
 
     @property
+    def has_own_scores(self) -> bool:
+        """Whether it is a target, and its own scores are worth computing."""
+        return False
+
+    @property
     @abstractmethod
     def traceless_norm(self) -> float:
         """An upper bound on tr(O₀²), where O₀ is the traceless part of O."""
-
-
-def split_variance(random: float, basis: float, z_fraction: float) -> float:
-    """Combine the variances of the two samples, given the second's share of the shots."""
-    shares = ((random, 1 - z_fraction), (basis, z_fraction))
-    return sum(variance / share if share else np.inf for variance, share in shares if variance)
 
 
 def corrected_diagonal(

@@ -11,12 +11,11 @@ c·⟨φ|O|φ⟩ less a constant.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from pl_espovm._circuits.channel import Channel
-from pl_espovm._core.ensemble import Ensemble
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import pauli, walsh
 from pl_espovm._kernels.bits import FloatArray, IntArray
@@ -34,48 +33,53 @@ class Table:
     own_scores: FloatArray | None = None
 
 
+class Weights(Protocol):
+    """A stratum, as a quantity sees it."""
+
+    @property
+    def overlap_scale(self) -> float | None:
+        """If every mask has the weight 2ⁿ·c, the factor c, which turns an overlap into a score."""
+
+    def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        """Return 1/Pr[Pₐ is measured] for each mask."""
+
+
 @dataclass(frozen=True, eq=False)
 class Inverse:
-    """The weights 1/(Pr·λ) of an ensemble, and of a noisy channel if that is to be undone."""
+    """The weights 1/(Pr·λ) of a stratum, and of a noisy channel if that is to be undone."""
 
-    ensemble: Ensemble
+    stratum: Weights
     channel: Channel | None = None
+
+    @property
+    def flat(self) -> bool:
+        """Whether all masks have one chance, so that a setting reads few words of any target."""
+        return self.stratum.overlap_scale is not None
 
     @property
     def uniform(self) -> bool:
         """Whether all masks have one weight, so that a score follows from one overlap."""
-        return self.ensemble.one_block and self.channel is None
+        return self.flat and self.channel is None
 
-    @cached_property
-    def readout_signs(self) -> FloatArray | None:
-        """What undoes the readout errors of computational-basis copies, if there are any."""
-        if self.channel is None or not self.channel.readout.any():
-            return None
-        return self.channel.unbiased_signs()
-
-    @cached_property
-    def _factors(self) -> FloatArray:
-        chances = self.ensemble.chances
-        return np.divide(1, chances, out=np.zeros_like(chances), where=chances > 0)
-
-    def _rarities(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
-        block_of = self.ensemble.block_of[::-1].copy()
-        return pauli.block_products(settings.words, starts, masks, block_of, self._factors)
+    @property
+    def overlap_scale(self) -> float:
+        """The factor that turns 2ⁿ|⟨φ|σ⟩|² - 1 into a score, or 0 if none does."""
+        return self.stratum.overlap_scale or 0.0
 
     def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         """Return each mask's weight. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
-        weights = self._rarities(settings, starts, masks)
+        weights = self.stratum.weights(settings, starts, masks)
         if self.channel is not None:
             weights *= self.channel.gains(settings, starts, masks)
         return weights
 
     def _all_rarities(self, settings: Settings) -> FloatArray:
         size = 2**settings.num_qubits
-        if self.ensemble.one_block:
-            return np.append(0.0, np.full(size - 1, self._factors[0, 0]))
+        if self.flat:
+            return np.append(0.0, np.full(size - 1, size * self.overlap_scale))
         masks = np.tile(np.arange(size), len(settings))[:, None]
         starts = size * np.arange(len(settings) + 1)
-        return self._rarities(settings, starts, masks).reshape(-1, size)
+        return self.stratum.weights(settings, starts, masks).reshape(-1, size)
 
     def all_weights(self, settings: Settings) -> FloatArray:
         """Return the weights of all masks, in a shape that broadcasts to ``(settings, 2ⁿ)``."""
@@ -88,7 +92,7 @@ class Inverse:
         """Return the table for an observable whose only non-zero o(Pₐ) are ``values``."""
         masks = np.ascontiguousarray(masks)
         # A rarity may be near the largest float, so it meets its tiny value before its gain.
-        weighted = values * self._rarities(settings, starts, masks)
+        weighted = values * self.stratum.weights(settings, starts, masks)
         own = weighted * (values * 2.0**settings.num_qubits)
         if self.channel is not None:
             weighted *= self.channel.gains(settings, starts, masks)

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._core.ensemble import Ensemble
 from pl_espovm._core.errors import check_size
 from pl_espovm._core.packing import as_keys, weight
 from pl_espovm._core.runner import chunk_size
@@ -61,15 +60,12 @@ class SparseTarget(Target):
         return small and (count > _MOST_PAIRED or 4 * count**2 > 2**self.num_qubits)
 
     @property
-    def _has_terms(self) -> bool:
+    def has_own_scores(self) -> bool:
         return self._transform_beats_pairs or len(self._support) <= _MOST_PAIRED
-
-    def own_mean(self, ensemble: Ensemble) -> float | None:
-        return super().own_mean(ensemble) if self._has_terms else None
 
     def check_inverse(self, inverse: Inverse) -> None:
         super().check_inverse(inverse)
-        if inverse.channel is not None and not self._has_terms:
+        if inverse.channel is not None and not self.has_own_scores:
             what, remedy = "a mitigated sparse target", "Drop its smallest amplitudes."
             check_size(what, len(self._support), _MOST_PAIRED, "amplitudes", remedy)
 

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise, check_noise
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, check_size, checked_integer
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, checked_integer
 from pl_espovm._core.runner import Runner
-from pl_espovm._core.snapshots import Snapshots
+from pl_espovm._core.saved import same
 from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import tomography
-from pl_espovm._estimation.estimator import Estimator, Question, check_control_variate
+from pl_espovm._estimation.estimator import Estimator, check_control_variate
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._results.estimate import Estimate
-from pl_espovm._schemes.record import Record
+from pl_espovm._schemes.plan import Record
 
 
 def is_collection(value: Any) -> bool:
@@ -49,27 +49,28 @@ class Shadow:
     @property
     def wires(self) -> tuple[Hashable, ...]:
         """The measured wires. The first is the most significant bit."""
-        return self._record.setup.wires
+        return self._record.scheme.wires
 
     @property
     def num_shots(self) -> int:
         """The number of copies of the state, those in the computational basis included."""
-        return len(self._record.random.outcomes) + len(self._record.basis)
+        return sum(settings.num_shots for settings in self._record.settings)
 
     @property
     def num_settings(self) -> int:
         """The number of random settings. The computational basis is not counted."""
-        return len(self._record.random.settings)
+        pairs = zip(self._record.scheme.strata, self._record.settings, strict=True)
+        return sum(len(settings) for stratum, settings in pairs if stratum.varies)
 
     @property
     def ensemble(self) -> str:
         """``"complex"``, ``"real"`` or ``"clifford"``."""
-        return self._record.setup.ensemble.kind
+        return self._record.scheme.name
 
     @property
     def layout(self) -> str:
         """The layout of the measurement circuits, which mitigation needs."""
-        return self._record.setup.layout_name
+        return self._record.scheme.layout.kind
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -139,15 +140,16 @@ class Shadow:
     ) -> Any:
         check_noise("mitigate", noise)
         groups, runner = checked_integer("groups", groups), Runner(executor, self._progress)
-        record, settings = self._record, self._record.random.settings
+        record = self._record
         named = isinstance(asked, Mapping)
         items = list(asked.values()) if named else asked if is_collection(asked) else [asked]
-        questions = [
-            Question(convert(item), record.setup, noise, groups, control_variate) for item in items
+        estimators = [
+            Estimator(convert(item), record.scheme, runner, noise, groups, control_variate)
+            for item in items
         ]
-        for question in questions:
-            question.check(len(settings), settings.num_shots, len(record.basis))
-        answers = [Estimator(q, settings, runner).estimate(record, len(items)) for q in questions]
+        for estimator in estimators:
+            estimator.check(record.settings)
+        answers = [Estimate(*each.estimate(record), len(items)) for each in estimators]
         if named:
             return dict(zip(asked, answers, strict=True))
         return answers if is_collection(asked) else answers[0]
@@ -185,14 +187,11 @@ class Shadow:
             return NotImplemented
         left, right = self._record, other._record
         _check_compatible(left, right)
-        random = Snapshots.join([left.random, right.random])
-        basis = np.concatenate([left.basis, right.basis])
         metadata = other._metadata | self._metadata
         for key, value in other._metadata.items():
             if value != metadata[key]:
                 metadata[key] = [metadata[key], value]
-        record = Record(left.setup, random, basis, left.draws + right.draws)
-        return Shadow(record, metadata, self._progress)
+        return Shadow(Record.join([left, right]), metadata, self._progress)
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the shadow atomically, with ``metadata`` added to what it has."""
@@ -205,29 +204,19 @@ class Shadow:
 
 
 def _check_compatible(left: Record, right: Record) -> None:
-    def traits(record: Record) -> dict[str, Any]:
-        setup, ensemble = record.setup, record.setup.ensemble
-        return {
-            "wires": list(setup.wires),
-            "ensemble": ensemble.kind,
-            "block_size": ensemble.block_size,
-            "z_fraction": ensemble.z_probability,
-            "layout": setup.layout_name,
-        }
-
-    for (name, mine), theirs in zip(traits(left).items(), traits(right).values(), strict=True):
-        if mine != theirs:
-            raise ValueError(
-                f"the shadows differ in {name}: {mine!r} and {theirs!r}. "
-                "Only shadows that were collected alike can be merged."
-            )
-    if not set(left.draws).isdisjoint(right.draws):
+    if not same(left.scheme, right.scheme):
+        mine, theirs = left.scheme.traits, right.scheme.traits
+        name = next((name for name in mine if mine[name] != theirs.get(name)), None)
+        how = f"{name}: {brief(mine[name])} and {brief(theirs[name])}" if name else "their settings"
+        raise ValueError(
+            f"the shadows differ in {how}. Only shadows that were collected alike can be merged."
+        )
+    if not set(left.plans).isdisjoint(right.plans):
         raise ValueError(
             "the shadows share settings, so their snapshots would be counted twice. Collect with "
             "different seeds, or add up the counts of one Experiment before from_counts."
         )
-    arrays = [
-        a for r in (left, right) for a in (r.random.settings.words, r.random.outcomes, r.basis)
-    ]
+    parts = left.snapshots + right.snapshots
+    arrays = [array for part in parts for array in (part.settings.words, part.outcomes)]
     size, remedy = sum(array.nbytes for array in arrays), "Estimate from each, and average."
     check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)

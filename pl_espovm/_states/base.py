@@ -31,8 +31,11 @@ class Density(Protocol):
 class State(Density, Protocol):
     """A state whose outcomes can be drawn without running a circuit for each setting."""
 
+    def in_frame(self, frame: ComplexArray) -> "State":
+        """Return the state with one unitary applied to each wire."""
+
     def chunk_size(self, repeats: float) -> int:
         """Return how many settings of ``repeats`` shots to sample at once."""
 
     def sample(self, settings: Settings, seed: int) -> IntArray:
-        """Draw the packed outcome of every shot."""
+        """Draw the packed outcome of every shot, leaving the settings' frames aside."""

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pl_espovm._core.frames import in_frame, inverted
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import dense, pauli, walsh
@@ -26,9 +27,28 @@ def transform_pays(num_qubits: int, repeats: float) -> bool:
     return repeats * (200 + 2**num_qubits / 8) > 200 + num_qubits * 2**num_qubits
 
 
+def rotations(vector: ComplexArray, settings: Settings) -> ComplexArray:
+    """Return V·vector for the circuit V of every setting, shape ``(settings, 2ⁿ)``."""
+    n, frames = settings.num_qubits, settings.frames
+    if frames is None or len(frames) == 1:
+        return walsh.rotate(
+            vector if frames is None else in_frame(vector, frames[0]), settings.words, n
+        )
+    return np.vstack([rotations(vector, settings[part]) for part in settings.slices(1)])
+
+
+def rotated_back(vectors: ComplexArray, settings: Settings) -> ComplexArray:
+    """Return Σ V†·vector over the settings and the rows of ``vectors``, which it overwrites."""
+    frames = settings.frames
+    if frames is None or len(frames) == 1:
+        total = walsh.rotate_back(vectors, settings.words, settings.num_qubits)
+        return total if frames is None else in_frame(total, inverted(frames[0]))
+    return np.sum([rotated_back(vectors[p], settings[p]) for p in settings.slices(1)], axis=0)
+
+
 def outcome_probabilities(vector: ComplexArray, settings: Settings) -> FloatArray:
     """Return |⟨p|V|vector⟩|² for every setting and outcome, shape ``(settings, 2ⁿ)``."""
-    rotated = walsh.rotate(vector, settings.words, settings.num_qubits)
+    rotated = rotations(vector, settings)
     return rotated.real**2 + rotated.imag**2
 
 
@@ -79,6 +99,9 @@ class DenseState:
     def _cumulative(self) -> FloatArray:
         return dense.cumulative_weights(self._planes)
 
+    def in_frame(self, frame: ComplexArray) -> "DenseState":
+        return DenseState(in_frame(self.vectors, frame))
+
     def _uses_transform(self, repeats: float) -> bool:
         return transform_pays(self.num_qubits, repeats / len(self.vectors))
 
@@ -93,6 +116,7 @@ class DenseState:
             starts = dense.draw_indices(self._cumulative, rng.random(shots))
             return ((starts & (2**n - 1)) ^ settings.words[settings.owners, 2])[:, None]
         if self._uses_transform(settings.repeats):
+            settings = settings.without_frames()
             table = outcome_probabilities(self.vectors[0], settings)
             for vector in self.vectors[1:]:
                 table += outcome_probabilities(vector, settings)

@@ -3,6 +3,7 @@
 import numpy as np
 import stim
 
+from pl_espovm._core.frames import CLIFFORDS, clifford_index
 from pl_espovm._core.packing import all_ones, num_words, random_strings, weight
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
@@ -35,6 +36,18 @@ class StabilizerState:
         self._sign_checks = circuit.copy()
         if self._noisy and len(self.generators):
             self._sign_checks.append("MPP", self.generators.strings())
+
+    def in_frame(self, frame: ComplexArray) -> "StabilizerState":
+        circuit = self._circuit.copy()
+        for qubit, unitary in enumerate(frame):
+            if (index := clifford_index(unitary)) is None:
+                raise ValueError(
+                    "these settings rotate a wire by a gate that is not Clifford, which "
+                    "default.clifford cannot run. Use another device, such as lightning.qubit."
+                )
+            for name in list(CLIFFORDS)[index]:
+                circuit.append(name.upper(), [qubit])
+        return StabilizerState(circuit, self.num_qubits)
 
     def chunk_size(self, repeats: float) -> int:
         # Stim simulates noise 256 shots at a time, and compiles the circuit for every chunk.

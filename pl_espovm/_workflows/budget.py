@@ -12,13 +12,12 @@ from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._results.shadow import is_collection
-from pl_espovm._schemes.design import Preferences, Scheme
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.ensemble import EnsembleScheme
+from pl_espovm._schemes.options import Options
 
 _LEAST_SHOTS = 40
 _MOST_DOUBLINGS = 60
-_VARIANCE_BOUNDS = {"complex": 14 + 1, "real": 13 + 1, "clifford": 3}
-"""The variance of one round is at most this times tr(O₀²). The first two are the paper's, for the
-equatorial copy and the other, and the third is that of Huang, Kueng and Preskill."""
 
 
 class Guarantee(int):
@@ -64,19 +63,21 @@ def shots_needed(
         raise ValueError(f"fidelity is {fidelity!r}, but it must lie from 0 to 1.")
     quantities, wires = _quantities(target_or_observable)
     failure = (1 - checked_confidence(confidence)) / len(quantities)
-    preferences = Preferences(ensemble, len(wires) if worst_case else "auto")
-    scheme = preferences.choose(len(wires), quantities, open_ended=False)
+    options = Options(ensemble=ensemble, block_size=len(wires) if worst_case else "auto")
+    scheme = options.scheme(tuple(wires), quantities, open_ended=False)
     if worst_case:
         return _guarantee(quantities, scheme, error, failure)
 
     scale = -special.ndtri(failure / 2) / error
-    shots = scale**2 * max(scheme.variance(quantity, fidelity) for quantity in quantities)
+    shots = scale**2 * max(scheme.variance(quantity, None, fidelity) for quantity in quantities)
     # However small the variance, an error bar cannot resolve less than a few shots' worth.
     step = max(math.sqrt(8 * scheme.variance(quantity)) for quantity in quantities)
     shots = max(math.ceil(max(shots, scale * step)), _LEAST_SHOTS)
+    scores = [
+        pair for q in quantities for pair in zip(scheme.scores(q), scheme.shares, strict=True)
+    ]
     for _ in range(_MOST_DOUBLINGS):
-        settings = max(1, round(shots * (1 - scheme.z_fraction)))
-        if not any(q.shortfall(scheme.ensemble, settings, wires).warning for q in quantities):
+        if not any(s.shortfall(max(1, round(shots * share)), wires).warning for s, share in scores):
             break
         shots *= 2
     return shots
@@ -96,9 +97,14 @@ def _quantities(asked: Any) -> tuple[list[Quantity], list[Any]]:
 
 def _guarantee(quantities: list[Quantity], scheme: Scheme, error: float, failure: float) -> int:
     """Return the paper's Theorem 2: 2·log(2M/δ) groups of 34·variance/ε² rounds."""
+    if not isinstance(scheme, EnsembleScheme):
+        raise ValueError(
+            f"worst_case=True is the paper's guarantee, which does not cover {scheme.description}. "
+            "Leave ensemble out."
+        )
     norm = max(quantity.traceless_norm for quantity in quantities)
-    rounds = max(2, math.ceil(34 * _VARIANCE_BOUNDS[scheme.ensemble.kind] * norm / error**2))
+    rounds = max(2, math.ceil(34 * scheme.round_variance * norm / error**2))
     groups = math.ceil(2 * math.log(2 / failure))
-    shots = Guarantee(groups * rounds * (2 if scheme.ensemble.stratified else 1))
+    shots = Guarantee(groups * rounds * len(scheme.strata))
     shots.groups = groups
     return shots

@@ -12,18 +12,19 @@ from pl_espovm import targets
 from pl_espovm._backends.tapes import Register, without_gradients
 from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import is_real
+from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.gates import check_storable, from_gates, to_gates
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
-from pl_espovm._io.documents import draw_document, read_draw
+from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._io.qasm import QasmWriter
 from pl_espovm._pennylane.grouping import Group, group_measurements
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
 from pl_espovm._results.shadow import Shadow
-from pl_espovm._schemes.design import Allocation
 from pl_espovm._schemes.options import child
-from pl_espovm._schemes.record import Draw
+from pl_espovm._schemes.plan import Circuit, Plan
+from pl_espovm._schemes.shots import Size
 
 
 def plan(qnode: Any) -> Callable[..., "Experiment"]:
@@ -60,11 +61,11 @@ def plan(qnode: Any) -> Callable[..., "Experiment"]:
                 "one. Plan them apart, or return espovm.shadow() and ask it later."
             )
         tape = without_gradients(tapes[0])
-        register = Register.of(group.setup, tape.op_wires, device_wires)
-        allocation = group.allocate(tape.shots.total_shots, None)
-        draw = allocation.draw(group.setup, child(session.rng))
+        register = Register.of(group.scheme, tape.op_wires, device_wires)
+        sizes = group.allocate(tape.shots.total_shots, fast_path=False)
+        drawn = Plan.draw(group.scheme, sizes, child(session.rng))
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
-        return Experiment(draw, wires, tape.operations, _predicted_errors(group, allocation), {})
+        return Experiment(drawn, wires, tape.operations, _predicted_errors(group, sizes), {})
 
     return planned
 
@@ -81,16 +82,20 @@ def _check_single_run(tapes: Sequence[Any]) -> None:
             raise ValueError(f"the QNode returns {measurement}. Plan only espovm measurements.")
 
 
-def _predicted_errors(group: Group, allocation: Allocation) -> dict[str, tuple[float, float]]:
-    errors, shots = {}, allocation.random_shots + allocation.basis_shots
+def _predicted_errors(group: Group, sizes: Sequence[Size]) -> dict[str, tuple[float, float]]:
+    errors, scheme, shots = {}, group.scheme, sum(size.num_shots for size in sizes)
     for place, request in group.requests.items():
         # A later fidelity is hardest for a spread-out target, such as |+…+⟩.
-        quantity = group.quantities.get(place) or targets.graph([], range(len(group.wires)))
-        random, basis = quantity.spreads(group.scheme.ensemble)
-        least = math.sqrt(group.scheme.variance(quantity) / shots)
+        estimator = group.estimators.get(place) or Estimator(
+            targets.graph([], range(len(group.wires))), scheme, group.options.runner
+        )
+        least = math.sqrt(scheme.variance(estimator.quantity, estimator.rates) / shots)
         most = math.hypot(
-            random / math.sqrt(allocation.num_settings or 1),
-            basis / math.sqrt(allocation.basis_shots or 1),
+            *(
+                score.noisy_spread
+                / math.sqrt((size.num_settings if score.stratum.varies else size.num_shots) or 1)
+                for score, size in zip(estimator.scores, sizes, strict=True)
+            )
         )
         name = "a later fidelity" if request.name == "shadow" else request.name
         errors[name if len(group.requests) == 1 else f"{name} {place}"] = least, max(least, most)
@@ -107,24 +112,26 @@ class Experiment:
 
     def __init__(
         self,
-        draw: Draw,
+        plan: Plan,
         wires: tuple[Hashable, ...],
         preparation: Sequence[Any],
         errors: dict[str, tuple[float, float]],
         metadata: dict[str, Any],
     ) -> None:
-        self._draw, self._wires, self._preparation = draw, wires, preparation
+        self._plan, self._wires, self._preparation = plan, wires, preparation
         self._errors, self._metadata = errors, metadata
-        self._layout = draw.setup.layout
 
     @cached_property
     def _steps(self) -> list[Gate]:
         index = {wire: k for k, wire in enumerate(self._wires)}
         return list(to_gates(self._preparation, index))
 
+    @cached_property
+    def _circuits(self) -> list[Circuit]:
+        return self._plan.circuits()
+
     def _measurements(self) -> Iterator[list[Gate]]:
-        for powers, _ in self._draw.circuits:
-            yield self._layout.gates(powers)
+        return (list(circuit.gates) for circuit in self._circuits)
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
@@ -134,13 +141,13 @@ class Experiment:
     @property
     def tapes(self) -> list[Any]:
         """One tape for each circuit: the preparation, a setting's gates and ``qml.counts``."""
-        register = Register(self._draw.setup, self._wires[: self._layout.width])
-        return [register.tape(self._preparation, *circuit) for circuit in self._draw.circuits]
+        register = Register(self._wires[: self._plan.width])
+        return [register.tape(self._preparation, circuit) for circuit in self._circuits]
 
     @property
     def shots(self) -> list[int]:
         """The shots of each circuit. A circuit in the computational basis comes last."""
-        return [shots for _, shots in self._draw.circuits]
+        return [shots for _, shots in self._circuits]
 
     @property
     def two_qubit_gates(self) -> list[int]:
@@ -175,22 +182,22 @@ class Experiment:
         return per_circuit * len(self.shots) + per_shot * sum(self.shots)
 
     def __repr__(self) -> str:
-        setup = self._draw.setup
+        scheme = self._plan.scheme
 
         def spread(values: list[int]) -> str:
             return f"{sum(values) / len(values):,.1f} on average, {max(values):,} at most"
 
         rows = {
             "circuits": f"{len(self.shots):,}",
-            "shots": f"{sum(self.shots):,}, {self._draw.basis_shots:,} in the computational basis",
+            "shots": f"{sum(self.shots):,}",
             "two-qubit gates": spread(self.two_qubit_gates),
             "depth": spread(self.depths),
         }
         for name, (least, most) in self._errors.items():
             rows[f"error of {name}"] = " to ".join(dict.fromkeys([f"{least:.2g}", f"{most:.2g}"]))
-        title = f"{setup.ensemble.kind} ensemble, {setup.layout_name} layout"
+        title = f"{scheme.description}, {scheme.layout.kind} layout"
         lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
-        return "\n".join([f"Experiment on {len(setup.wires)} wires: {title}", *lines])
+        return "\n".join([f"Experiment on {len(scheme.wires)} wires: {title}", *lines])
 
     def to_qasm(
         self, version: int = 2, *, dialect: str = "standard", device: Any = None
@@ -203,7 +210,7 @@ class Experiment:
             device: with that dialect, a Braket device or the names of its gates. The programs then
                 hold no other gate.
         """
-        sizes = len(self._wires), self._layout.width
+        sizes = len(self._wires), self._plan.width
         return list(
             map(QasmWriter(self._steps, *sizes, version, dialect, device), self._measurements())
         )
@@ -218,16 +225,16 @@ class Experiment:
             first_wire: where the first wire's bit stands in a key or a row: ``"left"`` for Braket
                 and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
         """
-        bits = read_counts(counts, len(self._draw.circuits), self._layout.width, first_wire)
-        return Shadow(self._draw.record(bits), self.metadata)
+        bits = read_counts(counts, len(self._circuits), self._plan.width, first_wire)
+        return Shadow(self._plan.read(bits), self.metadata)
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the experiment atomically, with ``metadata`` added to what it has."""
         check_storable(self._steps)
-        document = draw_document(
+        document = plan_document(
             "experiment",
-            self._draw,
-            other_wires=list(map(storage.encode_label, self._wires[len(self._draw.setup.wires) :])),
+            self._plan,
+            other_wires=list(map(storage.encode_label, self._wires[len(self._plan.wires) :])),
             preparation=self._steps,
             predicted_errors=self._errors,
             metadata=self._metadata | storage.plain_metadata(metadata),
@@ -236,10 +243,10 @@ class Experiment:
 
     @classmethod
     def _from_document(cls, document: storage.Document) -> "Experiment":
-        draw, header = read_draw(document), document.header
-        wires = (*draw.setup.wires, *map(storage.decode_label, header["other_wires"]))
-        fits = len(set(wires)) == len(wires) >= draw.setup.layout.width
+        plan, header = read_plan(document), document.header
+        wires = (*plan.wires, *map(storage.decode_label, header["other_wires"]))
+        fits = len(set(wires)) == len(wires) >= plan.width
         storage.require(fits, "its wires do not fit its layout")
         errors = {k: (float(a), float(b)) for k, (a, b) in header["predicted_errors"].items()}
         preparation = from_gates(header["preparation"], wires)
-        return cls(draw, wires, preparation, errors, dict(header["metadata"]))
+        return cls(plan, wires, preparation, errors, dict(header["metadata"]))

@@ -7,8 +7,10 @@ from typing import Any
 import pennylane as qml
 
 from pl_espovm._core.errors import check_choice, checked_confidence, checked_integer, is_real
+from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
-from pl_espovm._estimation.bounds import fidelity_bound
+from pl_espovm._estimation.bounds import lower_bound
+from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._io.storage import PathLike
 from pl_espovm._results.estimate import Estimate
@@ -108,7 +110,9 @@ class Monitor:
             return 0.0
         # The shares of all looks add up to 1, and fall slowly enough for long runs.
         share = self._looks**-0.5 - (self._looks + 1) ** -0.5
-        return fidelity_bound(self._latest[0]._record, self._targets[name], failure * share)
+        record, target = self._latest[0]._record, self._targets[name]
+        estimator = Estimator(target, record.scheme, Runner(progress=False), control_variate=False)
+        return max(0.0, lower_bound(estimator, record, failure * share))
 
     def reached(self, name: str, threshold: float, confidence: float = 0.95) -> bool:
         """Say whether the fidelity at the latest look is known to exceed ``threshold``.

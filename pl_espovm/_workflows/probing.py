@@ -10,17 +10,20 @@ from pl_espovm._backends.circuit_sampler import CircuitSampler
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import Register, operations
 from pl_espovm._circuits import LAYOUTS
+from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires, ring_neighbours
 from pl_espovm._core import errors
-from pl_espovm._core.ensemble import Ensemble
 from pl_espovm._core.packing import pack, weight
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import faults, pauli
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
 from pl_espovm._pennylane.measurements import checked_wires
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.computational import Computational
+from pl_espovm._schemes.equatorial import ComplexScheme, Equatorial
 from pl_espovm._schemes.options import Seed, generator
-from pl_espovm._schemes.record import Setup
+from pl_espovm._schemes.plan import Circuit
 from pl_espovm._workflows.calibration import REJECTED_BELOW, Calibration
 from pl_espovm._workflows.noise_fit import Observations
 
@@ -69,15 +72,19 @@ def calibrate(
     each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
     labels, rng, backend = _labels(wires, device.wires), generator(seed), backend_for(device)
     backend.check_shots(labels)
-    setup = Setup(labels, Ensemble("complex", len(labels), len(labels)), layout)
-    register, separator = Register.of(setup, (), device.wires), backend.separator(labels)
+    n = len(labels)
+    strata = Equatorial(n, n), Computational(n)
+    scheme = ComplexScheme(LAYOUTS[layout](labels), strata, (0.9, 0.1))
+    register, separator = Register.of(scheme, (), device.wires), backend.separator(labels)
     errors.check_size(
         "the calibration", shots * len(register.wires), _MOST_BITS, "bits", "Use fewer shots."
     )
-    probes = _Probes(setup, circuits, rng)
+    probes = _Probes(scheme, circuits, rng)
 
     def tape(index: int) -> Any:
-        return register.tape(probes.preparation(index) + separator, probes.powers[index], each)
+        return register.tape(
+            probes.preparation(index) + separator, Circuit(probes.gates(index), each)
+        )
 
     sampler = CircuitSampler(backend, Runner(progress=progress))
     bits = list(sampler.run(tape, [each] * circuits, len(register.wires), rng))
@@ -105,13 +112,14 @@ def _labels(wires: Any, device_wires: Any) -> Wires:
 class _Probes:
     """Random settings on states that fix one parity each, then basis states, read directly."""
 
-    def __init__(self, setup: Setup, circuits: int, rng: np.random.Generator) -> None:
-        self._setup, self._layout, n = setup, setup.layout, len(setup.wires)
+    def __init__(self, scheme: Scheme, circuits: int, rng: np.random.Generator) -> None:
+        self._wires, n = scheme.wires, len(scheme.wires)
+        self._network = scheme.strata[0].network(scheme.layout)
         half = circuits // 20
         self._count = count = circuits - 2 * half
-        self._settings = setup.ensemble.draw(rng, np.arange(count + 1))
+        self._settings = scheme.strata[0].draw(rng, np.arange(count + 1))
         basis = Settings.computational(n, 2 * half, 1)
-        self.powers = np.vstack([self._layout.powers(s) for s in (self._settings, basis)])
+        self.powers = np.vstack([self._network.powers(s) for s in (self._settings, basis)])
         # Targets have light parities and heavy ones, so all weights are probed alike.
         ranks = rng.permuted(np.tile(np.arange(n), (count, 1)), axis=1)
         self._x = (ranks <= rng.integers(n, size=(count, 1))).astype(np.uint8)
@@ -122,31 +130,35 @@ class _Probes:
 
     def _share_rates(self) -> tuple[IntArray, IntArray]:
         """Return rows (wire, wire, parameter), and the parameter of each slot or -1."""
-        slots = self._layout.slots
+        slots = self._network.slots
         gates = np.isin(slots[:, 0], (faults.CZ, faults.CNOT))
         pairs, which = np.unique(np.sort(slots[gates, 3:]), axis=0, return_inverse=True)
         parameters = np.arange(len(pairs))
         if _CIRCUITS_PER_RATE * len(pairs) >= self._count:
-            kinds = 2 * ring_neighbours(len(self._setup.wires))[*pairs.T] + (
-                pairs[:, 0] == pairs[:, 1]
-            )
+            kinds = 2 * ring_neighbours(len(self._wires))[*pairs.T] + (pairs[:, 0] == pairs[:, 1])
             parameters = np.unique(kinds, return_inverse=True)[1]
         of_slot = np.full(len(slots), -1)
         of_slot[gates] = parameters[which.ravel()]
         return np.column_stack([pairs, parameters]), of_slot
+
+    def gates(self, index: int) -> list[Gate]:
+        """Return the gates that read one circuit's state."""
+        return self._network.gates(self.powers[index])
 
     def preparation(self, index: int) -> list[Any]:
         """Return the single-qubit gates that prepare one circuit's state."""
         gates = {"x": self._flipped[index]}
         if index < self._count:
             gates |= {"h": self._x[index], "s": self._x[index] & self._z[index]}
-        wires = self._setup.wires
-        placed = [(name, wires[k]) for name, used in gates.items() for k in np.flatnonzero(used)]
+        wires = self._wires
+        placed = [
+            (name, (), wires[k]) for name, used in gates.items() for k in np.flatnonzero(used)
+        ]
         return [op for gate in placed for op in operations(*gate)]
 
     def observe(self, bits: Sequence[ByteArray]) -> Observations:
         """Reduce the bits that each circuit read to what the fit needs."""
-        n, count, slots = len(self._setup.wires), self._count, self._layout.slots
+        n, count, slots = len(self._wires), self._count, self._network.slots
         flips, trials = np.zeros((2, n, 2))
         for held, read in zip(self._flipped[count:], bits[count:], strict=True):
             flips[np.arange(n), held] += (read[:, :n] != held).sum(axis=0)
@@ -158,7 +170,7 @@ class _Probes:
         readings, values = np.zeros((count, n)), []
         for k in range(count):
             # The parity of the outcome is a parity of the bits that were read.
-            units = self._layout.decode(self.powers[k], np.eye(len(wire_of), dtype=np.uint8))
+            units = self._network.decode(self.powers[k], np.eye(len(wire_of), dtype=np.uint8))
             used = np.flatnonzero(weight(units & pack(self._x[k])) & 1)
             readings[k] = np.bincount(wire_of[used], minlength=n)
             values.append(self._sign(k) * (1 - 2.0 * bits[k][:, used] - offsets[used]).prod(axis=1))
@@ -172,7 +184,7 @@ class _Probes:
         return int(found[0, -1]) * (-1) ** int((self._flipped[k] & (x | z)).sum())
 
     def _sensitive_gates(self) -> FloatArray:
-        circuits = self._layout.slots, self.powers[: self._count], len(self._setup.wires)
+        circuits = self._network.slots, self.powers[: self._count], len(self._wires)
         masks = np.arange(self._count + 1), pack(self._x)
         rates = range(self._parameter_of_slot.max() + 1)
         columns = [

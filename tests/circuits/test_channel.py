@@ -4,14 +4,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import hadamard
 
-from pl_espovm._circuits import LAYOUTS, build_layout
+from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits import channel as channel_module
-from pl_espovm._circuits import layout as layout_module
+from pl_espovm._circuits import network as network_module
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._states.dense import DenseState
 from tests import reference
+from tests.schemes.ensembles import network_of
 
 TWO_QUBIT_PAULIS = [reference.pauli_matrix(word) for word in reference.all_words(2)]
 # On four wires the edge (0, 2) is long-range, so the gadget injects it.
@@ -58,7 +59,7 @@ def twirled(layout, kind):
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("kind", MATRICES)
 def test_gains_and_strike_agree_with_default_mixed(name, kind):
-    layout = build_layout(name, 4, 4)
+    layout = network_of(name, 4, 4)
     channel = Channel.of(layout, RATES, range(4))
     setting, expected = twirled(layout, kind)
     clean = reference.probabilities(setting, reference.projector(VECTOR))[0]
@@ -77,7 +78,7 @@ def test_gains_and_strike_agree_with_default_mixed(name, kind):
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_misread_agrees_with_default_mixed_and_its_signs_undo_it(name, monkeypatch):
     monkeypatch.setattr(channel_module, "_EVENTS_AT_ONCE", 30_000)
-    layout, setting = build_layout(name, 4, 4), Settings.computational(4, 100_000)
+    layout, setting = network_of(name, 4, 4), Settings.computational(4, 100_000)
     channel = Channel.of(layout, RATES, range(4))
     expected = on_default_mixed(layout, layout.powers(setting)[0])
     outcomes = DenseState(VECTOR[None]).sample(setting, 0)
@@ -89,7 +90,7 @@ def test_misread_agrees_with_default_mixed_and_its_signs_undo_it(name, monkeypat
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_plain_simulation_of_other_tests_agrees_with_default_mixed(name):
-    layout, settings = build_layout(name, 4, 4), reference.draw("clifford", 4, 2)
+    layout, settings = network_of(name, 4, 4), reference.draw("clifford", 4, 2)
     found = reference.noisy_probabilities(layout, settings, reference.projector(VECTOR), RATES)
     expected = [on_default_mixed(layout, powers) for powers in layout.powers(settings)]
     assert_allclose(found, expected, atol=1e-10)
@@ -99,11 +100,11 @@ def test_the_plain_simulation_of_other_tests_agrees_with_default_mixed(name):
 @pytest.mark.parametrize("block_size", [2, 4])
 def test_each_setting_gets_its_own_noise_however_the_work_is_cut(name, block_size, monkeypatch):
     layout, settings = (
-        build_layout(name, 4, block_size),
+        network_of(name, 4, block_size),
         reference.draw("real", 4, 7, 0, block_size),
     )
     monkeypatch.setattr(channel_module, "_EVENTS_AT_ONCE", 7000)
-    monkeypatch.setattr(layout_module, "_SLOTS_AT_ONCE", 3 * len(layout.slots))
+    monkeypatch.setattr(network_module, "_SLOTS_AT_ONCE", 3 * len(layout.slots))
     rates = Rates(RATES.pairs, RATES.readout[:, [0, 0]])
     channel, settings = Channel.of(layout, rates, range(4)), reference.with_shots(settings, 20_000)
     snapshots = Snapshots(settings, DenseState(VECTOR[None]).sample(settings, 0))
@@ -117,7 +118,7 @@ def test_each_setting_gets_its_own_noise_however_the_work_is_cut(name, block_siz
 
 def test_certain_faults_give_uniform_outcomes_and_finite_gains():
     rates = Rates(np.ones((3, 3)), np.full((3, 2), 0.5))
-    channel = Channel.of(build_layout("line", 3, 3), rates, range(3))
+    channel = Channel.of(network_of("line", 3, 3), rates, range(3))
     settings = reference.draw("complex", 3, 2, shots_each=2000)
     snapshots = Snapshots(settings, np.zeros((4000, 1), np.int64))
     channel.strike(snapshots, np.random.default_rng(0))
@@ -130,6 +131,6 @@ def test_certain_faults_give_uniform_outcomes_and_finite_gains():
 def test_a_missing_rate_matters_only_to_a_layout_that_has_that_gate():
     pairs = np.where(np.abs(np.arange(3)[:, None] - np.arange(3)) == 1, 0.1, np.nan)
     rates = Rates(pairs, np.zeros((3, 2)))
-    assert np.isfinite(Channel.of(build_layout("line", 3, 3), rates, "abc").strengths).all()
+    assert np.isfinite(Channel.of(network_of("line", 3, 3), rates, "abc").strengths).all()
     with pytest.raises(ValueError, match="no rate for the gate on wires 'a' and 'c'"):
-        Channel.of(build_layout("all-to-all", 3, 3), rates, "abc")
+        Channel.of(network_of("all-to-all", 3, 3), rates, "abc")

@@ -3,11 +3,12 @@ import pytest
 import stim
 from numpy.testing import assert_allclose
 
-from pl_espovm._circuits import LAYOUTS, build_layout
-from pl_espovm._circuits import layout as layout_module
+from pl_espovm._circuits import LAYOUTS
+from pl_espovm._circuits import network as network_module
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.snapshots import Settings
 from tests import reference
+from tests.schemes.ensembles import network_of
 
 KINDS = [("complex", None), ("real", None), ("clifford", None), ("complex", 2), ("clifford", 3)]
 STIM_NAMES = {"sdg": "S_DAG"}
@@ -23,14 +24,14 @@ def distribution(layout, powers, vector):
 
 def two_qubit_gates(name, n, block_size=None):
     """Those of the setting with every edge, which holds the gates of all others."""
-    layout = build_layout(name, n, block_size or n)
+    layout = network_of(name, n, block_size or n)
     full = Settings.from_matrices(np.zeros((1, n), np.uint8), np.ones((1, n, n), np.uint8))
     return [gate for gate in layout.gates(layout.powers(full)[0]) if len(gate.qubits) == 2]
 
 
 def depth(gates):
     levels = {}
-    for _, (a, b) in gates:
+    for _, (a, b), _ in gates:
         levels[a] = levels[b] = 1 + max(levels.get(a, 0), levels.get(b, 0))
     return max(levels.values(), default=0)
 
@@ -43,7 +44,7 @@ def test_every_layout_has_the_distribution_of_the_setting(name, n):
     vector = reference.random_state(n, n)
     for kind, block_size in KINDS:
         size = min(block_size or n, n)
-        layout = build_layout(name, n, size)
+        layout = network_of(name, n, size)
         settings = reference.draw(kind, n, 2 if layout.width > 10 else 8, n, size)
         found = [distribution(layout, powers, vector) for powers in layout.powers(settings)]
         assert_allclose(found, np.abs(reference.rotations(vector, settings)) ** 2, atol=1e-12)
@@ -52,7 +53,7 @@ def test_every_layout_has_the_distribution_of_the_setting(name, n):
 @pytest.mark.parametrize(("name", "n"), [("all-to-all", 70), ("line", 70), ("gadget", 12)])
 @pytest.mark.parametrize(("kind", "block_size"), KINDS)
 def test_a_wide_circuit_reads_its_own_basis_state(name, n, kind, block_size):
-    layout = build_layout(name, n, block_size or n)
+    layout = network_of(name, n, block_size or n)
     settings = reference.draw(kind, n, 1, 0, block_size)
     bits, powers = np.random.default_rng(0).integers(2, size=n), layout.powers(settings)[0]
     circuit = stim.Circuit(f"X {' '.join(map(str, np.flatnonzero(bits)))}")
@@ -78,27 +79,27 @@ def test_all_to_all_has_cz_depth_at_most_n(n):
 def test_the_line_is_shallow_and_joins_only_neighbours_up_to_100_wires():
     for n in range(1, 101):
         gates = two_qubit_gates("line", n)
-        assert all(name == "cx" and abs(a - b) == 1 for name, (a, b) in gates)
+        assert all(name == "cx" and abs(a - b) == 1 for name, (a, b), _ in gates)
         assert len(gates) == (n - 1) ** 2
         assert depth(gates) <= 2 * n - 2
 
 
 @pytest.mark.parametrize("n", [3, 4, 7])
 def test_the_gadget_keeps_long_range_gates_off_the_measured_wires(n):
-    assert build_layout("gadget", n, n).width == n + n * (n - 3)
-    direct = [qubits for _, qubits in two_qubit_gates("gadget", n) if max(qubits) < n]
+    assert network_of("gadget", n, n).width == n + n * (n - 3)
+    direct = [qubits for _, qubits, _ in two_qubit_gates("gadget", n) if max(qubits) < n]
     assert sorted(direct) == sorted([(0, n - 1), *((k, k + 1) for k in range(n - 1))])
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_the_computational_basis_needs_no_gate(name):
-    layout = build_layout(name, 5, 5)
+    layout = network_of(name, 5, 5)
     assert layout.gates(layout.powers(Settings.computational(5, 1))[0]) == []
 
 
 def test_runs_cover_all_settings(monkeypatch):
-    layout, settings = build_layout("line", 4, 4), reference.draw("clifford", 4, 10)
-    monkeypatch.setattr(layout_module, "_SLOTS_AT_ONCE", 3 * len(layout.slots))
+    layout, settings = network_of("line", 4, 4), reference.draw("clifford", 4, 10)
+    monkeypatch.setattr(network_module, "_SLOTS_AT_ONCE", 3 * len(layout.slots))
     runs = [powers for _, powers in layout.runs(settings)]
     assert len(runs) == 4
     assert np.array_equal(np.vstack(runs), layout.powers(settings))

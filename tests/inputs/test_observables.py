@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 
-from pl_espovm._core.ensemble import Ensemble
 from pl_espovm._core.tensors import with_gradient
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._quantities.inverse import Inverse
@@ -19,11 +18,12 @@ from pl_espovm._quantities.target import Target
 from pl_espovm._states.dense import DenseState
 from tests import reference
 from tests.quantities import cases
+from tests.schemes.ensembles import ensemble_of, spreads
 
 WIRES = ["b", 0, "a"]
 RHO = reference.random_mixed(3, 0)
 STATE = DenseState.from_density_matrix(RHO)
-ENSEMBLE = Ensemble("complex", 3, 3)
+ENSEMBLE = ensemble_of("complex", 3, 3)
 ONE, TWO, THREE = (reference.random_hermitian(n, 0) for n in (1, 2, 3))
 WORD = qml.pauli.PauliWord({"a": "Y", 0: "X"})
 
@@ -140,9 +140,9 @@ def test_torch_coefficients_are_read_afresh_and_get_gradients(build, second, req
 def test_a_coefficient_that_is_zero_is_still_measured_while_it_is_trained():
     observable = qml.Hamiltonian(torch.zeros(2, requires_grad=True), [X(0), Z(0)])
     quantity = pickle.loads(pickle.dumps(as_observable(observable, WIRES)))
-    assert min(quantity.spreads(ENSEMBLE)) > 0
+    assert min(spreads(quantity, ENSEMBLE)) > 0
     with torch.no_grad():
-        assert as_observable(observable, WIRES).spreads(ENSEMBLE) == (0, 0)
+        assert spreads(as_observable(observable, WIRES), ENSEMBLE) == (0, 0)
 
 
 @pytest.mark.parametrize("wires", [["a", 0], ["a", "b", 0]])

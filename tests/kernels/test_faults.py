@@ -3,10 +3,11 @@ import pytest
 import stim
 from numpy.testing import assert_allclose
 
-from pl_espovm._circuits import LAYOUTS, build_layout
+from pl_espovm._circuits import LAYOUTS
 from pl_espovm._core.packing import num_words, pack
 from pl_espovm._kernels import faults, walsh
 from tests import reference
+from tests.schemes.ensembles import network_of
 
 NAMES = {faults.H: "H", faults.X: "X", faults.CZ: "CZ", faults.CNOT: "CX", faults.XOR: "CX"}
 CASES = [*((name, 5, 5) for name in LAYOUTS), *((name, 70, 4) for name in LAYOUTS)]
@@ -29,7 +30,7 @@ def flips_by_stim(layout, powers, slot):
 
 @pytest.mark.parametrize(("name", "n", "block_size"), CASES)
 def test_faults_reach_the_end_as_stim_says(name, n, block_size):
-    layout, rng = build_layout(name, n, block_size), np.random.default_rng(n)
+    layout, rng = network_of(name, n, block_size), np.random.default_rng(n)
     powers = layout.powers(reference.draw("clifford", n, 2, 1, block_size))
     noisy = np.isin(layout.slots[:, 0], [faults.CZ, faults.CNOT, faults.MEASURE])
     chosen = rng.permutation(np.flatnonzero(noisy))[:12]

@@ -4,20 +4,20 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm import targets
-from pl_espovm._core.ensemble import KINDS, Ensemble
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.targets import as_target
 from tests import reference
+from tests.schemes.ensembles import KINDS, ensemble_of, kind_of, readout_signs, spreads
 
-ENSEMBLES = [Ensemble(kind, n, n) for n in (1, 2, 3) for kind in KINDS] + [
-    Ensemble(kind, n, size, 0.3 * (kind != "clifford"))
+ENSEMBLES = [ensemble_of(kind, n, n) for n in (1, 2, 3) for kind in KINDS] + [
+    ensemble_of(kind, n, size, 0.3 * (kind != "clifford"))
     for n, size in [(2, 1), (3, 1), (3, 2)]
     for kind in KINDS
 ]
 
 
 def name(ensemble):
-    return f"{ensemble.kind}-{ensemble.num_qubits}-in-{ensemble.block_size}"
+    return f"{kind_of(ensemble)}-{ensemble.num_qubits}-in-{ensemble.block_size}"
 
 
 def all_targets(n):
@@ -67,7 +67,7 @@ def all_observables(n):
 
 def visible(cases, ensemble):
     """Keep the cases that the ensemble claims it can estimate."""
-    kept = [case for case in cases if np.isfinite(case[0].spreads(ensemble).random)]
+    kept = [case for case in cases if np.isfinite(spreads(case[0], ensemble)[0])]
     assert kept
     return kept
 
@@ -79,11 +79,11 @@ def every_quantity(ensemble):
 
 def mean_estimate(quantity, inverse, chances, diagonal, control=False):
     """The estimator's mean, given each setting's distribution and the computational basis's."""
-    settings, weights = reference.every_setting(inverse.ensemble)
-    spreads, mean = quantity.spreads(inverse.ensemble), 0.0
-    if spreads.random:
+    settings, weights = reference.every_setting(inverse.stratum)
+    (random, basis), mean = spreads(quantity, inverse.stratum), 0.0
+    if random:
         mean += weights @ (chances * reference.all_scores(quantity, settings, inverse, control))
-    if not spreads.basis:
+    if not basis:
         return np.sum(mean) + quantity.trace_mean
     outcomes = np.arange(len(diagonal))[:, None]
-    return np.sum(mean) + diagonal @ quantity.diagonal(outcomes, inverse.readout_signs)
+    return np.sum(mean) + diagonal @ quantity.diagonal(outcomes, readout_signs(inverse))

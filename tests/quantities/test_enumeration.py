@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pl_espovm._circuits import LAYOUTS, build_layout
+from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits.channel import Channel
-from pl_espovm._core.ensemble import KINDS, Ensemble
 from pl_espovm._quantities import dense_target
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.sparse_target import SparseTarget
+from pl_espovm._schemes.options import Options
 from pl_espovm._states.dense import DenseState
 from tests import reference
 from tests.quantities import cases
+from tests.schemes.ensembles import KINDS, ensemble_of, kind_of, network_of, spreads
 
 ONE_BLOCK = [ensemble for ensemble in cases.ENSEMBLES if ensemble.one_block]
 
@@ -45,7 +46,7 @@ def test_the_mean_score_is_the_true_value(ensemble):
 
 @pytest.mark.parametrize("kind", ["complex", "real"])
 def test_one_block_scores_are_the_papers(kind):
-    ensemble, settings = Ensemble(kind, 3, 3), reference.draw(kind, 3, 20)
+    ensemble, settings = ensemble_of(kind, 3, 3), reference.draw(kind, 3, 20)
     for quantity, matrix in cases.every_quantity(ensemble):
         rest = matrix - np.diag(np.diag(matrix))
         expected = (8 if kind == "complex" else 4) * reference.probabilities(settings, rest)
@@ -57,8 +58,8 @@ def test_one_block_scores_are_the_papers(kind):
 def test_only_a_real_ensemble_declines_and_one_real_block_takes_all_that_is_real(ensemble):
     n = ensemble.num_qubits
     for quantity, matrix in [*cases.all_targets(n), *cases.all_observables(n)]:
-        seen = np.isfinite(quantity.spreads(ensemble).random)
-        if ensemble.kind != "real":
+        seen = np.isfinite(spreads(quantity, ensemble)[0])
+        if kind_of(ensemble) != "real":
             assert seen
         elif ensemble.one_block:
             assert seen == quantity.is_real == (np.abs(matrix.imag).max() < 1e-12)
@@ -83,7 +84,7 @@ def test_what_a_quantity_says_of_itself(n):
 @pytest.mark.parametrize("noisy", [False, True])
 def test_own_scores_are_the_targets_noiseless_mean_scores(ensemble, noisy):
     n, (settings, weights) = ensemble.num_qubits, reference.every_setting(ensemble)
-    layout = build_layout("line", n, ensemble.block_size)
+    layout = network_of("line", n, ensemble.block_size)
     channel = Channel.of(layout, reference.random_rates(n, 0), range(n)) if noisy else None
     circuits = reference.unitaries(settings)
     for target, matrix in cases.visible(cases.all_targets(n), ensemble):
@@ -91,26 +92,29 @@ def test_own_scores_are_the_targets_noiseless_mean_scores(ensemble, noisy):
         scores = reference.all_scores(target, settings, Inverse(ensemble))
         own = target.table(settings, Inverse(ensemble, channel), control=True).own_scores
         assert_allclose(own, (chances * scores).sum(axis=1), atol=1e-10)
-        assert target.own_mean(ensemble) == pytest.approx(weights @ own, abs=1e-10)
+        assert ensemble.score(target, None).own_mean == pytest.approx(weights @ own, abs=1e-10)
 
 
 @pytest.mark.parametrize("ensemble", ONE_BLOCK, ids=cases.name)
 def test_a_targets_predicted_variance_is_exact_for_its_mixtures_with_noise(ensemble):
     n, (settings, weights) = ensemble.num_qubits, reference.every_setting(ensemble)
-    share, fidelities = 0.25 * ensemble.stratified, np.linspace(0, 1, 21)
-    circuits = reference.unitaries(settings)
+    share, fidelities = 0.25 * (not ensemble.has_h), np.linspace(0, 1, 21)
+    circuits, name = reference.unitaries(settings), kind_of(ensemble)
+    options = Options(ensemble=name, z_fraction=share or "auto")
+    scheme = options.scheme(tuple(range(n)), [], open_ended=True)
     for target, matrix in cases.visible(cases.all_targets(n), ensemble):
         scores = reference.all_scores(target, settings, Inverse(ensemble))
         own = np.einsum("kpx,kpx->kp", circuits @ matrix, circuits.conj()).real
-        diagonal = np.diag(matrix).real * ensemble.stratified
+        diagonal = np.diag(matrix).real * (not ensemble.has_h)
         random = [
             variance(weights[:, None] * (f * own + (1 - f) / 2**n), scores) for f in fidelities
         ]
         basis = [variance(f * diagonal + (1 - f) / 2**n, diagonal) for f in fidelities]
-        assert_allclose(target._variances(ensemble, fidelities), [random, basis], atol=1e-10)
+        for score, exact in zip(scheme.scores(target), [random, basis], strict=False):
+            assert_allclose(score.variances(fidelities), exact, atol=1e-10)
         total = np.array(random) / (1 - share) + np.array(basis) / 0.25
-        assert target.variance(ensemble, share) == pytest.approx(total.max(), abs=1e-10)
-        assert target.variance(ensemble, share, 1.0) == pytest.approx(total[-1], abs=1e-10)
+        assert scheme.variance(target) == pytest.approx(total.max(), abs=1e-10)
+        assert scheme.variance(target, None, 1.0) == pytest.approx(total[-1], abs=1e-10)
 
 
 @pytest.mark.parametrize("ensemble", cases.ENSEMBLES, ids=cases.name)
@@ -120,9 +124,9 @@ def test_on_the_mixed_state_a_predicted_spread_is_a_bound_and_exact_for_pauli_su
         scores = reference.all_scores(quantity, settings, Inverse(ensemble))
         exact = (
             variance(weights[:, None] / 2**n, scores),
-            np.diag(matrix).var() * ensemble.stratified,
+            np.diag(matrix).var() * (not ensemble.has_h),
         )
-        predicted = np.square(quantity.spreads(ensemble))
+        predicted = np.square(spreads(quantity, ensemble))
         assert (predicted >= np.array(exact) - 1e-10).all()
         if not quantity.prefers_one_block:
             assert_allclose(predicted, exact, atol=1e-10)
@@ -142,7 +146,7 @@ def test_mitigation_removes_all_bias(ensemble, name, monkeypatch):
     n = ensemble.num_qubits
     rho, rates = reference.random_mixed(n, 0), reference.random_rates(n, 0)
     layout, settings = (
-        build_layout(name, n, ensemble.block_size),
+        network_of(name, n, ensemble.block_size),
         reference.every_setting(ensemble)[0],
     )
     chances = reference.noisy_probabilities(layout, settings, rho, rates)
@@ -164,7 +168,7 @@ def test_mitigation_removes_all_bias(ensemble, name, monkeypatch):
 @pytest.mark.parametrize("kind", KINDS)
 def test_mitigation_removes_the_bias_of_each_basis_with_long_range_edges(kind, name):
     # Four wires have too many settings to list, but the Z gates alone must average the bias out.
-    ensemble, layout = Ensemble(kind, 4, 4), build_layout(name, 4, 4)
+    ensemble, layout = ensemble_of(kind, 4, 4), network_of(name, 4, 4)
     rho, rates = reference.random_mixed(4, 0), reference.random_rates(4, 0)
     h, matrix = (part[0] for part in reference.draw(kind, 4, 1).matrices())
     h[:2], matrix[[0, 2, 1, 3], [2, 0, 3, 1]] = 0, 1

@@ -9,19 +9,20 @@ import stim
 from numpy.testing import assert_allclose
 
 from pl_espovm import targets
-from pl_espovm._circuits import build_layout
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.noise import MeasurementNoise, Rates
-from pl_espovm._core.ensemble import KINDS, Ensemble
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.targets import as_target
-from pl_espovm._quantities.base import Shortfall, corrected_vector, split_variance
+from pl_espovm._quantities.base import corrected_vector
 from pl_espovm._quantities.inverse import Inverse
+from pl_espovm._schemes.options import Options
+from pl_espovm._schemes.score import Shortfall
 from pl_espovm._states.stabilizer import StabilizerState
 from tests import reference
 from tests.quantities import cases
+from tests.schemes.ensembles import KINDS, ensemble_of, network_of, readout_signs, spreads
 
 
 def ghz_state(n, noise=""):
@@ -29,12 +30,16 @@ def ghz_state(n, noise=""):
     return StabilizerState(stim.Circuit(f"H 0\n{gates}\n{noise}"), n)
 
 
+def shortfall_of(quantity, ensemble, num_settings, wires):
+    return ensemble.score(quantity, None).shortfall(num_settings, wires)
+
+
 def sparse_ghz(n):
     return targets.sparse({"0" * n: 0.5**0.5, "1" * n: 0.5**0.5})
 
 
 def channel_of(name, n, noise, block_size=None):
-    layout = build_layout(name, n, block_size or n)
+    layout = network_of(name, n, block_size or n)
     return Channel.of(layout, noise._rates(tuple(range(n))), range(n))
 
 
@@ -44,7 +49,10 @@ def channel_of(name, n, noise, block_size=None):
 def test_every_form_of_a_target_gives_the_same_scores(mitigated, kind, n):
     forms = [sparse_ghz(n)] + ([as_target(sparse_ghz(n).vector())] if n < 10 else [])
     channel = channel_of("line", n, MeasurementNoise(1e-4, readout=0.01)) if mitigated else None
-    inverse, settings = Inverse(Ensemble(kind, n, n), channel), reference.draw(kind, n, 30, 0, n, 2)
+    inverse, settings = (
+        Inverse(ensemble_of(kind, n, n), channel),
+        reference.draw(kind, n, 30, 0, n, 2),
+    )
     outcomes = ghz_state(n, "Z_ERROR(0.3) 0").sample(settings, 0)
     expected = targets.ghz(n).table(settings, inverse, control=True)
     assert np.ptp(expected.scores(outcomes)) > 0.9
@@ -58,7 +66,11 @@ def test_every_form_of_a_target_gives_the_same_scores(mitigated, kind, n):
 def test_mitigation_keeps_the_noise_of_a_wide_preparation(name):
     n, shots, rng = 70, 3000, np.random.default_rng(0)
     channel = channel_of(name, n, MeasurementNoise(2e-4, readout=[(0.001, 0.004)] * n))
-    ensemble, state, target = Ensemble("real", n, n), ghz_state(n, "Z_ERROR(0.2) 0"), targets.ghz(n)
+    ensemble, state, target = (
+        ensemble_of("real", n, n),
+        ghz_state(n, "Z_ERROR(0.2) 0"),
+        targets.ghz(n),
+    )
     settings = ensemble.draw(rng, np.arange(shots + 1))
     snapshots = Snapshots(settings, state.sample(settings, 1))
     basis = state.sample(Settings.computational(n, shots), 2)
@@ -67,7 +79,7 @@ def test_mitigation_keeps_the_noise_of_a_wide_preparation(name):
 
     def sigmas_off(inverse):
         scores = target.table(settings, inverse).scores(snapshots.outcomes)
-        scores += target.diagonal(basis, inverse.readout_signs)
+        scores += target.diagonal(basis, readout_signs(inverse))
         return (scores.mean() - 0.8) / (scores.std() / shots**0.5)
 
     assert abs(sigmas_off(Inverse(ensemble, channel))) < 5
@@ -79,7 +91,7 @@ def test_mitigated_scores_stay_finite_at_the_largest_size():
     channel = channel_of("all-to-all", n, MeasurementNoise(readout=0.02), block_size=1)
     settings = reference.draw("real", n, 12)
     settings.words[:, 48:] = 0  # Without edges, the layout needs no slots for them.
-    outcomes, ensemble = ghz_state(n).sample(settings, 0), Ensemble("real", n, n)
+    outcomes, ensemble = ghz_state(n).sample(settings, 0), ensemble_of("real", n, n)
     scores = targets.ghz(n).table(settings, Inverse(ensemble, channel)).scores(outcomes)
     assert_allclose(scores, np.full(12, 0.5 / 0.96**n))
 
@@ -88,7 +100,7 @@ def test_mitigated_scores_stay_finite_at_the_largest_size():
 def test_wide_diagonals_undo_readout_errors(n):
     readout = np.zeros((n, 2))
     readout[[0, 1, -1]] = reference.random_rates(3, 0).readout
-    channel = Channel.of(build_layout("line", n, 1), Rates(np.zeros((n, n)), readout), range(n))
+    channel = Channel.of(network_of("line", n, 1), Rates(np.zeros((n, n)), readout), range(n))
     bits = np.zeros((8, n), np.uint8)
     bits[:, [0, 1, -1]] = reference.all_bits(3)
     paulis = 0.5 * qml.Z(0) @ qml.Z(n - 1) - qml.Z(1) + qml.X(2) + 2 * qml.I(0)
@@ -109,7 +121,7 @@ def test_wide_diagonals_undo_readout_errors(n):
 
 def test_the_adjoint_correction_recovers_a_histogram():
     rates, chances = reference.random_rates(3, 0), np.abs(reference.random_state(3, 0)) ** 2
-    signs = Channel.of(build_layout("line", 3, 3), rates, range(3)).unbiased_signs()
+    signs = Channel.of(network_of("line", 3, 3), rates, range(3)).unbiased_signs()
     found = corrected_vector(reference.misread(chances, rates.readout), signs, adjoint=True)
     assert_allclose(found, chances, atol=1e-12)
 
@@ -117,7 +129,7 @@ def test_the_adjoint_correction_recovers_a_histogram():
 def test_a_wide_pauli_sum_is_estimated_in_blocks():
     n, shots = 70, 20_000
     observable = as_observable(qml.Z(0) @ qml.Z(69) + 2 * qml.Z(5) @ qml.Z(6) + qml.X(3), range(n))
-    ensemble = Ensemble("complex", n, 2, 0.5)
+    ensemble = ensemble_of("complex", n, 2, 0.5)
     settings = ensemble.draw(np.random.default_rng(0), np.arange(shots + 1))
     outcomes = ghz_state(n, "X_ERROR(0.25) 69").sample(settings, 1)
     scores = observable.table(settings, Inverse(ensemble)).scores(outcomes)
@@ -125,10 +137,10 @@ def test_a_wide_pauli_sum_is_estimated_in_blocks():
 
 
 def test_quantities_survive_pickling_and_name_a_chunk_size():
-    ensemble, settings = Ensemble("complex", 3, 3), reference.draw("complex", 3, 5)
+    ensemble, settings = ensemble_of("complex", 3, 3), reference.draw("complex", 3, 5)
     noisy = Inverse(ensemble, channel_of("line", 3, MeasurementNoise(0.1)))
     for quantity, _ in cases.every_quantity(ensemble):
-        for inverse in (Inverse(ensemble), noisy, Inverse(Ensemble("complex", 3, 1, 0.3))):
+        for inverse in (Inverse(ensemble), noisy, Inverse(ensemble_of("complex", 3, 1, 0.3))):
             assert min(quantity.chunk_size(1e9, inverse, control) for control in (False, True)) >= 1
         expected = reference.all_scores(quantity, settings, noisy)
         copy, inverse = pickle.loads(pickle.dumps((quantity, noisy)))
@@ -137,46 +149,50 @@ def test_quantities_survive_pickling_and_name_a_chunk_size():
 
 def test_a_word_that_is_never_seen_warns_and_counts_in_full():
     observable = as_observable(3 * qml.prod(*map(qml.X, range(12))), range(12))
-    shortfall = observable.shortfall(Ensemble("complex", 12, 12), 2000, "abcdefghijkl")
+    shortfall = shortfall_of(observable, ensemble_of("complex", 12, 12), 2000, "abcdefghijkl")
     assert shortfall.added == pytest.approx(9)
     assert "Xk Xl is expected 0.49 times in 2,000 settings on 12 wires" in shortfall.warning
-    assert observable.shortfall(Ensemble("complex", 12, 12), 50_000, range(12)) == Shortfall()
+    assert (
+        shortfall_of(observable, ensemble_of("complex", 12, 12), 50_000, range(12)) == Shortfall()
+    )
 
 
 def test_a_rare_local_word_names_the_block_size_that_helps():
     projector = qml.Projector([0] * 12, range(12))
     for observable in (qml.X(0), qml.X(0) + projector):
-        shortfall = as_observable(observable, range(12)).shortfall(
-            Ensemble("complex", 12, 12), 100, range(12)
+        shortfall = shortfall_of(
+            as_observable(observable, range(12)), ensemble_of("complex", 12, 12), 100, range(12)
         )
         assert shortfall.warning.endswith("Use block_size=1, or qml.expval.")
 
 
 def test_rare_words_do_not_warn_if_they_are_small_or_many():
-    ensemble = Ensemble("complex", 6, 1, 1 / 3)
+    ensemble = ensemble_of("complex", 6, 1, 1 / 3)
     small = as_observable(qml.X(0) + 1e-4 * qml.prod(*map(qml.X, range(6))), range(6))
-    assert small.shortfall(ensemble, 1000, range(6)) == Shortfall(pytest.approx(1e-8 * 729 / 1000))
+    assert shortfall_of(small, ensemble, 1000, range(6)) == Shortfall(
+        pytest.approx(1e-8 * 729 / 1000)
+    )
     many = as_observable(qml.Hermitian(reference.random_hermitian(6, 0), range(6)), range(6))
-    ensemble = Ensemble("complex", 6, 6)
-    floor = pytest.approx(many.spreads(ensemble).random ** 2 / 100)
-    assert many.shortfall(ensemble, 100, range(6)) == Shortfall(floor=floor)
+    ensemble = ensemble_of("complex", 6, 6)
+    floor = pytest.approx(spreads(many, ensemble)[0] ** 2 / 100)
+    assert shortfall_of(many, ensemble, 100, range(6)) == Shortfall(floor=floor)
 
 
 def test_a_fidelity_in_small_blocks_warns_and_is_limited():
-    shortfall = targets.ghz(12).shortfall(Ensemble("complex", 12, 1, 1 / 3), 100, range(12))
+    shortfall = shortfall_of(targets.ghz(12), ensemble_of("complex", 12, 1, 1 / 3), 100, range(12))
     assert "100 settings in blocks of 1 are too few for a fidelity" in shortfall.warning
     with pytest.raises(ValueError, match="scored on several blocks has 21 qubits"):
-        targets.ghz(21).check_inverse(Inverse(Ensemble("complex", 21, 1, 1 / 3)))
+        targets.ghz(21).check_inverse(Inverse(ensemble_of("complex", 21, 1, 1 / 3)))
 
 
 def test_a_large_sparse_target_has_no_control_variate_and_no_mitigation():
-    target, ensemble = targets.dicke(100, 2), Ensemble("real", 100, 100)
-    assert target.own_mean(ensemble) is None
+    target, ensemble = targets.dicke(100, 2), ensemble_of("real", 100, 100)
+    assert ensemble.score(target, None).own_mean is None
     with pytest.raises(ValueError, match="a mitigated sparse target has 4,950 amplitudes"):
         target.check_inverse(Inverse(ensemble, channel_of("line", 100, MeasurementNoise(0.1), 1)))
 
 
 def test_a_sample_that_is_needed_but_not_taken_has_infinite_variance():
-    assert split_variance(3.0, 1.0, 0.25) == 8
-    assert split_variance(3.0, 0.0, 0.0) == 3
-    assert split_variance(3.0, 1.0, 0.0) == np.inf
+    scheme = Options(z_fraction=0).scheme((0, 1), [], open_ended=True)
+    assert scheme.variance(as_observable(qml.X(0), range(2))) == 4
+    assert scheme.variance(as_observable(qml.X(0) + qml.Z(1), range(2))) == np.inf

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pl_espovm._core.ensemble import KINDS, Ensemble
 from pl_espovm._core.snapshots import Settings
 from tests import reference
+from tests.schemes.ensembles import KINDS, ensemble_of, kind_of
 
-SMALL = [Ensemble(kind, n, n) for kind in KINDS for n in (1, 2, 3)] + [
-    Ensemble(kind, 3, size, 0.3 * (kind != "clifford")) for kind in KINDS for size in (1, 2)
+SMALL = [ensemble_of(kind, n, n) for kind in KINDS for n in (1, 2, 3)] + [
+    ensemble_of(kind, 3, size, 0.3 * (kind != "clifford")) for kind in KINDS for size in (1, 2)
 ]
 
 
@@ -51,14 +51,14 @@ def test_chances_are_those_of_the_enumeration(ensemble):
         for k, (with_x, only_z) in enumerate(ensemble.chances):
             block = word[k * size : (k + 1) * size]
             chance *= with_x if set(block) & set("XY") else only_z if "Z" in block else 1
-            chance *= not (ensemble.kind == "real" and block.count("Y") % 2)
+            chance *= not (kind_of(ensemble) == "real" and block.count("Y") % 2)
         expected.append(chance)
     assert_allclose(chances @ words_measured(settings), expected, atol=1e-12)
 
 
 def moment(kind, n, order):
     """The mean of |φ⟩⟨φ| to a tensor power, times 2^(n·order)."""
-    settings, chances = reference.every_setting(Ensemble(kind, n, n))
+    settings, chances = reference.every_setting(ensemble_of(kind, n, n))
     states = reference.unitaries(settings)[:, 0].conj()
     powers = np.array([reference.kron([state] * order) for state in states])
     return (powers.T * chances) @ powers.conj() * 2 ** (n * order)
@@ -104,7 +104,7 @@ def test_could_draw_accepts_just_the_enumerated_settings(ensemble):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("block_size", [3, 70])
 def test_wide_draws_keep_to_their_blocks_and_to_the_normal_form(kind, block_size):
-    ensemble = Ensemble(kind, 70, block_size, 0.3 * (block_size < 70 and kind != "clifford"))
+    ensemble = ensemble_of(kind, 70, block_size, 0.3 * (block_size < 70 and kind != "clifford"))
     settings = ensemble.draw(np.random.default_rng(0), np.arange(201))
     h, matrices = settings.matrices()
     blocks = np.arange(70) // block_size

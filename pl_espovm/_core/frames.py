@@ -1,0 +1,60 @@
+"""Frames: one 2×2 unitary for each wire, shape ``(n, 2, 2)``."""
+
+import itertools
+
+import numpy as np
+
+from pl_espovm._kernels import frames
+from pl_espovm._kernels.bits import ComplexArray
+
+_GATES = {
+    "h": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
+    "s": np.diag([1, 1j]),
+    "x": np.array([[0, 1], [1, 0]]),
+    "z": np.diag([1, -1]),
+}
+_ROUNDING = 1e-9
+
+
+def _cliffords() -> dict[tuple[str, ...], ComplexArray]:
+    found: dict[tuple[str, ...], ComplexArray] = {}
+    for length in range(5):
+        for names in itertools.product(_GATES, repeat=length):
+            unitary = np.eye(2, dtype=np.complex128)
+            for name in names:
+                unitary = _GATES[name] @ unitary
+            if all(abs(np.vdot(known, unitary)) < 1.9 for known in found.values()):
+                found[names] = unitary
+    return found
+
+
+CLIFFORDS = _cliffords()
+"""The 24 Clifford unitaries of one wire, by their shortest list of gates."""
+_STACKED = np.array(list(CLIFFORDS.values()))
+
+
+def clifford_index(unitary: ComplexArray) -> int | None:
+    """Return the place in ``CLIFFORDS`` of a unitary that is one of them up to a phase."""
+    overlaps = np.einsum("kij,ij->k", _STACKED.conj(), unitary)
+    best = int(np.abs(overlaps).argmax())
+    exact = np.abs(unitary - overlaps[best] / 2 * _STACKED[best]).max() < _ROUNDING
+    return best if exact else None
+
+
+def is_frame(unitaries: ComplexArray, num_qubits: int) -> bool:
+    """Say whether the last three axes hold a unitary for each wire."""
+    if unitaries.dtype != np.complex128 or unitaries.shape[-3:] != (num_qubits, 2, 2):
+        return False
+    return np.allclose(unitaries @ unitaries.conj().swapaxes(-1, -2), np.eye(2), atol=1e-6)
+
+
+def in_frame(vectors: ComplexArray, frame: ComplexArray) -> ComplexArray:
+    """Return a copy of a vector of 2ⁿ amplitudes, or of rows of them, with ``frame`` applied."""
+    rotated = np.array(vectors, np.complex128, order="C")
+    frames.rotate(rotated.reshape(-1).view(np.float64), np.ascontiguousarray(frame))
+    return rotated
+
+
+def inverted(frame: ComplexArray) -> ComplexArray:
+    """Return the frame that undoes ``frame``."""
+    return frame.conj().swapaxes(-1, -2)

@@ -1,0 +1,63 @@
+"""What undoing the noise of the measurement circuit costs in precision."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_espovm._circuits.noise import MeasurementNoise, Rates
+from pl_espovm._core.errors import warn
+from pl_espovm._core.runner import Runner
+from pl_espovm._core.snapshots import Snapshots
+from pl_espovm._estimation.scoring import Scorer
+from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.score import Score
+
+_PROBE_SHOTS = 5000
+_STRONGEST_GAIN = 10.0
+
+
+class Mitigation(NamedTuple):
+    """How much mitigation enlarges the scores, and the variance that a fitted model adds."""
+
+    gain: float
+    variance: float
+
+
+def check_gain(gain: float) -> None:
+    """Warn of noise that is too strong to invert."""
+    if gain > _STRONGEST_GAIN:
+        warn(
+            f"the noise damps the signal about {gain:.3g}-fold, too strongly to invert: the "
+            f"estimate needs {gain**2:.3g} times the shots of a noiseless one, and its error "
+            "bar rests on a few settings. Measure fewer wires, or with fewer two-qubit gates."
+        )
+
+
+def _first(score: Score, snapshots: Snapshots) -> Snapshots:
+    if score.stratum.varies:
+        return snapshots[: score.probe_settings]
+    outcomes = snapshots.outcomes[:_PROBE_SHOTS]
+    return Snapshots(snapshots.settings.take(slice(1), np.array([0, len(outcomes)])), outcomes)
+
+
+def mitigation(scores: Sequence[Score], record: Record, noise: MeasurementNoise) -> Mitigation:
+    """Score the first snapshots of each stratum with and without mitigation, and compare."""
+    scheme, quantity = record.scheme, scores[0].quantity
+    probes = {
+        k: _first(score, snapshots)
+        for k, (score, snapshots) in enumerate(zip(scores, record.snapshots, strict=True))
+        if score.spread and len(snapshots.outcomes)
+    }
+
+    def probe(rates: Rates | None) -> tuple[float, float]:
+        """Return the mean score and its mean square, each summed over the strata."""
+        own, runner = scheme.scores(quantity, rates), Runner(progress=False)
+        parts = [Scorer(own[k], p.settings, runner)(p.outcomes)[0] for k, p in probes.items()]
+        return sum(p.mean() for p in parts), sum(np.square(p).mean() for p in parts)
+
+    (mean, power), (_, plain_power) = probe(noise._rates(scheme.wires)), probe(None)
+    gain = max(1.0, np.sqrt(power / plain_power)) if plain_power > 1e-20 * power else 1.0
+    check_gain(gain)
+    moved = noise._deviations(scheme.wires)
+    return Mitigation(gain, sum((probe(rates)[0] - mean) ** 2 for rates in moved))

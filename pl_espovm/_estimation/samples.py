@@ -1,0 +1,60 @@
+"""The independent values of one stratum, and the control variate that narrows them."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_espovm._estimation.moments import group_edges
+from pl_espovm._kernels.bits import FloatArray
+
+
+class Sample(NamedTuple):
+    """Independent values with their weights, and what each adds to the error of their mean."""
+
+    values: FloatArray
+    weights: FloatArray
+    residuals: FloatArray
+    rare_step: float | None = None
+    """How far a setting that was not drawn might move a value, if that is known to be little."""
+
+    @classmethod
+    def of(cls, values: FloatArray, weights: FloatArray) -> "Sample":
+        return cls(values, weights, values)
+
+    @property
+    def mean(self) -> float:
+        # Taken from the first value, the mean of equal values has no rounding error.
+        first = self.values[0]
+        return float(first + (self.weights * (self.values - first)).sum() / self.weights.sum())
+
+    def group_means(self, groups: int) -> FloatArray:
+        starts = group_edges(len(self.values), groups)[:-1]
+        sums = np.add.reduceat(self.weights * self.values, starts)
+        return sums / np.add.reduceat(self.weights, starts)
+
+    def weights_in(self, shares: FloatArray) -> FloatArray:
+        """Return the values' weights in a mix of the groups' means."""
+        edges = pairwise(group_edges(len(self.values), len(shares)))
+        parts = [self.weights[start:stop] for start, stop in edges]
+        return np.concatenate([s * w / w.sum() for s, w in zip(shares, parts, strict=True)])
+
+
+def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean: float) -> Sample:
+    """Subtract β·(the target's own score - its known mean) from each setting's mean score.
+
+    A state's mean score in a setting is near to a multiple of the target's own, so β is the ratio
+    of their totals. It is fitted on the other settings, which keeps the estimate unbiased.
+    """
+    total, own_total = (weights * means).sum(), (weights * own).sum()
+    others = own_total - weights * own
+    slopes = np.divide(total - weights * means, others, out=0 * own, where=others > 1e-9 * own_mean)
+    slopes = np.clip(slopes, -1, 1)
+    values = means - slopes * (own - own_mean)
+    # If the drawn settings see little of the target, the ratio rests on little and errs by more.
+    leverage = own_mean / np.clip(own_total, own_mean / len(means), own_mean) if own_mean else 1.0
+    # What is left comes from the part of the state that is not the target, seen through the same
+    # unevenness of the settings.
+    unevenness = np.sqrt((weights * (own - own_mean) ** 2).sum())
+    rare_step = unevenness * (1 - np.clip(total / own_total if own_total else 0, 0, 1))
+    return Sample(values, weights, leverage * values, float(rare_step))

@@ -1,0 +1,196 @@
+"""What every way to measure is made of.
+
+    estimate = tr(O)/2ⁿ + Σ over the strata of a scheme of that stratum's mean score
+
+A stratum's shots change its precision, never its weight.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.layout import Layout
+from pl_espovm._circuits.network import Network
+from pl_espovm._circuits.noise import Rates, Wires
+from pl_espovm._core.saved import Saved, require
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._schemes.score import FIDELITIES, Score
+from pl_espovm._states.base import State
+
+Sampler = Callable[[Settings, int], IntArray]
+"""Draws the outcomes of settings from a seed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum(Saved, ABC):
+    """A distribution over settings. A new kind needs only :meth:`draw` and :meth:`weights`."""
+
+    num_qubits: int
+
+    varies: ClassVar[bool] = True
+    """Whether its settings are random. If not, it has one, and its shots are independent."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
+        """Draw one setting for each run of shots in ``offsets``.
+
+        A uniform ``z`` flips every bit at random before it is read, which mitigation relies on.
+        """
+
+    @abstractmethod
+    def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        """Return 1/Pr[it is measured] for the Pauli word that each mask of an outcome reads.
+
+        Setting k owns the masks from ``starts[k]`` to ``starts[k + 1]``. The empty mask, and words
+        that are left to other strata, get 0.
+        """
+
+    @property
+    def overlap_scale(self) -> float | None:
+        """If every mask has the weight 2ⁿ·c, the factor c, which turns an overlap into a score."""
+        return None
+
+    def could_draw(self, settings: Settings) -> bool:
+        """Say whether settings from a file are ones that :meth:`draw` can give."""
+        return True
+
+    def network(self, layout: Layout) -> Network:
+        """Return the gates that read its settings."""
+        return layout.phases(self.num_qubits)
+
+    def width(self, layout: Layout) -> int:
+        """Count the qubits of its circuits, ancillas included."""
+        return self.network(layout).width
+
+    def channel(self, layout: Layout, rates: Rates) -> Channel:
+        """Return what noise at these rates does to its outcomes."""
+        return Channel.of(self.network(layout), rates, layout.wires)
+
+    def corrupt(self, snapshots: Snapshots, channel: Channel, rng: np.random.Generator) -> None:
+        """Add simulated noise to outcomes, in place."""
+        channel.strike(snapshots, rng)
+
+    def sampler(self, state: State, repeats: float) -> tuple[Sampler, int]:
+        """Return what draws outcomes from a state in their frame, and its settings per chunk."""
+        return state.sample, state.chunk_size(repeats)
+
+    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
+        """Return how its snapshots are scored for ``quantity``, with ``channel`` undone."""
+        return Score(self, quantity, channel)
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """All that a scheme is chosen from. None of it comes from the data that it will take."""
+
+    layout: Layout
+    quantities: Sequence[Quantity]
+    open_ended: bool = False
+    """Whether the snapshots may later be asked anything."""
+    block_size: int | None = None
+    z_fraction: float | None = None
+    rates: Rates | None = None
+    """The noise that the choice should allow for."""
+    clifford_only: bool = False
+    """Whether the device runs no other gates."""
+
+    @property
+    def sizes(self) -> list[float]:
+        """What each quantity's variance is divided by, so that its units change no choice."""
+        return [quantity.traceless_norm or 1.0 for quantity in self.quantities]
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme(Saved, ABC):
+    """Strata that together measure some quantities, and the share of the shots that each gets.
+
+    A subclass with a ``kind`` and :meth:`offers` can be asked for as ``ensemble=kind``.
+    """
+
+    layout: Layout
+    strata: tuple[Stratum, ...]
+    shares: tuple[float, ...] = field(default=(1.0,), compare=False)
+    fixed_shares: bool = field(default=False, compare=False)
+    """Whether the user chose the shares, so that rounding may not move them."""
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.layout, Layout), "its layout is unknown")
+        n = self.layout.num_qubits
+        fits = all(isinstance(s, Stratum) and s.num_qubits == n for s in self.strata)
+        require(fits and len(self.shares) == len(self.strata) > 0, "its strata do not fit together")
+
+    @classmethod
+    @abstractmethod
+    def offers(cls, goal: Goal) -> Iterable["Scheme"]:
+        """Yield the schemes of this kind that are worth comparing for ``goal``, or none."""
+
+    @property
+    def wires(self) -> Wires:
+        return self.layout.wires
+
+    @property
+    def name(self) -> str:
+        """What ``Shadow.ensemble`` calls it."""
+        return self.kind
+
+    @property
+    def description(self) -> str:
+        """A few words for a plan or a message."""
+        return f"{self.name} ensemble"
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """The options that it was made with, by which a message tells two schemes apart."""
+        return {"wires": list(self.wires), "ensemble": self.name, "layout": self.layout.kind}
+
+    def scores(self, quantity: Quantity, rates: Rates | None = None) -> list[Score]:
+        """Return how each stratum scores ``quantity``, mitigated if ``rates`` are given."""
+        return [
+            stratum.score(quantity, None if rates is None else stratum.channel(self.layout, rates))
+            for stratum in self.strata
+        ]
+
+    def blind_spot(self) -> str:
+        """Say why a quantity with an infinite spread cannot be measured, and name the remedy."""
+        return "Collect with ensemble='complex', or with shadow(tailor_to=...) for it."
+
+    def variance(
+        self,
+        quantity: Quantity,
+        rates: Rates | None = None,
+        least_fidelity: float = 0.0,
+        repeats: float = 1.0,
+    ) -> float:
+        """Predict shots × the variance of an estimate, with ``repeats`` shots of each setting.
+
+        For a target it is the largest over the fidelities from ``least_fidelity`` to 1.
+        """
+        fidelities = least_fidelity + (1 - least_fidelity) * FIDELITIES
+        total: FloatArray | float = 0.0
+        for score, share in zip(self.scores(quantity, rates), self.shares, strict=True):
+            if score.spread and not (share and np.isfinite(score.spread)):
+                return np.inf
+            if score.spread:
+                variances = score.variances(fidelities)
+                if repeats > 1 and score.stratum.varies:
+                    variances = variances + (repeats - 1) * score.setting_variances(fidelities)
+                total = total + variances / share
+        return float(np.max(total))
+
+    def balanced(self, goal: Goal) -> Self:
+        """Return the scheme with each stratum's share in proportion to its standard deviation."""
+        squares = np.zeros(len(self.strata))
+        for quantity, size in zip(goal.quantities, goal.sizes, strict=True):
+            squares += [score.noisy_spread**2 / size for score in self.scores(quantity, goal.rates)]
+        if not np.isfinite(squares).all():
+            return self
+        shares = np.sqrt(squares) if squares.any() else np.eye(len(squares))[-1]
+        # Rounding must not starve a stratum that is needed.
+        shares = np.where(shares > 0, np.maximum(shares / shares.sum(), 1e-9), 0.0)
+        return replace(self, shares=tuple((shares / shares.sum()).tolist()))

@@ -1,0 +1,113 @@
+"""The settings of one run before it is made, and everything that it measured."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_espovm._circuits.frames import frame_gates
+from pl_espovm._circuits.gates import Gate
+from pl_espovm._circuits.noise import MeasurementNoise, Wires
+from pl_espovm._core.packing import num_words
+from pl_espovm._core.snapshots import Settings, Snapshots, even_offsets
+from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._schemes.base import Scheme, Stratum
+from pl_espovm._schemes.shots import Size
+
+
+class Circuit(NamedTuple):
+    """The gates that follow the preparation. Every qubit is then read, ``shots`` times."""
+
+    gates: Sequence[Gate]
+    shots: int
+
+
+def circuit_width(scheme: Scheme) -> int:
+    """Count the qubits that a scheme's circuits read: the measured wires, then any ancillas."""
+    return max(stratum.width(scheme.layout) for stratum in scheme.strata)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The drawn settings of each stratum. A random ``name`` keeps them from being merged twice."""
+
+    scheme: Scheme
+    settings: tuple[Settings, ...]
+    name: str
+
+    @classmethod
+    def draw(cls, scheme: Scheme, sizes: Sequence[Size], rng: np.random.Generator) -> "Plan":
+        """Draw the settings. Their name comes first, so one seed always gives one name."""
+        name, pairs = rng.bytes(16).hex(), zip(scheme.strata, sizes, strict=True)
+        return cls(scheme, tuple(s.draw(rng, even_offsets(*size)) for s, size in pairs), name)
+
+    @property
+    def wires(self) -> Wires:
+        return self.scheme.wires
+
+    @property
+    def width(self) -> int:
+        """The number of bits that each circuit reads."""
+        return circuit_width(self.scheme)
+
+    def circuits(self) -> list[Circuit]:
+        """Return one circuit for each setting, stratum by stratum."""
+        return [
+            circuit
+            for stratum, settings in zip(self.scheme.strata, self.settings, strict=True)
+            for circuit in self._circuits(stratum, settings)
+        ]
+
+    def _circuits(self, stratum: Stratum, settings: Settings) -> Iterator[Circuit]:
+        network = stratum.network(self.scheme.layout)
+        frames = [[]] if settings.frames is None else list(map(frame_gates, settings.frames))
+        for k, (powers, shots) in enumerate(
+            zip(network.rows(settings), settings.shots, strict=True)
+        ):
+            yield Circuit(frames[k % len(frames)] + network.gates(powers), int(shots))
+
+    def read(self, bits: Iterable[ByteArray]) -> "Record":
+        """Decode what :meth:`circuits` read: an array of shape ``(any shots, width)`` for each."""
+        remaining, snapshots = iter(bits), []
+        none = np.empty((0, num_words(len(self.wires))), np.int64)
+        for stratum, settings in zip(self.scheme.strata, self.settings, strict=True):
+            network = stratum.network(self.scheme.layout)
+            circuits = zip(network.rows(settings), islice(remaining, len(settings)), strict=True)
+            parts = [network.decode(powers, rows[:, : network.width]) for powers, rows in circuits]
+            outcomes = np.concatenate([none, *parts])
+            if not stratum.varies and len(parts) == 1:
+                # Counts come sorted by outcome, and a median of means needs groups that are alike.
+                outcomes = outcomes[np.random.default_rng(len(outcomes)).permutation(len(outcomes))]
+            shots = np.array([len(part) for part in parts], np.int64)
+            snapshots.append(Snapshots(settings.with_shots(shots), outcomes))
+        return Record(self.scheme, tuple(snapshots), (self.name,))
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The snapshots of each stratum of a scheme, and the names of the plans that they came from."""
+
+    scheme: Scheme
+    snapshots: tuple[Snapshots, ...]
+    plans: tuple[str, ...]
+
+    @property
+    def settings(self) -> tuple[Settings, ...]:
+        return tuple(part.settings for part in self.snapshots)
+
+    @classmethod
+    def join(cls, records: Sequence["Record"]) -> "Record":
+        """Pool records of one scheme."""
+        strata = zip(*(record.snapshots for record in records), strict=True)
+        plans = tuple(name for record in records for name in record.plans)
+        return cls(records[0].scheme, tuple(map(Snapshots.join, strata)), plans)
+
+    def with_noise(self, noise: MeasurementNoise, rng: np.random.Generator) -> "Record":
+        """Return the record as a noisy measurement circuit might have given it."""
+        layout, rates = self.scheme.layout, noise._rates(self.scheme.wires)
+        noisy = tuple(Snapshots(part.settings, part.outcomes.copy()) for part in self.snapshots)
+        for stratum, part in zip(self.scheme.strata, noisy, strict=True):
+            stratum.corrupt(part, stratum.channel(layout, rates), rng)
+        return Record(self.scheme, noisy, self.plans)
