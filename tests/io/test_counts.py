@@ -64,6 +64,7 @@ def rows(counts, first_wire="left"):
         {np.int64(6): 2, np.str_("1101"): 1},
         np.array([6, 6, 13], np.uint8),
         pd.Series(COUNTS),
+        {("01", "10"): 2, ("11", "01"): 1},
     ],
 )
 def test_every_form_gives_the_same_bits(form):
@@ -205,6 +206,7 @@ def test_counts_that_name_their_circuits(counts):
         TABLE.replace("0110", '="0110"').replace("0001", "'0001").replace("1101", "|1101>"),
         TABLE.replace("0110", "110.0").replace("0001", "1.0").replace("1101", "1.101E+03"),
         f"sep=,\nRun of André, Monday\n\n{TABLE}# checked, twice\n,,\nTotal,,7\n",
+        "note,circuit,outcome,count\n,0,0001,4\nsum of 2 jobs,1,0110,2\n# 3,1,1101,1\n",
         "Counts;Notes;Bit string;Circuit #\n1;;1101;1\n2,0;a, b;0110;1\n4;;0001;0",
     ],
 )

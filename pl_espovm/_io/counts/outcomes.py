@@ -122,8 +122,8 @@ def check_last_digits(keys: Iterable[str], least: int) -> None:
 def _parse(key: Any, index: int) -> _Key:
     if is_integer(key):
         return _Key(_Form.INTEGER, str(key))
-    if isinstance(key, tuple) and all(bit in (0, 1, "0", "1") for bit in key):
-        return _Key(_Form.BITS, "".join(str(int(bit)) for bit in key))
+    if isinstance(key, tuple):
+        return _Key(_Form.BITS, "".join(map(str, key)))
     if not isinstance(key, str):
         raise _unreadable(key, index)
     text = key.strip()

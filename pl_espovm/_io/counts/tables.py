@@ -94,14 +94,18 @@ def in_order(labelled: Iterable[tuple[Any, Any]], circuits: int) -> list[Any]:
     return [found[number] for number in expected]
 
 
-def _number(label: Any, place: str) -> int:
+def _circuit_number(label: Any) -> int | None:
     number = read_number(_CIRCUIT.sub("", str(label).strip(), count=1))
-    if number is None or number != int(number):
+    return None if number is None or number != int(number) else int(number)
+
+
+def _number(label: Any, place: str) -> int:
+    if (number := _circuit_number(label)) is None:
         raise ValueError(
             f"{place} has {brief(label)} for its circuit. Give the circuit's number, from 0 or "
             "from 1 in the order of the experiment."
         )
-    return int(number)
+    return number
 
 
 def _gather(rows: Iterable[_Row], circuits: int) -> list[dict[Any, Any]]:
@@ -157,7 +161,7 @@ def _shape(text: str, name: str) -> _Shape:
                 return _Shape(delimiter, line, cells, columns)
     for delimiter in _DELIMITERS:
         for _, cells in islice(_lines(text, delimiter), 1):
-            if len(cells) == 3 and read_number(cells[0]) is not None:
+            if len(cells) == 3 and _circuit_number(cells[0]) is not None:
                 return _Shape(delimiter, 0, ["circuit", "outcome", "count"], _Columns(0, 1, 2))
     start = brief(text[:1000].strip().partition("\n")[0].strip())
     raise ValueError(f"{name} begins with {start}, and has no table of counts. {_REMEDY}")
@@ -166,7 +170,7 @@ def _shape(text: str, name: str) -> _Shape:
 def _csv_rows(text: str, name: str) -> Iterator[_Row]:
     shape = _shape(text, name)
     for line, cells in _lines(text, shape.delimiter):
-        if line <= shape.header_line or cells == shape.header or _is_remark(cells):
+        if line <= shape.header_line or cells == shape.header or _is_remark(cells, shape.columns):
             continue
         place = f"line {line} of {name}"
         if len(cells) <= max(shape.columns) or any(cells[len(shape.header) :]):
@@ -180,8 +184,10 @@ def _csv_rows(text: str, name: str) -> Iterator[_Row]:
         yield row
 
 
-def _is_remark(cells: Sequence[str]) -> bool:
+def _is_remark(cells: Sequence[str], columns: _Columns) -> bool:
     """Say whether a row is a comment, a total, a rule or a note, and so holds no data."""
+    if len(cells) > max(columns) and _circuit_number(cells[columns.circuit]) is not None:
+        return False
     first, *rest = filter(None, cells)
     # A spreadsheet's errors, such as #N/A, begin as comments do, but stand in a row of data.
     comment = first.split()[0] == "#"

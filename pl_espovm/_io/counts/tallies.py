@@ -38,6 +38,9 @@ def read_tallies(tables: Mapping[int, Mapping[Any, Any]]) -> dict[int, dict[Any,
 
 
 def _count(value: Any, grouped: bool, index: int, key: Any) -> Any:
+    if type(value) is int and value >= 0:
+        return value
+
     def refusal(reason: str) -> ValueError:
         return ValueError(
             f"circuit {index} has the count {brief(value)} for {brief(key)}. {reason}"
