@@ -7,6 +7,7 @@ import numpy as np
 
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
+from pl_espovm._core.errors import brief
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, walsh
@@ -43,8 +44,8 @@ class Channel:
         rate = np.where(kind == faults.MEASURE, rates.readout.sum(axis=1)[i], rate)
         for slot in np.flatnonzero(np.isnan(rate))[:1]:
             raise ValueError(
-                f"the calibration has no rate for the gate on wires {wires[i[slot]]!r} and "
-                f"{wires[j[slot]]!r}. Calibrate with the wires and the layout that you measure."
+                f"the calibration has no rate for the gate on wires {brief(wires[i[slot]])} and "
+                f"{brief(wires[j[slot]])}. Calibrate with the wires and the layout you measure."
             )
         return cls(network, strength(rate), rates.readout)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, MAX_WIRES, is_integer
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, MAX_WIRES, brief, is_integer
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._io.storage import Document
@@ -18,7 +18,7 @@ def _strata(header: dict[str, Any], n: int) -> list[dict[str, Any]]:
     common = {"num_qubits": n, "block_size": size, "real": _REAL.get(name, False)}
     if name in _REAL and size != n:
         return [{"kind": "blocks", **common, "z_probability": probability}]
-    require(probability == 0, f"its z_probability is {probability!r}")
+    require(probability == 0, f"its z_probability is {brief(probability)}")
     if name not in _REAL:
         return [{"kind": "clifford settings", **common}]
     return [{"kind": "equatorial settings", **common}, {"kind": "computational", "num_qubits": n}]
@@ -35,7 +35,9 @@ def upgraded(document: Document) -> Document:
     if measured:
         arrays |= {"outcomes_0": old["outcomes"], "outcomes_1": old["basis_outcomes"]}
     shots = len(old["basis_outcomes"]) if measured else header["basis_shots"]
-    require(is_integer(shots) and 0 <= shots <= MAX_SNAPSHOT_BYTES // 8, f"it has {shots!r} shots")
+    require(
+        is_integer(shots) and 0 <= shots <= MAX_SNAPSHOT_BYTES // 8, f"it has {brief(shots)} shots"
+    )
     require(len(strata) == 2 or not shots, "its ensemble has no basis outcomes")
     basis = Settings.computational(n, shots)
     arrays |= {"settings_1": basis.words, "offsets_1": basis.offsets}

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pl_espovm._core.errors import brief
 from pl_espovm._core.saved import require
 from pl_espovm._kernels.bits import ByteArray, FloatArray
 from pl_espovm._schemes.ensemble import Ensemble
@@ -21,7 +22,7 @@ class Blocks(Ensemble):
     def __post_init__(self) -> None:
         super().__post_init__()
         fits = 0 <= self.z_probability <= 1 and not self.one_block
-        require(fits, f"its z_probability is {self.z_probability!r}")
+        require(fits, f"its z_probability is {brief(self.z_probability)}")
 
     @cached_property
     def chances(self) -> FloatArray:

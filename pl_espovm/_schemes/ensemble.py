@@ -11,7 +11,7 @@ import numpy as np
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
-from pl_espovm._core.errors import is_integer
+from pl_espovm._core.errors import brief, is_integer
 from pl_espovm._core.packing import num_words, pack, random_strings, unpack
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
@@ -39,7 +39,7 @@ class Ensemble(Stratum):
 
     def __post_init__(self) -> None:
         fits = is_integer(self.block_size) and 1 <= self.block_size <= self.num_qubits
-        require(fits, f"its block size is {self.block_size!r}")
+        require(fits, f"its block size is {brief(self.block_size)}")
 
     @property
     @abstractmethod

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from pl_espovm._core.errors import brief
 from pl_espovm._core.saved import require
 from pl_espovm._kernels.bits import ByteArray, FloatArray
 from pl_espovm._schemes.base import Goal, Scheme
@@ -27,7 +28,7 @@ class Equatorial(Ensemble):
     has_h = False
 
     def __post_init__(self) -> None:
-        require(self.one_block, f"its block size is {self.block_size!r}")
+        require(self.one_block, f"its block size is {brief(self.block_size)}")
 
     @cached_property
     def chances(self) -> FloatArray:
