@@ -1,5 +1,6 @@
 """Asking a simulator for the state that a preparation leaves on some wires."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.base import Backend
+from pl_espovm._backends.capacity import check_capacity
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
 from pl_espovm._inputs.clifford import to_stim
+from pl_espovm._inputs.wires import read_device_wires
 from pl_espovm._states.base import State
 from pl_espovm._states.dense import DenseState
 from pl_espovm._states.stabilizer import StabilizerState
@@ -24,6 +27,7 @@ def _simulate(
 ) -> Iterator[Any]:
     """Yield each circuit's result, of ``size`` amplitudes, with few in memory at once."""
     tapes = [qml.tape.QuantumScript(operations, [measurement]) for operations in circuits]
+    check_capacity(backend.device, tapes)
     step = max(1, _AMPLITUDES_AT_ONCE // size)
     for start in range(0, len(tapes), step):
         yield from map(np.asarray, backend.execute(tapes[start : start + step]))
@@ -35,7 +39,8 @@ def _measured_first(preparation: Any, wires: Wires) -> dict[Any, int]:
 
 @qml.QueuingManager.stop_recording()
 def _vectors(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
-    circuits, order = [tape.operations for tape in preparations], backend.device.wires
+    circuits = [tape.operations for tape in preparations]
+    order: Any = read_device_wires(backend.device.wires)
     if order is None and backend.noise_transforms():
         raise ValueError("an exact value under a noise transform needs a device with wires=.")
     if order is None:
@@ -87,24 +92,24 @@ def _tableaus(backend: Backend, preparations: Sequence[Any], wires: Wires) -> It
         yield StabilizerState(circuit, len(wires))
 
 
-_READERS: dict[tuple[str, str], _Reader] = {
-    ("pennylane", "DefaultQubit"): _vectors,
-    ("pennylane_lightning", "LightningQubit"): _vectors,
-    ("pennylane", "DefaultMixed"): _matrices,
-    ("pennylane", "DefaultClifford"): _tableaus,
-}
-
-
-def _reader(kind: type) -> _Reader | None:
-    return _READERS.get((kind.__module__.partition(".")[0], kind.__name__))
+def _readers() -> dict[type, _Reader]:
+    """Return how to read each known simulator. Lightning is known once it has been imported."""
+    readers: dict[type, _Reader] = {
+        qml.devices.DefaultQubit: _vectors,
+        qml.devices.DefaultMixed: _matrices,
+        qml.devices.DefaultClifford: _tableaus,
+    }
+    if lightning := sys.modules.get("pennylane_lightning.lightning_qubit"):
+        readers[lightning.LightningQubit] = _vectors
+    return readers
 
 
 def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
     """Say whether the device is known to give its state, and to measure without noise.
 
-    A subclass is not known, and a device under a noise transform is a subclass of the same name.
+    A subclass is not known, and a device under a noise transform is a subclass.
     """
-    reader = _reader(type(device))
+    reader = _readers().get(type(device))
     if reader is _tableaus and preparation.num_preps:
         # The device finds a tableau for a vector of amplitudes, where gates would not show one.
         return to_stim(preparation.operations, _measured_first(preparation, ())) is not None
@@ -113,5 +118,6 @@ def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
 
 def read_states(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
     """Yield the state of ``wires`` after each preparation, on any simulator that gives states."""
-    reader = next(filter(None, map(_reader, type(backend.device).__mro__)), _vectors)
+    known = (read for kind, read in _readers().items() if isinstance(backend.device, kind))
+    reader = next(known, _vectors)
     return reader(backend, preparations, wires)

@@ -9,6 +9,8 @@ from collections.abc import Collection, Hashable, Iterable
 from types import FrameType
 from typing import Any
 
+from pl_espovm._core.labels import plain_label
+
 MAX_WIRES = 1000
 """Scores hold a factor 2ⁿ, which must fit a float."""
 MAX_VECTOR_QUBITS = 28
@@ -86,7 +88,7 @@ def checked_integer(name: str, value: Any, least: int = 1) -> int:
 
 def default_order(labels: Iterable[Any]) -> list[Hashable]:
     """Order wires that came with no order: integers sorted, others as they first appear."""
-    distinct = list(dict.fromkeys(labels))
+    distinct: list[Any] = list(dict.fromkeys(map(plain_label, labels)))
     return sorted(distinct) if all(map(is_integer, distinct)) else distinct
 
 

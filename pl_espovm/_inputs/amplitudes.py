@@ -16,7 +16,7 @@ from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.target import NORM_TOLERANCE, Target
 
-_MOST_ROUNDING = 0.02
+MOST_ROUNDING = 0.02
 """However few digits were typed, a norm that is further than this from 1 is a mistake."""
 
 
@@ -76,7 +76,7 @@ def _typed_norm(amplitudes: ComplexArray) -> float:
     parts = amplitudes.view(np.float64)
     with np.errstate(all="ignore"):
         norm = math.sqrt(np.einsum("k,k", parts, parts))
-    if not NORM_TOLERANCE / 2 < abs(norm - 1) <= _MOST_ROUNDING:
+    if not NORM_TOLERANCE / 2 < abs(norm - 1) <= MOST_ROUNDING:
         return 1.0
     typed = parts[parts != 0]
     for digits in range(1, 7):

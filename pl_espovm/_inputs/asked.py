@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pl_espovm._core.errors import default_order, is_integer
-from pl_espovm._inputs.amplitudes import is_square
+from pl_espovm._inputs.amplitudes import MOST_ROUNDING, is_square
 from pl_espovm._inputs.arrays import as_array, is_number, to_numpy
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator, read_observable
 from pl_espovm._inputs.targets import as_target, target_on
@@ -83,8 +83,12 @@ def _is_observable_matrix(item: Any) -> bool:
     shape = getattr(item, "shape", None)
     if not isinstance(shape, tuple) or not is_square(shape):
         return False
-    trace = item.trace() if sparse.issparse(item) else to_numpy(item).trace()
-    return not np.isclose(trace, 1, atol=0.02)
+    if sparse.issparse(item):
+        entries = item.tocoo()
+        trace = entries.data[entries.row == entries.col].sum()
+    else:
+        trace = to_numpy(item).trace()
+    return not np.isclose(trace, 1, atol=MOST_ROUNDING)
 
 
 def _is_one_mapping(mapping: Mapping[Any, Any]) -> bool:

@@ -36,7 +36,8 @@ def listed_generators(generators: Any) -> list[Any]:
     # A lone word can be iterated, and its factors would pass for the generators.
     lone = str | qml.operation.Operator | qml.pauli.PauliWord | stim.PauliString
     items = []
-    if isinstance(generators, Iterable) and not isinstance(generators, lone):
+    iterable = isinstance(generators, Iterable) or hasattr(generators, "__len__")
+    if iterable and not isinstance(generators, lone):
         with qml.QueuingManager.stop_recording():
             items = list(itertools.islice(generators, _MOST_GENERATORS + 1))
     if not items:
@@ -55,7 +56,7 @@ def read_generators(items: Sequence[Any], signs: Sequence[Any] | None, wires: An
 
     If there is no such state, or more than one, say which of the words are at fault.
     """
-    used = [plain_label(wire) for item in items for wire in getattr(item, "wires", ())]
+    used = [wire for item in items for wire in getattr(item, "wires", ())]
     if wires is None and used:
         wires = errors.default_order(used)
     labels = () if wires is None else read_register(wires)

@@ -138,6 +138,7 @@ def check_operator(observable: Any) -> None:
 def as_observable(observable: Any, wires: Sequence[Hashable]) -> Quantity:
     """Return any Hermitian operator or matrix as a quantity on the measured ``wires``."""
     observable = read_observable(observable)
+    check_wire_count("the measured register", len(wires))
     expander = Expander(_places(observable, wires), len(wires))
     projectors, others = [], []
 

@@ -42,7 +42,8 @@ def _recorded(circuit: Any) -> list[Any]:
             qml.QueuingManager.remove(gate)
         tape = qml.tape.QuantumScript(gates)
     elif isinstance(circuit, qml.tape.QuantumScript):
-        qml.QueuingManager.remove(circuit)
+        for item in (circuit, *circuit.circuit):
+            qml.QueuingManager.remove(item)
         tape = circuit
     elif callable(circuit):
         with qml.QueuingManager.stop_recording():

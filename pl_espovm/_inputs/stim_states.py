@@ -32,7 +32,7 @@ def _unitary_part(circuit: stim.Circuit) -> stim.Circuit:
         kind, targets = stim.gate_data(step.name), step.targets_copy()
         qubits = {target.qubit_value for target in targets} - {None}
         conditional = any(t.is_measurement_record_target or t.is_sweep_bit_target for t in targets)
-        if kind.produces_measurements and not kind.is_reset:
+        if kind.produces_measurements and not kind.is_reset and "HERALDED" not in step.name:
             measured |= qubits
         elif kind.is_unitary and not conditional and qubits.isdisjoint(measured):
             gates.append(step)

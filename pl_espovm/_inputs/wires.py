@@ -46,6 +46,11 @@ def read_wires(wires: Any) -> Wires | None:
     return labels
 
 
+def read_device_wires(wires: Any) -> Wires | None:
+    """Return a device's ``wires`` as plain labels, or ``None`` if it names none."""
+    return None if wires is None else tuple(map(plain_label, wires))
+
+
 def _ascending(labels: tuple[Any, ...]) -> bool:
     return all(map(errors.is_integer, labels)) and list(labels) == sorted(labels)
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, clipped
+from pl_espovm._core.labels import plain_label
 from pl_espovm._io.atomic import replacing
 
 FORMAT_VERSION = 2
@@ -120,7 +121,7 @@ def encode_label(label: Hashable) -> Any:
     """Return a wire label as JSON holds it. A tuple becomes a list."""
     if isinstance(label, tuple):
         return [encode_label(part) for part in label]
-    label = label.item() if isinstance(label, np.generic) else label
+    label = plain_label(label)
     if label is not None and not isinstance(label, str | int | float):
         raise TypeError(
             f"the wire {brief(label)} cannot be saved. Use numbers, strings or their tuples."

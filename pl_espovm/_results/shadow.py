@@ -1,12 +1,9 @@
 """Snapshots that can be asked many questions."""
 
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise, check_noise
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, checked_integer
@@ -15,20 +12,13 @@ from pl_espovm._core.saved import same
 from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import tomography
 from pl_espovm._estimation.estimator import Estimator, check_control_variate
-from pl_espovm._inputs.observables import as_observable
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.asked import Asked, read_asked
+from pl_espovm._inputs.observables import Observable
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._schemes.plan import Record
-
-
-def is_collection(value: Any) -> bool:
-    """Tell a list of targets or observables from a list of amplitudes."""
-    if not isinstance(value, list | tuple) or not value:
-        return False
-    return not (np.isscalar(value[0]) or getattr(value[0], "shape", None) == ())
 
 
 class Shadow:
@@ -109,8 +99,7 @@ class Shadow:
             An :class:`Estimate`, or one for each target.
         """
         check_control_variate(control_variate)
-        convert = partial(as_target, num_wires=len(self.wires))
-        return self._ask(target, convert, groups, mitigate, control_variate, executor)
+        return self._ask(read_asked(target, Target), groups, mitigate, control_variate, executor)
 
     def expval(
         self,
@@ -120,19 +109,17 @@ class Shadow:
         mitigate: MeasurementNoise | None = None,
         executor: Executor | None = None,
     ) -> Any:
-        """Estimate tr(ρO) for a Hermitian PennyLane operator, or for a list or dict of them.
+        """Estimate tr(ρO) for an observable as :func:`expval` takes it, or a list or dict of them.
 
         Coefficients and matrices that require grad get one. A term that the settings rarely measure
         widens the error bar, with an :class:`UnderSampledWarning` if it matters. The options and
         the result are as for :meth:`fidelity`.
         """
-        convert = partial(as_observable, wires=self.wires)
-        return self._ask(observable, convert, groups, mitigate, None, executor)
+        return self._ask(read_asked(observable, Observable), groups, mitigate, None, executor)
 
     def _ask(
         self,
-        asked: Any,
-        convert: Callable[[Any], Quantity],
+        asked: Asked,
         groups: int,
         noise: MeasurementNoise | None,
         control_variate: bool | None,
@@ -141,18 +128,14 @@ class Shadow:
         check_noise("mitigate", noise)
         groups, runner = checked_integer("groups", groups), Runner(executor, self._progress)
         record = self._record
-        named = isinstance(asked, Mapping)
-        items = list(asked.values()) if named else asked if is_collection(asked) else [asked]
         estimators = [
-            Estimator(convert(item), record.scheme, runner, noise, groups, control_variate)
-            for item in items
+            Estimator(quantity, record.scheme, runner, noise, groups, control_variate)
+            for quantity in asked.on(self.wires)
         ]
         for estimator in estimators:
             estimator.check(record.settings)
-        answers = [Estimate(*each.estimate(record), len(items)) for each in estimators]
-        if named:
-            return dict(zip(asked, answers, strict=True))
-        return answers if is_collection(asked) else answers[0]
+        answers = [Estimate(*each.estimate(record), len(estimators)) for each in estimators]
+        return asked.shaped(answers)
 
     def purity(self, *, groups: int = 1, mitigate: MeasurementNoise | None = None) -> Estimate:
         """Estimate tr(ρ²) without bias, on up to 12 wires. The shots that it needs grow as 2ⁿ.

@@ -1,17 +1,13 @@
 """How many shots a question needs."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
-import pennylane as qml
 from scipy import special
 
 from pl_espovm._core.errors import checked_confidence, is_real
-from pl_espovm._inputs.observables import as_observable
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.asked import read_asked
 from pl_espovm._quantities.base import Quantity
-from pl_espovm._results.shadow import is_collection
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.ensemble import EnsembleScheme
 from pl_espovm._schemes.options import Options
@@ -61,10 +57,14 @@ def shots_needed(
         raise ValueError(f"error is {error!r}. Pass the acceptable deviation, such as 0.01.")
     if not is_real(fidelity) or not 0 <= fidelity <= 1:
         raise ValueError(f"fidelity is {fidelity!r}, but it must lie from 0 to 1.")
-    quantities, wires = _quantities(target_or_observable)
+    asked = read_asked(target_or_observable)
+    if not asked.items:
+        raise ValueError("nothing is asked. Pass at least one target or observable.")
+    wires = asked.default_wires()
+    quantities = asked.on(wires)
     failure = (1 - checked_confidence(confidence)) / len(quantities)
     options = Options(ensemble=ensemble, block_size=len(wires) if worst_case else "auto")
-    scheme = options.scheme(tuple(wires), quantities, open_ended=False)
+    scheme = options.scheme(wires, quantities, open_ended=False)
     if worst_case:
         return _guarantee(quantities, scheme, error, failure)
 
@@ -81,18 +81,6 @@ def shots_needed(
             break
         shots *= 2
     return shots
-
-
-def _quantities(asked: Any) -> tuple[list[Quantity], list[Any]]:
-    items = list(asked.values()) if isinstance(asked, Mapping) and asked else asked
-    items = items if is_collection(items) else [items]
-    operators = [item for item in items if isinstance(item, qml.operation.Operator)]
-    targets = [as_target(item) for item in items if not isinstance(item, qml.operation.Operator)]
-    wires = list(dict.fromkeys(wire for operator in operators for wire in operator.wires))
-    if targets or all(isinstance(wire, int) for wire in wires):
-        wires = list(range(targets[0].num_qubits)) if targets else sorted(wires) or [0]
-    quantities = [as_observable(operator, wires) for operator in operators]
-    return quantities + [as_target(target, len(wires)) for target in targets], wires
 
 
 def _guarantee(quantities: list[Quantity], scheme: Scheme, error: float, failure: float) -> int:

@@ -16,9 +16,9 @@ from pl_espovm._core import errors
 from pl_espovm._core.packing import pack, weight
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings
+from pl_espovm._inputs.wires import read_device_wires, read_wires
 from pl_espovm._kernels import faults, pauli
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
-from pl_espovm._pennylane.measurements import checked_wires
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.computational import Computational
 from pl_espovm._schemes.equatorial import ComplexScheme, Equatorial
@@ -100,7 +100,8 @@ def calibrate(
 
 
 def _labels(wires: Any, device_wires: Any) -> Wires:
-    labels = checked_wires(device_wires if wires is None else wires)
+    device_wires = read_device_wires(device_wires)
+    labels = read_wires(device_wires if wires is None else wires)
     if labels is None:
         raise ValueError("the device has no wires of its own. Pass wires= to calibrate.")
     if device_wires is not None and (missing := [w for w in labels if w not in device_wires]):
