@@ -6,9 +6,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 from pl_espovm._circuits.noise import MeasurementNoise, check_noise
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, checked_integer
+from pl_espovm._core.errors import (
+    checked_integer,
+    is_integer,
+)
 from pl_espovm._core.runner import Runner
-from pl_espovm._core.saved import same
+from pl_espovm._core.saved import require
 from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import tomography
 from pl_espovm._estimation.estimator import Estimator, check_control_variate
@@ -18,6 +21,7 @@ from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
 from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.pooling import Metadata, Pool
 from pl_espovm._schemes.plan import Record
 
 
@@ -34,7 +38,12 @@ class Shadow:
     def __init__(
         self, record: Record, metadata: dict[str, Any] | None = None, progress: bool | None = None
     ) -> None:
-        self._record, self._metadata, self._progress = record, metadata or {}, progress
+        self._pool, self._metadata = Pool.of(record), Metadata(metadata or {})
+        self._progress = progress
+
+    @property
+    def _record(self) -> Record:
+        return self._pool.record
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
@@ -65,7 +74,7 @@ class Shadow:
     @property
     def metadata(self) -> dict[str, Any]:
         """A copy of the metadata that was saved with the shadow."""
-        return copy.deepcopy(self._metadata)
+        return copy.deepcopy(dict(self._metadata.values))
 
     def __repr__(self) -> str:
         return (
@@ -165,41 +174,30 @@ class Shadow:
         return to_tensor(tomography.nearest_state(matrix) if physical else matrix)
 
     def __add__(self, other: "Shadow") -> "Shadow":
-        """Pool two shadows of one state. Metadata that differs is kept as a pair."""
+        """Pool shadows of one state, as ``sum`` does too.
+
+        Where their metadata differs, a key gets one flat list of its distinct values.
+        """
         if not isinstance(other, Shadow):
             return NotImplemented
-        left, right = self._record, other._record
-        _check_compatible(left, right)
-        metadata = other._metadata | self._metadata
-        for key, value in other._metadata.items():
-            if value != metadata[key]:
-                metadata[key] = [metadata[key], value]
-        return Shadow(Record.join([left, right]), metadata, self._progress)
+        total = copy.copy(self)
+        total._pool, total._metadata = self._pool + other._pool, self._metadata + other._metadata
+        return total
+
+    def __radd__(self, other: int) -> "Shadow":
+        return self if is_integer(other) and other == 0 else NotImplemented
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the shadow atomically, with ``metadata`` added to what it has."""
-        metadata = self._metadata | storage.plain_metadata(metadata)
-        storage.write(path, record_document(self._record, metadata=metadata))
+        kept = self._metadata.updated(storage.plain_metadata(metadata))
+        document = record_document(self._record, metadata=kept.values, pooled=sorted(kept.pooled))
+        storage.write(path, document)
 
     @classmethod
     def _from_document(cls, document: storage.Document) -> "Shadow":
-        return cls(read_record(document), dict(document.header["metadata"]))
-
-
-def _check_compatible(left: Record, right: Record) -> None:
-    if not same(left.scheme, right.scheme):
-        mine, theirs = left.scheme.traits, right.scheme.traits
-        name = next((name for name in mine if mine[name] != theirs.get(name)), None)
-        how = f"{name}: {brief(mine[name])} and {brief(theirs[name])}" if name else "their settings"
-        raise ValueError(
-            f"the shadows differ in {how}. Only shadows that were collected alike can be merged."
-        )
-    if not set(left.plans).isdisjoint(right.plans):
-        raise ValueError(
-            "the shadows share settings, so their snapshots would be counted twice. Collect with "
-            "different seeds, or add up the counts of one Experiment before from_counts."
-        )
-    parts = left.snapshots + right.snapshots
-    arrays = [array for part in parts for array in (part.settings.words, part.outcomes)]
-    size, remedy = sum(array.nbytes for array in arrays), "Estimate from each, and average."
-    check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)
+        shadow, values = cls(read_record(document)), dict(document.header["metadata"])
+        pooled = frozenset(document.header.get("pooled", ()))
+        lists = all(isinstance(values[key], list) and values[key] for key in pooled)
+        require(lists, "its metadata is malformed")
+        shadow._metadata = Metadata(values, pooled)
+        return shadow

@@ -1,0 +1,83 @@
+"""Adding shadows up: their snapshots are copied once, and their metadata stays flat."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size
+from pl_espovm._core.saved import same
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.plan import Record
+
+
+class Pool:
+    """Records of one scheme, which are joined only when the snapshots are needed."""
+
+    def __init__(self, records: tuple[Record, ...], plans: frozenset[str], size: int) -> None:
+        self._records, self._plans, self._size = records, plans, size
+
+    @classmethod
+    def of(cls, record: Record) -> "Pool":
+        """Return the pool of one record."""
+        size = sum(part.settings.words.nbytes + part.outcomes.nbytes for part in record.snapshots)
+        return cls((record,), frozenset(record.plans), size)
+
+    @property
+    def record(self) -> Record:
+        """All the snapshots as one record, which then takes the place of its parts."""
+        records = self._records
+        if len(records) > 1:
+            self._records = records = (Record.join(records),)
+        return records[0]
+
+    def __add__(self, other: "Pool") -> "Pool":
+        _check_alike(self._records[0].scheme, other._records[0].scheme)
+        if not self._plans.isdisjoint(other._plans):
+            raise ValueError(
+                "the shadows share settings, so their snapshots would be counted twice. Collect "
+                "with different seeds, or add up the counts of one Experiment before from_counts."
+            )
+        size, remedy = self._size + other._size, "Estimate from each, and average."
+        check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)
+        return Pool(self._records + other._records, self._plans | other._plans, size)
+
+
+def _check_alike(left: Scheme, right: Scheme) -> None:
+    if not same(left, right):
+        mine, theirs = left.traits, right.traits
+        name = next((name for name in mine if mine[name] != theirs.get(name)), None)
+        how = f"{name}: {brief(mine[name])} and {brief(theirs[name])}" if name else "their settings"
+        raise ValueError(
+            f"the shadows differ in {how}. Only shadows that were collected alike can be merged."
+        )
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """A shadow's metadata.
+
+    Under a ``pooled`` key stands a list of the distinct values of the shadows that were added up.
+    That tells it from a list of the user's own, which is one value.
+    """
+
+    values: Mapping[str, Any] = field(default_factory=dict)
+    pooled: frozenset[str] = frozenset()
+
+    def updated(self, values: Mapping[str, Any]) -> "Metadata":
+        """Return the metadata with these keys set."""
+        return Metadata({**self.values, **values}, self.pooled.difference(values))
+
+    def __add__(self, other: "Metadata") -> "Metadata":
+        values, pooled = {}, set()
+        for key in {**self.values, **other.values}:
+            mine = self._distinct(key)
+            both = mine + [value for value in other._distinct(key) if value not in mine]
+            values[key] = both if len(both) > 1 else both[0]
+            if len(both) > 1:
+                pooled.add(key)
+        return Metadata(values, frozenset(pooled))
+
+    def _distinct(self, key: str) -> list[Any]:
+        if key not in self.values:
+            return []
+        return self.values[key] if key in self.pooled else [self.values[key]]
