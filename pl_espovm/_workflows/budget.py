@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy import special
 
-from pl_espovm._core.errors import checked_confidence, is_real
+from pl_espovm._core.errors import brief, checked_confidence, is_real
 from pl_espovm._inputs.asked import read_asked
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Scheme
@@ -54,9 +54,9 @@ def shots_needed(
     8
     """
     if not is_real(error) or not 1e-9 <= error < math.inf:
-        raise ValueError(f"error is {error!r}. Pass the acceptable deviation, such as 0.01.")
+        raise ValueError(f"error is {brief(error)}. Pass the acceptable deviation, such as 0.01.")
     if not is_real(fidelity) or not 0 <= fidelity <= 1:
-        raise ValueError(f"fidelity is {fidelity!r}, but it must lie from 0 to 1.")
+        raise ValueError(f"fidelity is {brief(fidelity)}, but it must lie from 0 to 1.")
     asked = read_asked(target_or_observable)
     if not asked.items:
         raise ValueError("nothing is asked. Pass at least one target or observable.")
