@@ -10,6 +10,7 @@ from torch.autograd.function import once_differentiable
 
 Tensor = torch.Tensor
 no_grad = torch.no_grad
+is_grad_enabled = torch.is_grad_enabled
 
 
 class Cotangent(NamedTuple):

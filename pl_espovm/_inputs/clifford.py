@@ -8,6 +8,8 @@ import pennylane as qml
 import stim
 from numpy.typing import NDArray
 
+from pl_espovm._inputs.recording import unrecorded
+
 _GATES = {
     "PauliX": "X",
     "PauliY": "Y",
@@ -37,7 +39,7 @@ class _NotCliffordError(Exception):
 def to_stim(operations: Iterable[Any], index: Mapping[Hashable, int]) -> stim.Circuit | None:
     """Return the operations as a Stim circuit on the qubits ``index[wire]``, if they can be one."""
     try:
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             return stim.Circuit("\n".join(line for op in operations for line in _lines(op, index)))
     except _NotCliffordError:
         return None

@@ -10,6 +10,7 @@ import pennylane as qml
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._core.errors import brief, is_integer
 from pl_espovm._inputs.clifford import SILENT
+from pl_espovm._inputs.recording import unrecorded
 
 _GATES = {
     "Hadamard": "h",
@@ -54,7 +55,7 @@ def to_gates(operations: Iterable[Any], index: Mapping[Hashable, int]) -> Iterat
         if op.name in _GATES or op.name in _CHANNELS:
             yield Gate(_GATES.get(op.name, op.name), qubits, tuple(map(float, op.data)))
         elif op.has_decomposition:
-            with qml.QueuingManager.stop_recording():
+            with unrecorded():
                 parts = op.decomposition()
             yield from to_gates(parts, index)
         else:
@@ -81,7 +82,7 @@ def check_storable(gates: Iterable[Gate]) -> None:
             )
 
 
-@qml.QueuingManager.stop_recording()
+@unrecorded()
 def from_gates(rows: Iterable[Sequence[Any]], wires: Sequence[Hashable]) -> list[Any]:
     """Rebuild operations from gates, or from the lists that a file holds for them."""
     operations = []

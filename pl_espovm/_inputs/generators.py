@@ -14,6 +14,7 @@ from pl_espovm._core.errors import brief
 from pl_espovm._core.labels import plain_label
 from pl_espovm._core.packing import unpack
 from pl_espovm._inputs.arrays import is_number
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires, read_register, read_size
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
 from pl_espovm._quantities.target import Target
@@ -38,7 +39,7 @@ def listed_generators(generators: Any) -> list[Any]:
     items = []
     iterable = isinstance(generators, Iterable) or hasattr(generators, "__len__")
     if iterable and not isinstance(generators, lone):
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             items = list(itertools.islice(generators, _MOST_GENERATORS + 1))
     if not items:
         raise ValueError(

@@ -23,6 +23,7 @@ from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs import arrays, qiskit_objects
 from pl_espovm._inputs.amplitudes import basis_target, is_square, read_amplitudes
 from pl_espovm._inputs.expansion import Expander, Term, is_basis_projector
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
@@ -81,7 +82,7 @@ def read_observable(observable: Any) -> Observable:
         sentence = qml.pauli.PauliSentence(observable.pauli_rep)
         labels = dict.fromkeys(itertools.chain.from_iterable(sentence))
         return Observable(sentence, {wire: plain_label(wire) for wire in labels})
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         operator, num_qubits = _numbered(observable)
     check_wire_count("the observable", num_qubits)
     return Observable(operator, {k: k for k in range(num_qubits)}, numbered=True)
@@ -146,7 +147,7 @@ def as_observable(observable: Any, wires: Sequence[Hashable]) -> Quantity:
         return isinstance(op, kind) and len({expander.index[w] for w in op.wires}) == len(wires)
 
     # Numbers that are not finite are refused once the coefficients are known.
-    with qml.QueuingManager.stop_recording(), np.errstate(invalid="ignore", over="ignore"):
+    with unrecorded(), np.errstate(invalid="ignore", over="ignore"):
         for term in expander.summands(observable.operator):
             (projectors if spans(term.operator, qml.Projector) else others).append(term)
         weights = [term.factor for term in projectors]

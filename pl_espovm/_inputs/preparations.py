@@ -13,6 +13,7 @@ from pl_espovm._inputs.amplitudes import read_amplitudes
 from pl_espovm._inputs.arrays import check_not_traced, to_numpy
 from pl_espovm._inputs.clifford import SILENT, to_stim
 from pl_espovm._inputs.generators import stabilizer_target
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires, read_register, with_plain_wires
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.stabilizer import noiseless_generators
@@ -25,7 +26,7 @@ def circuit_target(circuit: Any, wires: Any) -> Target:
     """Return the state that a function, a QNode, a tape or a list of gates prepares."""
     labels = read_register(wires)
     operations = _without_final_measurements(_recorded(circuit))
-    with qml.QueuingManager.stop_recording():
+    with unrecorded():
         tape = qml.tape.QuantumScript(operations, [qml.state()])
         _check_gates(tape)
         for transform in circuit.compile_pipeline if isinstance(circuit, qml.QNode) else ():
@@ -46,7 +47,7 @@ def _recorded(circuit: Any) -> list[Any]:
             qml.QueuingManager.remove(item)
         tape = circuit
     elif callable(circuit):
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             tape = qml.tape.make_qscript(
                 circuit.func if isinstance(circuit, qml.QNode) else circuit
             )()

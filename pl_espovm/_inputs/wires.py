@@ -4,11 +4,10 @@ import itertools
 from collections.abc import Hashable, Iterable, Sized
 from typing import Any, overload
 
-import pennylane as qml
-
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.labels import plain_label
+from pl_espovm._inputs.recording import unrecorded
 
 Wires = tuple[Hashable, ...]
 
@@ -80,7 +79,7 @@ def _disguised(labels: Iterable[Any]) -> dict[Any, Hashable]:
     return {label: value for label, value in plain.items() if hash(label) != hash(value)}
 
 
-@qml.QueuingManager.stop_recording()
+@unrecorded()
 def _relabelled(tape: Any, wire_map: dict[Any, Any]) -> Any:
     if not wire_map:
         return tape

@@ -4,31 +4,50 @@ PennyLane cannot differentiate counts. So to PennyLane each shadow measurement s
 is linear in the state, which every shift rule handles, and it becomes circuits only in here.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.base import Backend
-from pl_espovm._pennylane.binding import Binder, BoundMeasurement
-from pl_espovm._pennylane.job import Answers
+from pl_espovm._backends.tapes import without_gradients
+from pl_espovm._inputs.parameters import check_finite, detached
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import read_device_wires, with_plain_wires
+from pl_espovm._pennylane.binding import BoundMeasurement, bind, evaluations_of
+from pl_espovm._pennylane.differentiable import real_gates
+from pl_espovm._pennylane.evaluation import Answers, Evaluation, Task, run
 from pl_espovm._pennylane.measurements import ShadowMeasurement
-from pl_espovm._pennylane.session import Session
+from pl_espovm._pennylane.memory import Memory
 from pl_espovm._results.shadow import Shadow
 
 
 class ShadowDevice(qml.devices.Device):
-    """Runs shadow measurements on a backend, and passes PennyLane's own on to it."""
+    """Runs shadow measurements on a backend, and passes PennyLane's own on to it.
 
-    def __init__(self, backend: Backend, session: Session) -> None:
-        self.backend, self.session = backend, session
-        self._wires, self._shots = backend.device.wires, backend.device.shots
+    Only numbers can go back through PennyLane. A device that ``keeps_answers`` serves one call, and
+    keeps the estimates and shadows from the first run of each evaluation in ``answers``.
+    """
+
+    def __init__(self, backend: Backend, memory: Memory, keeps_answers: bool = False) -> None:
+        self.backend, self.memory, self.keeps_answers = backend, memory, keeps_answers
+        labels = read_device_wires(backend.device.wires)
+        self._labels = labels and qml.wires.Wires(labels)
+        self.answers: dict[Evaluation, list[Answers]] = {}
 
     @property
     def name(self) -> str:
         return self.backend.device.name
+
+    @property
+    def wires(self) -> Any:
+        return self._labels
+
+    @property
+    def shots(self) -> Any:
+        return self.backend.device.shots
 
     @property
     def tracker(self) -> Any:
@@ -39,37 +58,49 @@ class ShadowDevice(qml.devices.Device):
         self.backend.device.tracker = tracker
 
     def setup_execution_config(self, config: Any = None, circuit: Any = None) -> Any:
-        return config or qml.devices.ExecutionConfig()
+        config = config or qml.devices.ExecutionConfig()
+        # PennyLane's conversion makes gates, so it is left to execute, where threads take turns.
+        # Under jax.jit, the option is what makes PennyLane call back with numbers.
+        return replace(config, convert_to_numpy=config.interface is qml.math.Interface.JAX_JIT)
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        return qml.CompilePipeline(qml.transforms.broadcast_expand)
+        return qml.CompilePipeline()
 
+    @unrecorded()
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
-        measurements = [m for tape in circuits for m in tape.measurements]
-        if any(isinstance(m, ShadowMeasurement) for m in measurements):
-            # Some optimisers, such as QNSPSA, build the QNode's tapes and run them themselves.
-            bound, finish = Binder(self.backend, self.session).transform()(list(circuits))
-            return finish(self.execute(bound, execution_config))
-        start = next(
-            (m.ticket.start for m in measurements if isinstance(m, BoundMeasurement)), None
-        )
-        with self.session.attempt(start), qml.QueuingManager.stop_recording():
-            others = self._run_others(circuits, self.setup_execution_config(execution_config))
-            ours = self._run_shadows(circuits)
-        return tuple(map(_merge, circuits, ours, others))
+        config = execution_config or qml.devices.ExecutionConfig()
+        parts = list(map(self._split, circuits))
+        tapes = [_runnable(tape) for batch, _ in parts for tape in batch]
+        evaluations = evaluations_of(tapes)
+        if config.interface is qml.math.Interface.JAX_JIT:  # Only now are the numbers known.
+            for tape in tapes:
+                check_finite(tape.operations)
+        with self.memory.attempt(next((each.start for each in evaluations), None)):
+            others = self._run_others(tapes, config)
+            ours = self._run_shadows(tapes, evaluations)
+        results = map(_merge, tapes, ours, others)
+        return tuple(stack([next(results) for _ in batch]) for batch, stack in parts)
 
-    def _run_shadows(self, tapes: Sequence[Any]) -> list[list[Answers]]:
-        by_ticket = defaultdict(list)
-        for index, tape in enumerate(tapes):
-            for ticket in {m.ticket for m in tape.measurements if isinstance(m, BoundMeasurement)}:
-                by_ticket[ticket].append(index)
+    def _split(self, tape: Any) -> Any:
+        # Some optimisers, such as QNSPSA, build the QNode's tapes and run them themselves.
+        if any(isinstance(m, ShadowMeasurement) for m in tape.measurements):
+            tapes, stack = bind(with_plain_wires(tape), self.backend, self.memory)
+            check_only_numbers(tapes)
+            return tapes, stack
+        return qml.transforms.broadcast_expand(tape)
+
+    def _run_shadows(
+        self, tapes: Sequence[Any], evaluations: dict[Evaluation, list[int]]
+    ) -> list[list[Answers]]:
         results: list[list[Answers]] = [[] for _ in tapes]
-        for ticket, indices in by_ticket.items():
-            own = [tapes[index] for index in indices]
-            answers = ticket.job.run(own, self.session.rng, not ticket.wants_answers)
-            if ticket.wants_answers:
-                ticket.answers, ticket.wants_answers = answers[0], False
-            for index, answer in zip(indices, answers, strict=True):
+        tasks = [
+            Task(each, [tapes[k] for k in indices], not self.keeps_answers or each in self.answers)
+            for each, indices in evaluations.items()
+        ]
+        for task, answers in zip(tasks, run(tasks, self.memory.rng), strict=True):
+            if not task.values_only:
+                self.answers[task.evaluation] = answers[0]
+            for index, answer in zip(evaluations[task.evaluation], answers, strict=True):
                 results[index] = answer
         return results
 
@@ -83,11 +114,37 @@ class ShadowDevice(qml.devices.Device):
         if not any(parts):
             return parts
         batch = [tape for part in parts for tape in part]
-        results = iter(self.backend.run(batch, self.session.rng, **vars(config.mcm_config)))
+        results = iter(self.backend.run(batch, self.memory.rng, **vars(config.mcm_config)))
         return [
             [next(results) if len(tape.measurements) > 1 else [next(results)] for tape in part]
             for part in parts
         ]
+
+
+def check_only_numbers(tapes: Sequence[Any]) -> None:
+    """Refuse a shadow where nothing but a number can come back."""
+    if any(group.open_ended for each in evaluations_of(tapes) for group in each.groups):
+        raise ValueError(
+            "espovm.shadow() is no number, so a gradient transform, an optimiser or jax.jit cannot "
+            "use it. Return it from a QNode that you call yourself."
+        )
+
+
+def _runnable(tape: Any) -> Any:
+    """Return the tape with plain numbers and real gates."""
+    trained = {tape.par_info[index]["op_idx"] for index in tape.trainable_params}
+    parts = [real_gates(detached(op)) for op in tape.operations]
+    # A stand-in's parameters are not those of its gates, so they are numbered anew.
+    sources = [k for k, gates in enumerate(parts) for gate in gates for _ in gate.data]
+    measurements = tape.measurements
+    if any(m.obs is not None for m in measurements):
+        measurements = without_gradients(qml.tape.QuantumScript([], measurements)).measurements
+    return qml.tape.QuantumScript(
+        [gate for gates in parts for gate in gates],
+        measurements,
+        tape.shots,
+        [index for index, source in enumerate(sources) if source in trained],
+    )
 
 
 def _merge(tape: Any, ours: Sequence[Answers], others: Sequence[Sequence[Any]]) -> Any:
@@ -104,5 +161,5 @@ def _merge(tape: Any, ours: Sequence[Answers], others: Sequence[Sequence[Any]]) 
 
 
 def _number(answer: Any) -> np.float64:
-    """A shadow cannot pass through autodiff, so a zero holds its place and its ticket holds it."""
+    """Return what PennyLane sees of an answer. To it, a shadow is the constant 0."""
     return np.float64(0.0 if answer is None or isinstance(answer, Shadow) else float(answer))

@@ -1,23 +1,30 @@
-"""The measurements that a QNode returns."""
+"""The measurements that a QNode returns.
+
+A measurement has no public way to give its name or to be copied. So ``_shortname``, ``_flatten``
+and ``_unflatten``, which PennyLane asks of its subclasses, stand here and nowhere else.
+"""
 
 import itertools
-import sys
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from types import FrameType
 from typing import Any, NoReturn
 
 import pennylane as qml
 
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._estimation.estimator import check_control_variate
-from pl_espovm._inputs.observables import check_operator
+from pl_espovm._inputs.observables import Observable, read_observable
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.wires import read_wires
 from pl_espovm._quantities.target import Target
 
 _SERIALS = itertools.count()
+_EXPECTED = ContextVar("shadows_expected", default=False)
 _MISSING_DECORATOR = (
-    "espovm.{} is returned from a QNode that lacks its decorator. "
+    "{} is returned from a QNode that lacks its decorator. "
     "Put @espovm.with_shadows above @qml.qnode."
 )
 
@@ -28,9 +35,11 @@ class Request:
 
     wires: Wires | None
     target: Target | None = None
-    observable: Any = None
+    observable: Observable | None = None
     noise: MeasurementNoise | None = None
     control_variate: bool | None = None
+    collapses: int = 0
+    """How many mid-circuit measurements had been recorded when it was made."""
 
     @property
     def name(self) -> str:
@@ -64,7 +73,7 @@ class ScalarMeasurement(qml.measurements.MeasurementTransform):
         return isinstance(other, ScalarMeasurement) and self._serial == other._serial
 
     def process(self, tape: Any, device: Any) -> NoReturn:
-        raise ValueError(_MISSING_DECORATOR.format(self._shortname))
+        raise ValueError(_MISSING_DECORATOR.format(self))
 
 
 class ShadowMeasurement(ScalarMeasurement):
@@ -88,7 +97,7 @@ class ShadowMeasurement(ScalarMeasurement):
 
     def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "ShadowMeasurement":
         wires, observable = self.request.wires, self.request.observable
-        with qml.QueuingManager.stop_recording():
+        with unrecorded():
             wires = wires and tuple(wire_map.get(wire, wire) for wire in wires)
             observable = None if observable is None else observable.map_wires(wire_map)
             return ShadowMeasurement(replace(self.request, wires=wires, observable=observable))
@@ -120,7 +129,7 @@ def fidelity(
     """
     check_control_variate(control_variate)
     return _measurement(
-        Request(checked_wires(wires), as_target(target), None, mitigate, control_variate)
+        Request(read_wires(wires), as_target(target), None, mitigate, control_variate)
     )
 
 
@@ -140,9 +149,8 @@ def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> Shad
     >>> round(float(circuit()), 6)
     1.5
     """
-    check_operator(observable)
-    qml.QueuingManager.remove(observable)
-    return _measurement(Request(tuple(observable.wires), None, observable, mitigate))
+    read = read_observable(observable)
+    return _measurement(Request(read.wires, None, read, mitigate))
 
 
 def shadow(wires: Any = None) -> ShadowMeasurement:
@@ -156,29 +164,41 @@ def shadow(wires: Any = None) -> ShadowMeasurement:
     >>> collect()
     <Shadow of 2 wires: 1,000 shots, 900 complex settings>
     """
-    return _measurement(Request(checked_wires(wires)))
+    return _measurement(Request(read_wires(wires)))
 
 
-def checked_wires(wires: Any) -> Wires | None:
-    """Return one label, or an iterable of distinct labels, as a tuple."""
-    if wires is None:
-        return None
-    wires = wires.tolist() if hasattr(wires, "tolist") else wires
-    labels = (
-        tuple(wires) if isinstance(wires, Iterable) and not isinstance(wires, str) else (wires,)
-    )
-    if not labels or len(set(labels)) < len(labels):
-        raise ValueError(f"wires is {list(labels)}. Name at least one wire, and none twice.")
-    return labels
+@contextmanager
+def shadows_expected() -> Iterator[None]:
+    """Mark the recording of a QNode that can run shadow measurements."""
+    token = _EXPECTED.set(True)
+    try:
+        yield
+    finally:
+        _EXPECTED.reset(token)
+
+
+def check_collapses_kept(tape: Any) -> None:
+    """Refuse a tape whose mid-circuit measurements were deferred without regard to our wires."""
+    for measurement in tape.measurements:
+        if isinstance(measurement, ShadowMeasurement) and measurement.request.wires is None:
+            collapses = measurement.request.collapses
+            if collapses and collapses > _count_collapses(tape.operations):
+                raise ValueError(
+                    "defer_measurements has removed a mid-circuit measurement without knowing "
+                    f"that {measurement} reads its wire. Name the measured wires with wires=."
+                )
+
+
+def _count_collapses(operations: Iterable[Any]) -> int:
+    return sum(isinstance(op, qml.ops.MidMeasure) for op in operations)
 
 
 def _measurement(request: Request) -> ShadowMeasurement:
     check_noise("mitigate", request.noise)
     # Each device rejects an unknown measurement in its own words, and some only after running it.
-    # So the QNode that is recording is looked up, to give one error before any of that.
-    frame: FrameType | None = sys._getframe()
-    while frame and frame.f_code is not qml.QNode.construct.__wrapped__.__code__:
-        frame = frame.f_back
-    if frame and not getattr(frame.f_locals["self"], "_expands_shadows", False):
-        raise ValueError(_MISSING_DECORATOR.format(request.name))
-    return ShadowMeasurement(request)
+    # PennyLane tells its debugger, and no one else, when a QNode is being recorded.
+    if qml.debugging.PLDB.has_active_dev() and not _EXPECTED.get():
+        raise ValueError(_MISSING_DECORATOR.format(f"espovm.{request.name}"))
+    recorded = qml.QueuingManager.active_context()
+    collapses = _count_collapses(item for item, _ in recorded.items()) if recorded else 0
+    return ShadowMeasurement(replace(request, collapses=collapses))

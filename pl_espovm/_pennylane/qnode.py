@@ -1,34 +1,32 @@
 """The decorator, and the QNode that it returns."""
 
-import copy
+import functools
+import threading
 from concurrent.futures import Executor
 from typing import Any
 
 import pennylane as qml
-from pennylane.workflow.qnode import _to_qfunc_output_type
 
 from pl_espovm._backends.plugins import backend_for
-from pl_espovm._backends.tapes import has_gradients, without_gradients
+from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.runner import Runner
+from pl_espovm._inputs.parameters import is_symbolic, is_traced
+from pl_espovm._inputs.recording import OwnQueue, unrecorded
+from pl_espovm._inputs.wires import with_plain_wires
 from pl_espovm._io.storage import PathLike
-from pl_espovm._pennylane.binding import Binder
+from pl_espovm._pennylane.call import Call, is_differentiated, numbers_of, shaped_like
 from pl_espovm._pennylane.device import ShadowDevice
+from pl_espovm._pennylane.differentiable import Rewriter
+from pl_espovm._pennylane.gradients import check_diff_method, derivative_order, gradient_transform
 from pl_espovm._pennylane.grouping import with_named_wires
-from pl_espovm._pennylane.session import Session
+from pl_espovm._pennylane.measurements import check_collapses_kept, shadows_expected
+from pl_espovm._pennylane.memory import Memory
 from pl_espovm._schemes.options import Options, Seed
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
-_SHIFT_RULES = ("best", "parameter-shift", qml.gradients.param_shift, None)
-_TRANSPILE = qml.transforms.transpile.tape_transform
-_SPSA, _CENTRED = {"h": 0.1}, {"h": 0.1, "strategy": "center", "approx_order": 2}
-_DIFFERENCES: dict[Any, dict[str, Any]] = {
-    "spsa": _SPSA,
-    qml.gradients.spsa_grad: _SPSA,
-    "finite-diff": _CENTRED,
-    qml.gradients.finite_diff: _CENTRED,
-}
-"""Defaults with shots. PennyLane's steps of 1e-5 and less would divide shot noise by as much."""
+_READ_THE_WIRES = (qml.transforms.transpile.tape_transform, qml.defer_measurements.tape_transform)
+"""Transforms that must know which wires are measured."""
 
 
 def with_shadows(
@@ -100,41 +98,47 @@ def with_shadows(
                 f"with_shadows was given {qnode!r:.80}, not a QNode. Put it above @qml.qnode, "
                 "and pass its options by name."
             )
-        return ShadowQNode.around(qnode, Session(options, seed, checkpoint))
+        return ShadowQNode(qnode, Memory(options, seed, checkpoint))
 
     return decorate if qnode is None else decorate(qnode)
 
 
 class ShadowQNode(qml.QNode):
-    """A QNode that hands its shadow measurements to a :class:`ShadowDevice`."""
+    """A copy of a QNode that hands its shadow measurements to a :class:`ShadowDevice`."""
 
-    _expands_shadows = True
-    estimates: Any = None
     device: ShadowDevice
     _earlier_transforms: int
 
-    @classmethod
-    def around(cls, qnode: Any, session: Session) -> "ShadowQNode":
-        if qnode.diff_method not in (*_SHIFT_RULES, *_DIFFERENCES):
-            raise ValueError(
-                f"diff_method is {qnode.diff_method!r}, which cannot differentiate snapshots. "
-                "Use 'parameter-shift' or 'spsa'."
-            )
-        decorated = qml.QNode.__copy__(qnode)
-        decorated.__class__ = cls
-        if isinstance(qnode, ShadowQNode):
-            decorated.device = ShadowDevice(qnode.device.backend, session)
-        else:
-            decorated.device = ShadowDevice(backend_for(qnode.device), session)
-            decorated._earlier_transforms = len(qnode.compile_pipeline)
-        decorated.estimates = None
-        return decorated
+    def __init__(self, qnode: Any, memory: Memory) -> None:
+        check_diff_method(qnode.diff_method)
+        ours = isinstance(qnode.device, ShadowDevice)
+        backend = qnode.device.backend if ours else backend_for(qnode.device)
+        super().__init__(
+            qnode.func,
+            ShadowDevice(backend, memory),
+            qnode.interface,
+            qnode.diff_method,
+            shots=_own_shots(qnode),
+            gradient_kwargs=dict(qnode.gradient_kwargs),
+            **qnode.execute_kwargs,
+        )
+        self.compile_pipeline.extend(qnode.compile_pipeline)
+        decorated = isinstance(qnode, ShadowQNode)
+        self._earlier_transforms = (
+            qnode._earlier_transforms if decorated else len(qnode.compile_pipeline)
+        )
+        self._estimates: dict[int | None, Any] = {None: None}
+
+    @property
+    def estimates(self) -> Any:
+        """The estimates of this thread's latest call, or else of any thread's."""
+        return self._estimates.get(threading.get_ident(), self._estimates[None])
 
     def __copy__(self) -> "ShadowQNode":
-        return self.around(self, self.device.session)
+        return ShadowQNode(self, self.device.memory)
 
     def update(self, **kwargs: Any) -> "ShadowQNode":
-        updated = self.around(super().update(**kwargs), self.device.session)
+        updated = ShadowQNode(super().update(**kwargs), self.device.memory)
         updated._earlier_transforms = self._earlier_transforms
         return updated
 
@@ -142,11 +146,12 @@ class ShadowQNode(qml.QNode):
         """Return the transforms of the preparation, those of whole circuits, and the final ones.
 
         A noise transform that was applied after the decorator must see the measurement circuit.
+        A final transform, such as a gradient's, comes after the step that decomposes for it.
         """
         before, noise, final = [], [], []
         for index, bound in enumerate(self.compile_pipeline):
             if bound.is_final_transform:
-                final.append(bound)
+                final += [before.pop(), bound] if bound.expand_transform else [bound]
             elif index >= self._earlier_transforms and bound.tape_transform in _NOISE_TRANSFORMS:
                 noise.append(bound)
             else:
@@ -154,53 +159,87 @@ class ShadowQNode(qml.QNode):
         return before, noise, final
 
     def construct(self, args: Any, kwargs: Any) -> Any:
-        tape = super().construct(args, kwargs)
-        # A transform may reorder the wires of a device that has none, or swap those of any device.
-        routed = any(bound.tape_transform is _TRANSPILE for bound in self.compile_pipeline)
-        return (
-            with_named_wires(tape, self.device.wires) if routed or not self.device.wires else tape
-        )
+        return self._record(args, kwargs)[0]
 
-    def _impl_call(self, *args: Any, **kwargs: Any) -> Any:
-        tape, self.estimates = self.construct(args, kwargs), None
+    @unrecorded()
+    def _record(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        """Run the quantum function, and return its tape and what it returned."""
+        queue, outputs = OwnQueue(), []
+
+        @functools.wraps(self.func)
+        def recorded(*args: Any, **kwargs: Any) -> Any:
+            with queue, shadows_expected():
+                outputs.append(self.func(*args, **kwargs))
+            for item in queue.queue:
+                if isinstance(item, qml.measurements.MeasurementProcess):
+                    qml.QueuingManager.append(item)
+            return outputs[0]
+
+        # A plain QNode checks what was returned, and knows the shots.
+        plain = qml.QNode(recorded, self.device, diff_method=None, shots=_own_shots(self))
+        shots = plain.construct(args, kwargs).shots
+        tape = with_plain_wires(qml.tape.QuantumScript.from_queue(queue, shots))
+        tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
+        check_collapses_kept(tape)
+        # A transform may reorder the wires of a device that has none.
+        needed = any(bound.tape_transform in _READ_THE_WIRES for bound in self.compile_pipeline)
+        if needed or not self.device.wires:
+            tape = with_named_wires(tape, self.device.wires)
+        return tape, outputs[0]
+
+    @unrecorded()
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self._keep(None)
+        tape, output = self._record(args, kwargs)
         before, noise, final = self.split_transforms()
-        _check_transforms(tape, noise, final)
-        backend, session = backend_for(self.device.backend.device, noise), self.device.session
-        binder = Binder(
-            backend, session, not final, self.interface, self.execute_kwargs["max_diff"]
-        )
-        pipeline = qml.CompilePipeline([*before, binder.transform(), *final])
-        if final:  # A gradient transform replays the pipeline that it finds on the QNode.
-            twin = copy.copy(self)
-            twin._compile_pipeline = pipeline
+        _check_noise_rates(tape, noise)
+        backend = backend_for(self.device.backend.device, noise)
+        numbers_only = bool(final) or any(map(is_symbolic, numbers_of(tape)))
+        device = ShadowDevice(backend, self.device.memory, keeps_answers=not numbers_only)
+        max_diff = self.execute_kwargs["max_diff"]
+        # A transform may bring a trained parameter of its own, as a noise rate is.
+        differentiated = self.diff_method is not None and (bool(before) or is_differentiated(tape))
+        rewriter = Rewriter(is_traced, max_diff) if differentiated else None
+        order = derivative_order(final[-1], bool(tape.shots)) if final else 0
+        if order:
+            rewriter = Rewriter(_may_be_trained, order)
+        call = Call(device, rewriter, self.interface, max_diff)
+        pipeline = qml.CompilePipeline([*before, call.transform(), *final])
+        if final:  # A gradient transform replays the pipeline that it finds on a QNode.
+            twin = qml.QNode(self.func, device, self.interface, shots=tape.shots)
+            twin.compile_pipeline.extend(pipeline)
             pipeline.set_classical_component(twin, args, kwargs)
-        defaults = _DIFFERENCES.get(self.diff_method, {}) if tape.shots else {}
         (result,) = qml.execute(
             [tape],
-            ShadowDevice(backend, session),
-            self.diff_method,
+            device,
+            gradient_transform(self.diff_method, order + 1) if differentiated else None,
             self.interface,
             transform_program=pipeline,
-            gradient_kwargs=defaults | self.gradient_kwargs,
+            gradient_kwargs=self.gradient_kwargs,
             **self.execute_kwargs,
         )
-        self.estimates = binder.estimates_behind(result)
-        return _to_qfunc_output_type(result, self._qfunc_output, tape.shots.has_partitioned_shots)
+        self._keep(call.estimates_behind(result))
+        return shaped_like(output, result, tape.shots)
+
+    def _keep(self, estimates: Any) -> None:
+        self._estimates[None] = self._estimates[threading.get_ident()] = estimates
 
 
-def _check_transforms(tape: Any, noise: list[Any], final: list[Any]) -> None:
-    """Refuse a gradient that would be lost, or that would be nothing but shot noise."""
+def _own_shots(qnode: Any) -> Any:
+    """Return the ``shots`` with which to make a QNode like this one."""
+    return "unset" if qnode.shots == qnode.device.shots else qnode.shots
+
+
+def _may_be_trained(value: Any) -> bool:
+    """Say whether a gradient transform may shift ``value``. Under JAX, it decides that later."""
+    return qml.math.get_interface(value) == "jax" or bool(qml.math.requires_grad(value))
+
+
+def _check_noise_rates(tape: Any, noise: list[Any]) -> None:
     if noise:
         noisy, _ = qml.CompilePipeline(noise)([without_gradients(tape)])
-        if any(map(has_gradients, noisy)):
+        if any(map(is_differentiated, noisy)):
             raise ValueError(
                 "a noise transform above with_shadows has a rate that requires grad, and would get "
                 "none. Detach the rate, or put the transform below with_shadows."
-            )
-    differences = (qml.gradients.spsa_grad.tape_transform, qml.gradients.finite_diff.tape_transform)
-    for bound in final:
-        if tape.shots and bound.tape_transform in differences and "h" not in bound.kwargs:
-            raise ValueError(
-                f"{bound.tape_transform.__name__} has no step h, and its default would divide shot "
-                "noise by 1e-5 or less. Pass h=0.1, or use parameter shift."
             )

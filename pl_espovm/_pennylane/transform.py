@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.tapes import Register, bits_of_counts, has_gradients, without_gradients
+from pl_espovm._backends.tapes import Register, bits_of_counts, without_gradients
+from pl_espovm._inputs.parameters import check_finite
+from pl_espovm._inputs.wires import read_wires, with_plain_wires
+from pl_espovm._pennylane.call import is_differentiated
 from pl_espovm._pennylane.grouping import group_measurements
-from pl_espovm._pennylane.measurements import ShadowMeasurement, checked_wires
+from pl_espovm._pennylane.measurements import (
+    ShadowMeasurement,
+    check_collapses_kept,
+    shadows_expected,
+)
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._schemes.options import Options, Seed, generator
 from pl_espovm._schemes.plan import Plan
@@ -45,7 +52,8 @@ def shadow_tapes(
         z_fraction=z_fraction,
         block_size=block_size,
     )
-    rng, device_wires = generator(seed), checked_wires(device_wires)
+    rng, device_wires = generator(seed), read_wires(device_wires)
+    tape = with_plain_wires(tape)
     groups = group_measurements(tape, device_wires, options)
     if not groups:
         return [tape], lambda results: results[0]
@@ -88,11 +96,13 @@ def shadow_tapes(
 
 
 def _check_tape(tape: Any) -> None:
+    check_finite(tape.operations)
+    check_collapses_kept(tape)
     if not tape.shots:
         raise ValueError("the tape has no shots to take snapshots with. Give it shots=.")
     if tape.batch_size is not None:
         raise ValueError("the tape has broadcast parameters. Apply broadcast_expand first.")
-    if has_gradients(tape):
+    if is_differentiated(tape):
         raise ValueError(
             "a parameter requires grad, but PennyLane cannot differentiate the counts of "
             "shadow_tapes. Use with_shadows, or detach the parameters."
@@ -110,5 +120,5 @@ def _on_qnode(transform: Any, qnode: Any, args: Any, options: dict[str, Any]) ->
     decorated = copy.copy(qnode)
     decorated.compile_pipeline.append(qml.transforms.core.BoundTransform(transform, args, options))
     decorated.execute_kwargs["cache"], decorated.diff_method = False, None
-    decorated._expands_shadows = True
+    decorated.func = shadows_expected()(qnode.func)
     return decorated

@@ -3,9 +3,20 @@
 import math
 from collections.abc import Sequence
 
-from pl_espovm._core.errors import checked_confidence
-from pl_espovm._core.tensors import Cotangent, Tensor, to_tensor, with_gradient
+from pl_espovm._core.errors import checked_confidence, warn
+from pl_espovm._core.tensors import Cotangent, Tensor, is_grad_enabled, to_tensor, with_gradient
 from pl_espovm._estimation.moments import Moments
+
+
+def warn_of_lost_gradient() -> None:
+    """Warn that a number from a shadow is a constant to the circuit that was being trained."""
+    if is_grad_enabled():
+        warn(
+            "this shadow's circuit has trained parameters, but a shadow passes no gradient on to "
+            "them. To train them, return espovm.fidelity or espovm.expval from the QNode. To only "
+            "look, detach them or use torch.no_grad().",
+            UserWarning,
+        )
 
 
 class Estimate:
@@ -19,6 +30,8 @@ class Estimate:
     True
     """
 
+    _loses_gradient = False
+
     def __init__(
         self, moments: Moments, cotangents: Sequence[Cotangent] = (), family: int = 1
     ) -> None:
@@ -28,6 +41,8 @@ class Estimate:
     @property
     def value(self) -> Tensor:
         """The estimate, with the gradient of a target or of coefficients that require one."""
+        if self._loses_gradient:
+            warn_of_lost_gradient()
         return self._value.clone()
 
     @property

@@ -14,6 +14,7 @@ from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import is_real
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.gates import check_storable, from_gates, to_gates
+from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
 from pl_espovm._io.documents import plan_document, read_plan
@@ -43,18 +44,19 @@ def plan(qnode: Any) -> Callable[..., "Experiment"]:
     if not isinstance(qnode, qml.QNode):
         raise TypeError(f"plan was given {qnode!r:.80}. Pass a QNode, and then its arguments.")
     decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
-    session, device_wires = decorated.device.session, decorated.device.wires
+    memory, device_wires = decorated.device.memory, decorated.device.wires
 
     def planned(*args: Any, **kwargs: Any) -> Experiment:
         before, noise, final = decorated.split_transforms()
         tapes, _ = qml.CompilePipeline(before)([decorated.construct(args, kwargs)])
-        if noise or final or session.options.simulate_noise is not None:
+        if noise or final or memory.options.simulate_noise is not None:
             raise ValueError(
                 "the QNode simulates noise in its measurement or returns a gradient, and exported "
                 "circuits do neither. Plan the QNode without that option or transform."
             )
         _check_single_run(tapes)
-        group, *others = group_measurements(tapes[0], device_wires, session.options)
+        check_finite(tapes[0].operations)
+        group, *others = group_measurements(tapes[0], device_wires, memory.options)
         if others:
             raise ValueError(
                 f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
@@ -63,7 +65,7 @@ def plan(qnode: Any) -> Callable[..., "Experiment"]:
         tape = without_gradients(tapes[0])
         register = Register.of(group.scheme, tape.op_wires, device_wires)
         sizes = group.allocate(tape.shots.total_shots, fast_path=False)
-        drawn = Plan.draw(group.scheme, sizes, child(session.rng))
+        drawn = Plan.draw(group.scheme, sizes, child(memory.rng))
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
         return Experiment(drawn, wires, tape.operations, _predicted_errors(group, sizes), {})
 

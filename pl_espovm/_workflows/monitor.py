@@ -13,6 +13,7 @@ from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._io.storage import PathLike
+from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 
@@ -90,7 +91,9 @@ class Monitor:
     def _check_qnode(self, qnode: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         """Find a wrong measurement or a target of the wrong size before the first shot."""
         measurements = qnode.construct(args, kwargs).measurements
-        if [getattr(m, "_shortname", None) for m in measurements] != ["shadow"]:
+        if [isinstance(m, ShadowMeasurement) and m.request.name for m in measurements] != [
+            "shadow"
+        ]:
             raise TypeError(
                 f"collect returns {measurements}. Return espovm.shadow() alone from it."
             )

@@ -166,7 +166,6 @@ def test_the_decorator_wants_a_qnode():
         (lambda: espovm.fidelity(BELL), {"shots": 3}, "shots is 3"),
         (lambda: espovm.fidelity(BELL), {"shots": 10**12, "shots_per_setting": 1}, "limit"),
         (lambda: espovm.expval(qml.S(0)), {}, "not Hermitian"),
-        (lambda: espovm.expval(np.eye(4)), {}, "qml.Hermitian"),
         (espovm.shadow, {"shots": None}, "needs shots"),
         (lambda: espovm.shadow(range(5)), {"layout": "gadget", "wires": 7}, "10 spare.* has 2"),
     ],

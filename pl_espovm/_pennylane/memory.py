@@ -18,8 +18,11 @@ Mark = tuple[Mapping[str, Any], Counter[str]]
 _FAST_PATHS = (StateSampler,)
 
 
-class Session:
-    """Options, the generator that every call draws new settings from, and the checkpoint."""
+class Memory:
+    """A QNode's options, the generator that each call draws from, and its checkpoint.
+
+    Copies of the QNode, such as those that transforms make, share one memory.
+    """
 
     def __init__(self, options: Options, seed: Seed, checkpoint: PathLike | None = None) -> None:
         self.options, self.rng = options, generator(seed)
@@ -34,7 +37,7 @@ class Session:
         return CircuitSampler(backend, self.options.runner, self.checkpoint)
 
     def mark(self) -> Mark | None:
-        """Note where the session stands, if it keeps a checkpoint."""
+        """Return the point at which a call starts, for :meth:`attempt`."""
         if self.checkpoint is None:
             return None
         return self.rng.bit_generator.state, self.checkpoint.opened.copy()

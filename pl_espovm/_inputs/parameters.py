@@ -1,0 +1,98 @@
+"""The numbers that a circuit's gates hold."""
+
+import cmath
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from scipy import sparse
+
+from pl_espovm._core.errors import listed
+from pl_espovm._core.tensors import is_trainable
+
+
+def parameters_of(item: Any) -> Iterator[Any]:
+    """Yield the numbers and arrays of a gate, some of them twice.
+
+    ``op.data`` is not all of them: it lacks an exponent, and the coefficients of an ``Evolution``.
+    """
+    if isinstance(item, qml.operation.Operator):
+        for part in (*item.data, *item.hyperparameters.values()):
+            yield from parameters_of(part)
+    elif isinstance(item, list | tuple):
+        for part in item:
+            yield from parameters_of(part)
+    elif isinstance(item, numbers.Number) or hasattr(item, "dtype"):
+        yield item
+
+
+def is_traced(value: Any) -> bool:
+    """Say whether torch, autograd or JAX is now recording what is done with ``value``."""
+    if qml.math.get_interface(value) in ("autograd", "jax"):
+        return bool(qml.math.in_backprop(value))
+    return is_trainable(value)
+
+
+def is_symbolic(value: Any) -> bool:
+    """Say whether ``value`` has no one value yet, as under ``jax.jit`` and ``jax.vmap``."""
+    return bool(qml.math.get_interface(value) == "jax" and qml.math.is_abstract(value))
+
+
+def plain(value: Any) -> Any:
+    """Return the numbers of a parameter in NumPy, whoever traces it."""
+    return np.asarray(qml.math.to_numpy(qml.math.detach(value)))
+
+
+def taken_apart(op: Any) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
+    """Return a gate's parameters, and the function that makes the gate again from others.
+
+    ``bind_new_parameters`` spoils some gates that hold others, so it serves only the simplest, and
+    those of a user's own that are no proper pytrees.
+    """
+    bind = partial(qml.ops.functions.bind_new_parameters, op)
+    if not op.hyperparameters:
+        return op.data, bind
+    leaves, structure = qml.pytrees.flatten(op)
+
+    def rebuild(values: list[Any]) -> Any:
+        try:
+            return qml.pytrees.unflatten(values, structure)
+        except TypeError:
+            return bind(values)
+
+    return leaves, rebuild
+
+
+def detached(op: Any) -> Any:
+    """Return the gate with NumPy parameters. It is the same object if it has no others."""
+    if all(qml.math.get_interface(value) == "numpy" for value in parameters_of(op)):
+        return op
+    values, rebuild = taken_apart(op)
+    return rebuild(qml.math.unwrap(list(map(qml.math.detach, values))))
+
+
+def gate_name(op: Any) -> str:
+    """Return the words by which a message points to a gate."""
+    return f"{op.name} on the wires [{listed(op.wires)}]"
+
+
+def check_finite(operations: Iterable[Any]) -> None:
+    """Refuse a gate with a NaN or an infinity, which simulators and devices would run anyway."""
+    for op in operations:
+        if not all(map(_is_finite, parameters_of(op))):
+            raise ValueError(
+                f"{gate_name(op)} has a parameter that is NaN or infinite. If it is being trained, "
+                "the optimiser has diverged: lower its step size."
+            )
+
+
+def _is_finite(value: Any) -> bool:
+    if isinstance(value, float | complex):
+        return cmath.isfinite(value)
+    if isinstance(value, int) or is_symbolic(value):
+        return True
+    array = value.tocoo().data if sparse.issparse(value) else plain(value)
+    return array.dtype.kind not in "fc" or bool(np.isfinite(array).all())

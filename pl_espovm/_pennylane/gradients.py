@@ -1,0 +1,73 @@
+"""Which of PennyLane's gradient transforms work with shots, and with what defaults."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pennylane as qml
+
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._pennylane.differentiable import StandIn, no_derivative
+
+_SHIFT, _SPSA, _FINITE = (
+    qml.gradients.param_shift,
+    qml.gradients.spsa_grad,
+    qml.gradients.finite_diff,
+)
+_NAMED = {"best": _SHIFT, "parameter-shift": _SHIFT, "spsa": _SPSA, "finite-diff": _FINITE}
+_STEPS: dict[Any, dict[str, Any]] = {
+    _SPSA.tape_transform: {"h": 0.1},
+    _FINITE.tape_transform: {"h": 0.1, "strategy": "center", "approx_order": 2},
+}
+"""Defaults with shots. PennyLane's steps of 1e-5 and less would divide shot noise by as much."""
+_ORDERS = {
+    **{each.tape_transform: 1 for each in _NAMED.values()},
+    qml.gradients.param_shift_hessian.tape_transform: 2,
+}
+
+
+def check_diff_method(diff_method: Any) -> None:
+    """Refuse a method that needs the state or the observable."""
+    if diff_method not in (None, *_NAMED, *_NAMED.values()):
+        raise ValueError(
+            f"diff_method is {diff_method!r}, which cannot differentiate snapshots. "
+            "Use 'parameter-shift' or 'spsa'."
+        )
+
+
+def gradient_transform(diff_method: Any, order: int) -> Any:
+    """Return the transform that makes the shifted tapes of a backward pass.
+
+    ``order`` is 2 or more if the tapes are themselves the shifts of a gradient transform.
+    """
+    method = _NAMED.get(diff_method, diff_method)
+
+    @unrecorded()
+    def shifted(tape: Any, **options: Any) -> tuple[Sequence[Any], Callable[[Any], Any]]:
+        check_rules(tape, order)
+        defaults = _STEPS.get(method.tape_transform, {}) if tape.shots else {}
+        return method.tape_transform(tape, **defaults | options)
+
+    return qml.transform(shifted, expand_transform=unrecorded()(method.expand_transform))
+
+
+def check_rules(tape: Any, order: int = 1) -> None:
+    """Refuse a gate that has no derivative of this order, by its name.
+
+    A stand-in with no rule at all raises as soon as its recipe is read.
+    """
+    for index in range(len(tape.trainable_params)):
+        op = tape.get_operation(index)[0]
+        if isinstance(op, StandIn) and op.grad_recipe and order > 1:
+            raise no_derivative(op.hyperparameters["origin"], order)
+
+
+def derivative_order(bound: Any, has_shots: bool) -> int:
+    """Return which derivative a QNode's final transform takes, or 0. Refuse one that is wrong."""
+    if bound.tape_transform is qml.gradients.hadamard_grad.tape_transform:
+        check_diff_method("hadamard")
+    if has_shots and bound.tape_transform in _STEPS and "h" not in bound.kwargs:
+        raise ValueError(
+            f"{bound.tape_transform.__name__} has no step h, and its default would divide shot "
+            "noise by 1e-5 or less. Pass h=0.1, or use parameter shift."
+        )
+    return _ORDERS.get(bound.tape_transform, 0)
