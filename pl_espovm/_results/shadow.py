@@ -20,7 +20,7 @@ from pl_espovm._inputs.observables import Observable
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
 from pl_espovm._quantities.target import Target
-from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.estimate import Estimate, warn_of_lost_gradient
 from pl_espovm._results.pooling import Metadata, Pool
 from pl_espovm._schemes.plan import Record
 
@@ -39,7 +39,7 @@ class Shadow:
         self, record: Record, metadata: dict[str, Any] | None = None, progress: bool | None = None
     ) -> None:
         self._pool, self._metadata = Pool.of(record), Metadata(metadata or {})
-        self._progress = progress
+        self._progress, self._loses_gradient = progress, False
 
     @property
     def _record(self) -> Record:
@@ -144,7 +144,12 @@ class Shadow:
         for estimator in estimators:
             estimator.check(record.settings)
         answers = [Estimate(*each.estimate(record), len(estimators)) for each in estimators]
-        return asked.shaped(answers)
+        return asked.shaped(list(map(self._marked, answers)))
+
+    def _marked(self, estimate: Estimate) -> Estimate:
+        """Make the estimate's value warn if the shadow's circuit was being trained."""
+        estimate._loses_gradient = self._loses_gradient
+        return estimate
 
     def purity(self, *, groups: int = 1, mitigate: MeasurementNoise | None = None) -> Estimate:
         """Estimate tr(ρ²) without bias, on up to 12 wires. The shots that it needs grow as 2ⁿ.
@@ -154,9 +159,8 @@ class Shadow:
         True
         """
         check_noise("mitigate", mitigate)
-        return Estimate(
-            tomography.purity(self._record, mitigate, checked_integer("groups", groups))
-        )
+        moments = tomography.purity(self._record, mitigate, checked_integer("groups", groups))
+        return self._marked(Estimate(moments))
 
     def density_matrix(
         self, *, physical: bool = False, mitigate: MeasurementNoise | None = None
@@ -171,6 +175,8 @@ class Shadow:
         """
         check_noise("mitigate", mitigate)
         matrix = tomography.density_matrix(self._record, mitigate)
+        if self._loses_gradient:
+            warn_of_lost_gradient()
         return to_tensor(tomography.nearest_state(matrix) if physical else matrix)
 
     def __add__(self, other: "Shadow") -> "Shadow":
@@ -182,6 +188,7 @@ class Shadow:
             return NotImplemented
         total = copy.copy(self)
         total._pool, total._metadata = self._pool + other._pool, self._metadata + other._metadata
+        total._loses_gradient |= other._loses_gradient
         return total
 
     def __radd__(self, other: int) -> "Shadow":

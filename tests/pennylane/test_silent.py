@@ -148,6 +148,22 @@ def test_a_collapse_is_not_lost_by_deferring_it():
         espovm.shadow_tapes(tape, device_wires=range(3))
 
 
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda shadow: shadow.fidelity(PAIR).value,
+        lambda shadow: shadow.expval({"z": qml.Z(0)})["z"].value,
+        lambda shadow: shadow.purity().value,
+        lambda shadow: shadow.density_matrix(),
+    ],
+)
+def test_a_loss_from_a_shadow_of_a_trained_circuit_warns(ask):
+    collect = make(exponential, espovm.shadow, wires=2)
+    for shadow in (collect(leaf()), collect(0.7) + collect(leaf())):
+        with pytest.warns(UserWarning, match=r"espovm\.fidelity"):
+            ask(shadow)
+
+
 def test_autograd_is_told_that_a_shadow_has_no_gradient():
     collect = make(exponential, espovm.shadow, wires=2)
     with pytest.warns(UserWarning, match=r"espovm\.fidelity"):
