@@ -4,12 +4,12 @@ import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._core.errors import brief, is_integer
 from pl_espovm._inputs.clifford import SILENT
+from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
 
 _GATES = {
@@ -50,7 +50,7 @@ def to_gates(operations: Iterable[Any], index: Mapping[Hashable, int]) -> Iterat
             yield Gate("barrier", tuple(index[wire] for wire in op.wires or index))
         if op.name in SILENT:
             continue
-        _check_finite(op)
+        check_finite([op])
         qubits = tuple(index[wire] for wire in op.wires)
         if op.name in _GATES or op.name in _CHANNELS:
             yield Gate(_GATES.get(op.name, op.name), qubits, tuple(map(float, op.data)))
@@ -60,16 +60,6 @@ def to_gates(operations: Iterable[Any], index: Mapping[Hashable, int]) -> Iterat
             yield from to_gates(parts, index)
         else:
             yield Gate(op.name, qubits)
-
-
-def _check_finite(op: Any) -> None:
-    for value in op.data:
-        array = np.asarray(value)
-        if array.dtype.kind in "fc" and not np.isfinite(array).all():
-            raise ValueError(
-                f"{op.name} on the wires {brief(list(op.wires))} has the parameter "
-                f"{array[~np.isfinite(array)][0]}. Give it finite parameters."
-            )
 
 
 def check_storable(gates: Iterable[Gate]) -> None:

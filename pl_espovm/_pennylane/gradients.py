@@ -5,6 +5,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_espovm._core.errors import brief
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._pennylane.differentiable import StandIn, no_derivative
 
@@ -29,7 +30,7 @@ def check_diff_method(diff_method: Any) -> None:
     """Refuse a method that needs the state or the observable."""
     if diff_method not in (None, *_NAMED, *_NAMED.values()):
         raise ValueError(
-            f"diff_method is {diff_method!r}, which cannot differentiate snapshots. "
+            f"diff_method is {brief(diff_method)}, which cannot differentiate snapshots. "
             "Use 'parameter-shift' or 'spsa'."
         )
 

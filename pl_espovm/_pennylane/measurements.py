@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import pennylane as qml
 
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
+from pl_espovm._core.errors import brief
 from pl_espovm._estimation.estimator import check_control_variate
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.recording import unrecorded
@@ -185,7 +186,7 @@ def check_collapses_kept(tape: Any) -> None:
             if collapses and collapses > _count_collapses(tape.operations):
                 raise ValueError(
                     "defer_measurements has removed a mid-circuit measurement without knowing "
-                    f"that {measurement} reads its wire. Name the measured wires with wires=."
+                    f"that {brief(measurement)} reads its wire. Name the measured ones with wires=."
                 )
 
 

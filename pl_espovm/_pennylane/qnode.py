@@ -10,6 +10,7 @@ import pennylane as qml
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
+from pl_espovm._core.errors import brief
 from pl_espovm._core.runner import Runner
 from pl_espovm._inputs.parameters import is_symbolic, is_traced
 from pl_espovm._inputs.recording import OwnQueue, unrecorded
@@ -95,7 +96,7 @@ def with_shadows(
     def decorate(qnode: Any) -> ShadowQNode:
         if not isinstance(qnode, qml.QNode):
             raise TypeError(
-                f"with_shadows was given {qnode!r:.80}, not a QNode. Put it above @qml.qnode, "
+                f"with_shadows was given {brief(qnode)}, not a QNode. Put it above @qml.qnode, "
                 "and pass its options by name."
             )
         return ShadowQNode(qnode, Memory(options, seed, checkpoint))

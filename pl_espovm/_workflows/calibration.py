@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
-from pl_espovm._core.errors import MAX_WIRES
+from pl_espovm._core.errors import MAX_WIRES, brief
 from pl_espovm._io import storage
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._workflows.noise_fit import Fit
@@ -94,8 +94,8 @@ class Calibration(MeasurementNoise):
     def _rates_at(self, parameters: FloatArray, wires: Wires) -> Rates:
         if missing := [wire for wire in wires if wire not in self._wires]:
             raise ValueError(
-                f"the calibration does not cover the wires {missing}. Calibrate with the wires "
-                "that you measure."
+                f"the calibration does not cover the wires {brief(missing)}. Calibrate with the "
+                "wires that you measure."
             )
         (gates, flips), (i, j, _) = self._split(parameters), self._pairs.T
         matrix = np.full((len(self._wires),) * 2, np.nan)

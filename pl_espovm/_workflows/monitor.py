@@ -1,17 +1,19 @@
 """Watching a training run, and knowing when to stop."""
 
 import csv
+import io
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import pennylane as qml
 
-from pl_espovm._core.errors import check_choice, checked_confidence, checked_integer, is_real
+from pl_espovm._core.errors import brief, check_choice, checked_confidence, checked_integer, is_real
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.targets import as_target
+from pl_espovm._io.atomic import replacing
 from pl_espovm._io.storage import PathLike
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._results.estimate import Estimate
@@ -40,9 +42,9 @@ class Monitor:
         self, collect: Callable[..., Shadow], targets: Mapping[str, Any], every: int = 1
     ) -> None:
         if not callable(collect):
-            raise TypeError(f"collect is {collect!r:.80}. Pass a QNode that returns a shadow.")
+            raise TypeError(f"collect is {brief(collect)}. Pass a QNode that returns a shadow.")
         if not isinstance(targets, Mapping) or not targets:
-            raise TypeError(f"targets is {targets!r:.80}. Pass a dict like {{'ground': state}}.")
+            raise TypeError(f"targets is {brief(targets)}. Pass a dict like {{'ground': state}}.")
         with no_grad():
             self._targets = {name: as_target(target) for name, target in targets.items()}
         self._collect, self._every = collect, checked_integer("every", every)
@@ -76,7 +78,7 @@ class Monitor:
             self._check_qnode(self._collect, args, kwargs)
         shadow = self._collect(*args, **kwargs)
         if not isinstance(shadow, Shadow):
-            raise TypeError(f"collect gave {shadow!r:.80}. Return espovm.shadow() alone from it.")
+            raise TypeError(f"collect gave {brief(shadow)}. Return espovm.shadow() alone from it.")
         self._shots += shadow.num_shots
         self._looks += 1
         estimates = {name: shadow.fidelity(target) for name, target in self._targets.items()}
@@ -95,7 +97,7 @@ class Monitor:
             "shadow"
         ]:
             raise TypeError(
-                f"collect returns {measurements}. Return espovm.shadow() alone from it."
+                f"collect returns {brief(measurements)}. Return espovm.shadow() alone from it."
             )
         if wires := measurements[0].wires or qnode.device.wires:
             for target in self._targets.values():
@@ -123,7 +125,7 @@ class Monitor:
         However often it is asked, the chance that it ever says so wrongly is ``1 - confidence``.
         """
         if not is_real(threshold) or not 0 <= threshold < 1:
-            raise ValueError(f"threshold is {threshold!r}. Use a fidelity from 0 to below 1.")
+            raise ValueError(f"threshold is {brief(threshold)}. Use a fidelity from 0 to below 1.")
         return self.lower_bound(name, confidence) > threshold
 
     def __str__(self) -> str:
@@ -132,14 +134,19 @@ class Monitor:
         return ", ".join([*(f"{name} {e}" for name, e in latest.items()), f"{self._shots:,} shots"])
 
     def to_csv(self, path: PathLike) -> None:
-        """Write the history. A name that a spreadsheet would run as a formula gets a leading '."""
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, _COLUMNS)
-            writer.writeheader()
-            for row in self._rows:
-                name = str(row["name"])
-                guard = "'" if name.lstrip(" ").startswith(_FORMULA_STARTS) else ""
-                writer.writerow(row | {"name": guard + name})
+        """Write the history atomically.
+
+        A name that a spreadsheet would run as a formula gets a leading '.
+        """
+        text = io.StringIO()
+        writer = csv.DictWriter(text, _COLUMNS)
+        writer.writeheader()
+        for row in self._rows:
+            name = str(row["name"])
+            guard = "'" if name.lstrip(" ").startswith(_FORMULA_STARTS) else ""
+            writer.writerow(row | {"name": guard + name})
+        with replacing(path) as file:
+            file.write(text.getvalue().encode())
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each fidelity with its 95% band on Matplotlib axes, and return the axes."""

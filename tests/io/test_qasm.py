@@ -72,9 +72,9 @@ def test_a_device_gets_barriers_only_if_it_lists_them():
     ],
 )
 def test_a_diverged_parameter_is_named(gate, name, value, tmp_path):
-    with pytest.raises(ValueError, match=f"{name}.*{value}"):
+    with pytest.raises(ValueError, match=f"{name}.*NaN or infinite"):
         planned(lambda: gate(value)).to_qasm()
-    with pytest.raises(ValueError, match=f"{name}.*{value}"):
+    with pytest.raises(ValueError, match=f"{name}.*NaN or infinite"):
         planned(lambda: gate(value)).save(tmp_path / "e")
 
 

@@ -98,3 +98,12 @@ def test_a_wrong_qnode_or_target_costs_no_shot(measure, target, message):
 def test_a_wrong_question_is_named(name, threshold, message):
     with pytest.raises(ValueError, match=message):
         espovm.Monitor(collector(), {"ghz": GHZ}).reached(name, threshold)
+
+
+def test_an_error_while_writing_the_csv_keeps_the_old_file(tmp_path):
+    monitor = espovm.Monitor(collector(), {"\ud800": GHZ})
+    monitor.step(0.0)
+    (tmp_path / "history.csv").write_text("old")
+    with pytest.raises(UnicodeEncodeError):
+        monitor.to_csv(tmp_path / "history.csv")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
