@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pl_espovm._circuits.fold import DirectFold
 from pl_espovm._circuits.layout import Layout, built
 from pl_espovm._circuits.network import Network, PhaseNetwork, Slot
 from pl_espovm._kernels import faults
@@ -39,6 +40,13 @@ class AllToAll(Layout):
     """A gate may join any two wires."""
 
     kind = "all-to-all"
+
+    @property
+    def couplings(self) -> None:
+        return None
+
+    def fold(self) -> Network:
+        return built(DirectFold, self.num_qubits)
 
     def phases(self, block_size: int) -> Network:
         return built(EdgeNetwork, self.num_qubits, block_size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ _EVENTS_AT_ONCE = 1 << 20
 def strength(rate: FloatArray) -> FloatArray:
     """Return θ with rate = 1 - e^(-θ). Strengths add where survival probabilities multiply."""
     return -np.log(np.maximum(1 - rate, _LEAST_SURVIVAL))
+
+
+class Misreadings(NamedTuple):
+    """Independent wrong readings of the wires, in some settings with a uniform ``z``."""
+
+    errors: FloatArray
+    """The chance that each wire is misread."""
+    flips: IntArray
+    """The bits of the outcome that this flips, shape ``(settings, n, words)``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +59,16 @@ class Channel:
             )
         return cls(network, strength(rate), rates.readout)
 
+    @property
+    def largest_gain(self) -> float:
+        """A bound on 1/λ for any setting and mask."""
+        return float(np.exp(min(self.strengths.sum(), _MOST_DECAY)))
+
+    @property
+    def twirled_gains(self) -> FloatArray:
+        """Each wire's 1/λ from its own reading, in a setting with a uniform ``z``."""
+        return 1 / np.maximum(1 - self.readout.sum(axis=1), _LEAST_SURVIVAL)
+
     def gains(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         """Return 1/λ for each mask. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
         decays = np.empty(len(masks))
@@ -70,6 +90,18 @@ class Channel:
         powers = self.network.powers(settings)
         rates = faults.flip_rates(self.network.slots, powers, settings.num_qubits, self.strengths)
         return np.exp(np.minimum(-walsh.transform(rates), _MOST_DECAY))
+
+    def gate_gains(self, settings: Settings) -> FloatArray:
+        """Return each setting's 1/λ from its gates, for a word that every one of them touches."""
+        strengths = np.where(self.network.slots[:, 0] == faults.MEASURE, 0.0, self.strengths)
+        decays = [(powers > 0) @ strengths for _, powers in self.network.runs(settings)]
+        return np.exp(np.minimum(np.concatenate([np.zeros(0), *decays]), _MOST_DECAY))
+
+    def misreadings(self, settings: Settings) -> Misreadings:
+        """Return what the readout errors do to the outcomes of a network without ancillas."""
+        powers, errors = self.network.powers(settings), self.readout.mean(axis=1)
+        flips = faults.reading_flips(self.network.slots, powers, settings.num_qubits)
+        return Misreadings(np.minimum(errors, (1 - _LEAST_SURVIVAL) / 2), flips)
 
     def unbiased_signs(self) -> FloatArray:
         """Return u[wire, bit read], whose mean over readings is (-1) to the bit that was held."""

@@ -5,9 +5,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
+from pl_espovm._circuits.fold import TreeFold
+from pl_espovm._circuits.local import LocalNetwork
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._core.errors import MAX_WIRES
+from pl_espovm._circuits.routes import Pairs, spanning_tree
+from pl_espovm._core.errors import MAX_WIRES, brief
 from pl_espovm._core.saved import Saved, require
 
 
@@ -25,6 +28,29 @@ class Layout(Saved, ABC):
     @property
     def num_qubits(self) -> int:
         return len(self.wires)
+
+    @property
+    def couplings(self) -> Pairs | None:
+        """The pairs of wires, by index, that a gate may join directly, or ``None`` for all."""
+        return tuple((wire, wire + 1) for wire in range(self.num_qubits - 1))
+
+    def local(self) -> Network:
+        """Return the network for settings with no edge."""
+        return built(LocalNetwork, self.num_qubits)
+
+    def fold(self) -> Network:
+        """Return the network for stars."""
+        tree = spanning_tree(self.num_qubits, self.couplings or ())
+        if tree is None:
+            raise ValueError(
+                f"the layout does not connect the wires {brief(list(self.wires))} with each other. "
+                "Measure the wires between them too."
+            )
+        return built(TreeFold, self.num_qubits, tree)
+
+    def check_blocks(self, block_size: int) -> None:
+        """Refuse blocks that :meth:`phases` has no gates for, without building it."""
+        return
 
     @abstractmethod
     def phases(self, block_size: int) -> Network:

@@ -1,6 +1,7 @@
 """The layout with CNOTs between neighbouring wires only."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -55,8 +56,18 @@ class LineNetwork(PhaseNetwork):
 
     The idea is that of Maslov and Roetteler (arXiv:1705.09176). The network is not undone by gates:
     after the Hadamards its inverse is a linear map of the measured bits. A block with no edge skips
-    its network.
+    its network. ``paths`` gives each block's wires in the order of their couplings.
     """
+
+    def __init__(
+        self, num_qubits: int, block_size: int, paths: Sequence[Sequence[int]] = ()
+    ) -> None:
+        self._given_paths = paths
+        super().__init__(num_qubits, block_size)
+
+    @property
+    def _paths(self) -> Sequence[Sequence[int]]:
+        return self._given_paths or self.blocks
 
     def _entangled(self, edges: ByteArray) -> ByteArray:
         starts = [block.start for block in self.blocks]
@@ -66,7 +77,7 @@ class LineNetwork(PhaseNetwork):
     def _tables(self) -> tuple[list[Slot], list[Slot]]:
         during: list[Slot] = []
         after: list[Slot] = []
-        for block in self.blocks:
+        for block in self._paths:
             rows = _block_slots(len(block))[:, :3].tolist()
             slots = [Slot.on(kind, block[first], block[second]) for kind, first, second in rows]
             during += slots
@@ -76,8 +87,8 @@ class LineNetwork(PhaseNetwork):
 
     def _switch(self, matrices: ByteArray) -> tuple[ByteArray, ByteArray]:
         during, after = [], []
-        for block in self.blocks:
-            own = matrices[:, block.start : block.stop, block.start : block.stop]
+        for block in self._paths:
+            own = matrices.take(block, axis=1).take(block, axis=2)
             active = np.triu(own, 1).max(axis=(1, 2))[:, None]
             kinds, _, _, starts, stops = _block_slots(len(block)).T
             phases = _interval_powers(own)[:, starts, stops]

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from pl_espovm._kernels import frames
-from pl_espovm._kernels.bits import ComplexArray
+from pl_espovm._kernels.bits import ComplexArray, FloatArray
 
 _GATES = {
     "h": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
@@ -58,3 +58,11 @@ def in_frame(vectors: ComplexArray, frame: ComplexArray) -> ComplexArray:
 def inverted(frame: ComplexArray) -> ComplexArray:
     """Return the frame that undoes ``frame``."""
     return frame.conj().swapaxes(-1, -2)
+
+
+def onto_z(axis: FloatArray) -> ComplexArray:
+    """Return the unitary after which Z reads the Bloch ``axis``. It is real if that has no Y."""
+    x, y, z = axis
+    half, phase = np.arctan2(np.hypot(x, y), z) / 2, complex(x, y) / np.hypot(x, y) if x or y else 1
+    cos, sin = np.cos(half), np.sin(half)
+    return np.array([[cos, np.conj(phase) * sin], [-phase * sin, cos]], np.complex128)

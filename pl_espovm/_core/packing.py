@@ -44,6 +44,14 @@ def random_strings(rng: np.random.Generator, count: int, mask: IntArray) -> IntA
     return words
 
 
+def nonzero_strings(rng: np.random.Generator, count: int, mask: IntArray) -> IntArray:
+    """Draw ``count`` bit strings that are uniform on the bits of ``mask``, but never all 0."""
+    words = random_strings(rng, count, mask)
+    while len(empty := np.flatnonzero(~words.any(axis=1))):
+        words[empty] = random_strings(rng, len(empty), mask)
+    return words
+
+
 def as_keys(words: IntArray) -> NDArray[Any]:
     """View each bit string as one item that can be sorted and searched for."""
     if words.shape[1] == 1:

@@ -73,7 +73,7 @@ class Estimator:
         """Raise if strata of these sizes give no estimate, and warn if they only just do."""
         if not all(np.isfinite(score.spread) for score in self.scores):
             raise ValueError(
-                f"this shadow's {self.scheme.description} never measures part of what is asked. "
+                f"this shadow ({self.scheme.description}) never measures part of what is asked. "
                 f"{self.scheme.blind_spot()}"
             )
         needed = [(s, size) for s, size in zip(self.scores, sizes, strict=True) if s.spread]
@@ -129,9 +129,12 @@ class Estimator:
         if not score.stratum.varies:
             return Sample.of(scores, np.full(len(scores), 1 / len(scores)))
         means, weights = setting_means(settings, scores), settings.shots / settings.num_shots
-        if own_mean is None:
-            return Sample.of(means, weights)
-        return controlled(means, weights, own, own_mean)
+        sample = (
+            Sample.of(means, weights)
+            if own_mean is None
+            else controlled(means, weights, own, own_mean)
+        )
+        return sample._replace(power=float(np.einsum("k,k", scores, scores)) / len(scores))
 
     def value(self, record: Record, kept: Scorers | None = None) -> float:
         """Return the estimate without its error bar."""
@@ -160,7 +163,7 @@ class Estimator:
         """Return what undoing the noise does to the error bar."""
         if self.noise is None:
             return Mitigation(1.0, 0.0)
-        return mitigation(self.scores, record, self.noise)
+        return mitigation(self.quantity, self.scores, record, self.noise)
 
     def _moments(self, score: Score, settings: Settings, sample: Sample, gain: float) -> Moments:
         """Return a stratum's mean, with allowances for what its data cannot show."""
@@ -171,9 +174,11 @@ class Estimator:
         shortfall = score.shortfall(count, self.scheme.wires)
         variance = np.maximum(moments.variance + gain**2 * shortfall.added, shortfall.floor)
         moments = replace(moments, variance=variance)
+        hidden = sample.off_target * score.setting_step(sample.power / gain**2)
         if sample.rare_step is None:
-            return moments + Moments.of_unseen(step, count)
+            return moments + Moments.of_unseen(max(step, hidden), count)
         rare_settings = Moments(variance=(gain * sample.rare_step / count) ** 2)
+        rare_settings += Moments.of_unseen(hidden, count)
         return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
 
     def _cotangents(

@@ -10,6 +10,7 @@ from pl_espovm._core.errors import warn
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.scoring import Scorer
+from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.score import Score
 
@@ -41,9 +42,11 @@ def _first(score: Score, snapshots: Snapshots) -> Snapshots:
     return Snapshots(snapshots.settings.take(slice(1), np.array([0, len(outcomes)])), outcomes)
 
 
-def mitigation(scores: Sequence[Score], record: Record, noise: MeasurementNoise) -> Mitigation:
+def mitigation(
+    quantity: Quantity, scores: Sequence[Score], record: Record, noise: MeasurementNoise
+) -> Mitigation:
     """Score the first snapshots of each stratum with and without mitigation, and compare."""
-    scheme, quantity = record.scheme, scores[0].quantity
+    scheme = record.scheme
     probes = {
         k: _first(score, snapshots)
         for k, (score, snapshots) in enumerate(zip(scores, record.snapshots, strict=True))

@@ -17,6 +17,10 @@ class Sample(NamedTuple):
     residuals: FloatArray
     rare_step: float | None = None
     """How far a setting that was not drawn might move a value, if that is known to be little."""
+    off_target: float = 1.0
+    """The part of the state that the control variate does not account for."""
+    power: float = 0.0
+    """The mean square of the shots' scores."""
 
     @classmethod
     def of(cls, values: FloatArray, weights: FloatArray) -> "Sample":
@@ -56,5 +60,5 @@ def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean
     # What is left comes from the part of the state that is not the target, seen through the same
     # unevenness of the settings.
     unevenness = np.sqrt((weights * (own - own_mean) ** 2).sum())
-    rare_step = unevenness * (1 - np.clip(total / own_total if own_total else 0, 0, 1))
-    return Sample(values, weights, leverage * values, float(rare_step))
+    off_target = float(1 - np.clip(total / own_total if own_total else 0, 0, 1))
+    return Sample(values, weights, leverage * values, float(unevenness * off_target), off_target)

@@ -132,3 +132,16 @@ def flip_rates(slots: IntArray, powers: ByteArray, n: int, strengths: FloatArray
                         flip ^= flips[slot, generator, 0] & -((pauli >> generator) & 1)
                     rates[k, flip] += strengths[slot] / 16
     return rates
+
+
+@kernel
+def reading_flips(slots: IntArray, powers: ByteArray, n: int) -> IntArray:
+    """Return the outcome bits that a wrong reading of each wire flips, ``(settings, n, words)``."""
+    frame, flips = _workspace(slots, n)
+    found = np.empty((len(powers), n, frame.shape[2]), np.int64)
+    for k in range(len(powers)):
+        _push(slots, powers[k], n, frame, flips)
+        for slot in range(len(slots)):
+            if slots[slot, 0] == MEASURE:
+                found[k, slots[slot, 1]] = flips[slot, 0]
+    return found

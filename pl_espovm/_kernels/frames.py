@@ -38,3 +38,19 @@ def rotate(values: FloatArray, frame: ComplexArray) -> None:
         for position in range(n):
             if 4 << position <= _TILE:
                 rotate_wire(values[start : start + _TILE], frame[n - 1 - position], position)
+
+
+@kernel
+def bloch_products(values: FloatArray, position: int) -> FloatArray:
+    """Return Σ r·rᵀ over the Bloch vectors r of the pairs of amplitudes across a position."""
+    span = 2 << position
+    xx = yy = zz = xy = xz = yz = 0.0
+    for start in range(0, len(values), 2 * span):
+        for offset in range(0, span, 2):
+            low, high = np.uint64(start + offset), np.uint64(start + offset + span)
+            a, b = values[low], values[low + np.uint64(1)]
+            c, d = values[high], values[high + np.uint64(1)]
+            x, y, z = 2 * (a * c + b * d), 2 * (a * d - b * c), a * a + b * b - c * c - d * d
+            xx, yy, zz = xx + x * x, yy + y * y, zz + z * z
+            xy, xz, yz = xy + x * y, xz + x * z, yz + y * z
+    return np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])

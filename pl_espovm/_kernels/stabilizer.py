@@ -199,3 +199,24 @@ def row_reduce(rows: IntArray, columns: IntArray) -> int:
                     rows[row, w] ^= rows[rank, w]
         rank += 1
     return rank
+
+
+@kernel
+def products(
+    x: IntArray, z: IntArray, powers: IntArray, chosen: IntArray
+) -> tuple[IntArray, IntArray, IntArray]:
+    """Multiply the generators that each row of ``chosen`` names, generator g by position g."""
+    width = x.shape[1]
+    xs, zs = np.zeros((len(chosen), width), np.int64), np.zeros((len(chosen), width), np.int64)
+    total = np.zeros(len(chosen), np.int64)
+    for k in range(len(chosen)):
+        for word in range(width):
+            rest = chosen[k, word]
+            while rest:
+                g = 64 * word + lowest_bit(rest)
+                rest &= rest - 1
+                total[k] += powers[g] + 2 * common_bits(zs[k], x[g])
+                for w in range(width):
+                    xs[k, w] ^= x[g, w]
+                    zs[k, w] ^= z[g, w]
+    return xs, zs, total & 3

@@ -1,9 +1,11 @@
 """What every target and observable offers to the estimators."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pl_espovm._core.packing import as_keys
 from pl_espovm._core.snapshots import Settings
@@ -66,6 +68,11 @@ class Quantity(ABC):
         return
 
     @property
+    def fingerprint(self) -> bytes | None:
+        """What equal quantities share and no others do, if choices made for it may be kept."""
+        return None
+
+    @property
     def has_own_scores(self) -> bool:
         """Whether it is a target, and its own scores are worth computing."""
         return False
@@ -93,3 +100,11 @@ def corrected_vector(diagonal: FloatArray, signs: FloatArray, adjoint: bool = Fa
         factor = np.stack([1 + sign, 1 - sign], axis=1) / 2
         diagonal = (factor.T if adjoint else factor) @ diagonal.reshape(2**wire, 2, -1)
     return diagonal.ravel()
+
+
+def digest(*arrays: NDArray[Any]) -> bytes:
+    """Return a fingerprint of some arrays."""
+    found = hashlib.sha256(repr([array.shape for array in arrays]).encode())
+    for array in arrays:
+        found.update(np.ascontiguousarray(array).data)
+    return found.digest()

@@ -1,23 +1,31 @@
 """A target that is given by all of its amplitudes."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from pl_espovm._circuits.channel import Misreadings
+from pl_espovm._core.frames import in_frame
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
-from pl_espovm._kernels import dense
+from pl_espovm._kernels import dense, stars
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import corrected_vector
+from pl_espovm._quantities.amplitudes import Amplitudes
+from pl_espovm._quantities.base import corrected_vector, digest
+from pl_espovm._quantities.flattening import flat_frames
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.target import Target, check_norm, is_real_up_to_phase
 from pl_espovm._states.base import Density
 from pl_espovm._states.dense import by_kind_of_setting, one_pass_chunk, transform_pays
+from pl_espovm._states.generators import Generators
+from pl_espovm._states.recognition import is_level, recognised
+
+_MOST_WRITTEN_QUBITS = 24
 
 
-class DenseTarget(Target):
+class DenseTarget(Amplitudes):
     """2ⁿ amplitudes, first wire most significant. A snapshot costs one pass over them."""
 
     def __init__(self, vector: ComplexArray, source: Any = None, free_phases: bool = False) -> None:
@@ -45,6 +53,38 @@ class DenseTarget(Target):
 
     def vector(self) -> ComplexArray:
         return self._vector
+
+    @cached_property
+    def fingerprint(self) -> bytes | None:
+        return None if self.trainable else digest(self._vector)
+
+    @property
+    def absolute_sum(self) -> float:
+        return float(np.abs(self._vector).sum())
+
+    def stabilizers(self) -> Generators | None:
+        if self.trainable or not is_level(*self.moments):
+            return None
+        support = np.flatnonzero(np.abs(self._vector) ** 2 > self.moments[0] / 2)
+        return recognised(self.num_qubits, support[:, None], self._vector[support])
+
+    def in_frame(self, frame: ComplexArray) -> Amplitudes:
+        return DenseTarget(in_frame(self._vector, frame), self.source, self.trainable)
+
+    def flat_frames(self, clifford_only: bool) -> list[ComplexArray]:
+        return flat_frames(self._vector, self.is_real and not self.trainable, clifford_only)
+
+    def star_nanoseconds(self, repeats: float, mitigated: bool, control: bool) -> float:
+        passes = 2 * (control or mitigated) + mitigated * self.num_qubits / 2
+        return 50 + 30 * repeats + passes * len(self._vector)
+
+    def star_table(self, settings: Settings, readout: Misreadings | None, control: bool) -> Table:
+        words, n, offsets = settings.words, self.num_qubits, settings.offsets
+        if readout is None and not control:
+            return Table(partial(stars.scores, self._vector, words, n, offsets))
+        errors, flips = readout or (np.zeros(0), np.zeros((0, 0, 0), np.int64))
+        table, own = stars.tables(self._vector, words, n, flips, errors)
+        return Table(partial(stars.looked_up, table, words, n, offsets), own)
 
     def _uses_transform(self, repeats: float, inverse: Inverse, control: bool) -> bool:
         return control or not inverse.uniform or transform_pays(self.num_qubits, repeats)
@@ -79,3 +119,8 @@ class DenseTarget(Target):
         image = density.apply(self._vector)
         across = image - np.vdot(self._vector, image).real * self._vector
         return [Cotangent(self.source, 2 * across / self._norm)]
+
+
+def written_out(target: Target) -> DenseTarget | None:
+    """Return a target as all of its amplitudes, unless they are too many."""
+    return DenseTarget(target.vector()) if target.num_qubits <= _MOST_WRITTEN_QUBITS else None

@@ -10,10 +10,13 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import sparse
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import corrected_diagonal
+from pl_espovm._quantities.amplitudes import Amplitudes
+from pl_espovm._quantities.base import corrected_diagonal, digest
+from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.target import Target, check_norm, is_real_up_to_phase
-from pl_espovm._states.generators import check_vector_size, scatter
+from pl_espovm._states.generators import Generators, check_vector_size, scatter
+from pl_espovm._states.recognition import is_level, recognised
 
 _MOST_PAIRED = 4096
 """Mitigation and the control variate go through all pairs of amplitudes."""
@@ -43,6 +46,21 @@ class SparseTarget(Target):
     def vector(self) -> ComplexArray:
         check_vector_size(self.num_qubits)
         return scatter(self.num_qubits, self._support, self._amplitudes)
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return digest(np.array([self.num_qubits]), self._support, self._amplitudes)
+
+    def amplitudes(self) -> Amplitudes | None:
+        return written_out(self)
+
+    @property
+    def absolute_sum(self) -> float:
+        return float(np.abs(self._amplitudes).sum())
+
+    def stabilizers(self) -> Generators | None:
+        level = is_level(*self.moments)
+        return recognised(self.num_qubits, self._support, self._amplitudes) if level else None
 
     @cached_property
     def _pairs(self) -> tuple[IntArray, IntArray]:

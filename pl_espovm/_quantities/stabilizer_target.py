@@ -1,5 +1,7 @@
 """A target that is given by the generators of its stabilizer group."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pl_espovm._core.packing import weight
@@ -7,7 +9,9 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import corrected_diagonal
+from pl_espovm._quantities.amplitudes import Amplitudes
+from pl_espovm._quantities.base import corrected_diagonal, digest
+from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.generators import Generators
@@ -36,6 +40,17 @@ class StabilizerTarget(Target):
 
     def vector(self) -> ComplexArray:
         return self.generators.vector()
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return digest(self.generators.x, self.generators.z, self.generators.powers)
+
+    def amplitudes(self) -> Amplitudes | None:
+        return written_out(self)
+
+    @property
+    def absolute_sum(self) -> float:
+        return float(2.0 ** (self._rank / 2))
 
     def _chunk_size(self, repeats: float, inverse: Inverse, control: bool) -> int:
         slots = 0 if inverse.channel is None else len(inverse.channel.strengths)

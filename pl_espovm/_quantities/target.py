@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
 from pl_espovm._states.base import Density
 from pl_espovm._states.dense import outcome_probabilities
 from pl_espovm._states.generators import Generators
+
+if TYPE_CHECKING:
+    from pl_espovm._quantities.amplitudes import Amplitudes
 
 NORM_TOLERANCE = 1e-4
 """Wide enough for single precision and for amplitudes typed to four places."""
@@ -117,3 +121,16 @@ class Target(Quantity):
     @property
     def has_own_scores(self) -> bool:
         return True
+
+    @property
+    def absolute_sum(self) -> float:
+        """A bound on Σ|σₓ|."""
+        return float(self.trace_mean**-0.5)
+
+    def amplitudes(self) -> "Amplitudes | None":
+        """Return the target in a form that stars can score, if it has one of a fair size."""
+        return None
+
+    def stabilizers(self) -> Generators | None:
+        """Return the generators of its group if it is a stabilizer state, however it was given."""
+        return self.generators

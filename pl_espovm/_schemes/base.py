@@ -20,6 +20,7 @@ from pl_espovm._core.saved import Saved, require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.combination import Combination
 from pl_espovm._schemes.score import FIDELITIES, Score
 from pl_espovm._states.base import State
 
@@ -68,6 +69,10 @@ class Stratum(Saved, ABC):
         """Count the qubits of its circuits, ancillas included."""
         return self.network(layout).width
 
+    def check(self, layout: Layout) -> None:
+        """Refuse a layout that has no gates for its settings."""
+        return
+
     def channel(self, layout: Layout, rates: Rates) -> Channel:
         """Return what noise at these rates does to its outcomes."""
         return Channel.of(self.network(layout), rates, layout.wires)
@@ -96,21 +101,35 @@ class Goal:
     block_size: int | None = None
     z_fraction: float | None = None
     rates: Rates | None = None
-    """The noise that the choice should allow for."""
+    """The noise that a tailored choice allows for. Other choices have none."""
+    noise_is_known: bool = False
+    """Whether those rates come from the user, and are not just typical of a chip."""
     clifford_only: bool = False
     """Whether the device runs no other gates."""
 
     @property
     def sizes(self) -> list[float]:
         """What each quantity's variance is divided by, so that its units change no choice."""
-        return [quantity.traceless_norm or 1.0 for quantity in self.quantities]
+        # Where each may get settings of its own, a Pauli sum counts by Σc², which is far less.
+        mixed = 1.0 if self.rates is None else 2.0**-self.layout.num_qubits
+        return [
+            q.traceless_norm * (1 if q.prefers_one_block else mixed) or 1.0 for q in self.quantities
+        ]
+
+    @property
+    def parts(self) -> list[Quantity]:
+        """The quantities, with each weighted sum of them taken apart."""
+        return [
+            p for q in self.quantities for p in (q.parts if isinstance(q, Combination) else [q])
+        ]
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme(Saved, ABC):
     """Strata that together measure some quantities, and the share of the shots that each gets.
 
-    A subclass with a ``kind`` and :meth:`offers` can be asked for as ``ensemble=kind``.
+    A subclass with a ``kind`` and :meth:`offers` can be asked for as ``ensemble=kind``, or if it is
+    ``tailored`` competes under that name.
     """
 
     layout: Layout
@@ -118,6 +137,11 @@ class Scheme(Saved, ABC):
     shares: tuple[float, ...] = field(default=(1.0,), compare=False)
     fixed_shares: bool = field(default=False, compare=False)
     """Whether the user chose the shares, so that rounding may not move them."""
+    reason: str = field(default="", compare=False)
+    """Why it was chosen, if there was a choice between kinds."""
+
+    tailored: ClassVar[bool] = False
+    """Whether ``ensemble="tailored"`` considers it. It then has no name of its own for users."""
 
     def __post_init__(self) -> None:
         require(isinstance(self.layout, Layout), "its layout is unknown")
@@ -137,7 +161,7 @@ class Scheme(Saved, ABC):
     @property
     def name(self) -> str:
         """What ``Shadow.ensemble`` calls it."""
-        return self.kind
+        return "tailored" if self.tailored else self.kind
 
     @property
     def description(self) -> str:

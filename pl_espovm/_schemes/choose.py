@@ -1,27 +1,45 @@
 """Choosing the scheme with the least predicted variance."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from pl_espovm._core.recent import Recent
+from pl_espovm._core.saved import Saved
 from pl_espovm._schemes.base import Goal, Scheme
+from pl_espovm._schemes.equatorial import EquatorialScheme
+
+_TAILORED: Recent[Scheme] = Recent(64)
 
 
 def cost(scheme: Scheme, goal: Goal) -> float:
-    """Return the predicted variances of the goal's quantities, added up in like units."""
-    pairs = zip(goal.quantities, goal.sizes, strict=True)
-    return sum(scheme.variance(quantity, goal.rates) / size for quantity, size in pairs)
+    """Return the predicted variances of the goal's quantities, added up in like units.
+
+    It is infinite for a scheme that would be refused: one that the layout has no gates for, whose
+    gates a calibration does not cover, or whose scores are past a limit.
+    """
+    try:
+        for stratum in scheme.strata:
+            stratum.check(scheme.layout)
+        for quantity in goal.quantities if goal.noise_is_known else ():
+            for score in scheme.scores(quantity, goal.rates):
+                score.check()
+        pairs = zip(goal.quantities, goal.sizes, strict=True)
+        return sum(scheme.variance(quantity, goal.rates) / size for quantity, size in pairs)
+    except ValueError:
+        return np.inf
 
 
 def choose(kinds: Iterable[type[Scheme]], goal: Goal) -> Scheme:
     """Return the best of all that ``kinds`` offer. Of equals it is the first."""
     offers = [scheme for kind in kinds for scheme in kind.offers(goal)]
     if not offers:
-        raise ValueError(
-            "this ensemble has no settings for what is asked, on these wires and in this layout. "
-            "Use ensemble='auto'."
-        )
+        raise ValueError("this ensemble has no settings for what is asked. Use ensemble='auto'.")
     best = offers[0] if len(offers) == 1 else min(offers, key=lambda scheme: cost(scheme, goal))
+    for stratum in best.strata:
+        stratum.check(best.layout)
     for quantity in goal.quantities:
         if not all(np.isfinite(score.spread) for score in best.scores(quantity)):
             raise ValueError(
@@ -29,3 +47,31 @@ def choose(kinds: Iterable[type[Scheme]], goal: Goal) -> Scheme:
                 f"{best.blind_spot()}"
             )
     return best
+
+
+def tailor(goal: Goal) -> Scheme:
+    """Return the best of the tailored schemes and the paper's. The choice for targets is kept."""
+    rates = b"" if goal.rates is None else goal.rates.pairs.tobytes() + goal.rates.readout.tobytes()
+    options = goal.block_size or 0, str(goal.z_fraction), goal.noise_is_known, goal.clifford_only
+    layout = goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings or ()
+    key = *(quantity.fingerprint for quantity in goal.quantities), rates, options, layout
+    return _TAILORED.get(key, lambda: _tailor(goal))
+
+
+def _tailor(goal: Goal) -> Scheme:
+    kinds = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.tailored]
+    offers: list[Scheme] = []
+    for kind in (*kinds, EquatorialScheme):
+        with suppress(ValueError):  # As in cost, it would be refused.
+            offers += kind.offers(goal)
+    costs = np.array([cost(scheme, goal) for scheme in offers])
+    if not np.isfinite(costs).any():  # The paper's scheme serves after all, or says why not.
+        return choose([EquatorialScheme], replace(goal, rates=None, noise_is_known=False))
+    best = offers[costs.argmin()]
+    unit = goal.sizes[0] if len(goal.quantities) == 1 else 1.0
+    least: dict[str, float] = {}
+    for k in np.argsort(costs, kind="stable")[: np.isfinite(costs).sum()]:
+        least.setdefault(offers[k].description, costs[k] * unit)
+    noise = "the given noise" if goal.noise_is_known else "the gate noise of a typical chip"
+    compared = "; ".join(f"{variance:.3g} for {name}" for name, variance in least.items())
+    return replace(best, reason=f"variance with {noise}: {compared}")

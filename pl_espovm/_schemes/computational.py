@@ -38,7 +38,7 @@ class Computational(Stratum):
         return masks.any(axis=1).astype(float)
 
     def network(self, layout: Layout) -> Network:
-        return layout.phases(1)
+        return layout.local()
 
     def corrupt(self, snapshots: Snapshots, channel: Channel, rng: np.random.Generator) -> None:
         channel.misread(snapshots.outcomes, rng)

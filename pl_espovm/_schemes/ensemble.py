@@ -78,7 +78,7 @@ class Ensemble(Stratum):
     @property
     def dimensions(self) -> FloatArray:
         """2 to the size of each block."""
-        return 2.0 ** np.bincount(self.block_of)
+        return np.exp2(np.bincount(self.block_of), dtype=np.float64)
 
     @property
     def overlap_scale(self) -> float | None:
@@ -94,6 +94,9 @@ class Ensemble(Stratum):
 
     def width(self, layout: Layout) -> int:
         return self.num_qubits + layout.ancillas(self.block_size)
+
+    def check(self, layout: Layout) -> None:
+        layout.check_blocks(self.block_size)
 
     def score(self, quantity: Quantity, channel: Channel | None) -> Score:
         return ensemble_score(self, quantity, channel)

@@ -12,6 +12,7 @@ from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.target import Target
+from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.score import FIDELITIES, Score, Shortfall
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ _SHARE_THAT_MATTERS = 0.25
 def ensemble_score(ensemble: "Ensemble", quantity: Quantity, channel: Channel | None) -> Score:
     """Return the score that suits the kind of ``quantity``."""
     if isinstance(quantity, Combination):
-        return _CombinationScore(ensemble, quantity, channel)
+        return CombinedScore(ensemble, quantity, channel)
     if isinstance(quantity, PauliSum):
         return _WordsScore(ensemble, quantity, channel)
     if ensemble.one_block:
@@ -66,7 +67,13 @@ class _OverlapScore(Score):
 
     @property
     def least(self) -> float:
-        return -self.inverse.overlap_scale
+        if self.channel is None:
+            return -self.inverse.overlap_scale
+        # A score is at most the largest gain times Σ|⟨P⟩| over the words of its setting.
+        words = (
+            1 / self.quantity.trace_mean if self.stratum.has_h else self.quantity.absolute_sum**2
+        )
+        return -self.inverse.overlap_scale * self.channel.largest_gain * (words - 1)
 
 
 class _TargetInBlocksScore(Score):
@@ -168,22 +175,3 @@ class _WordsScore(Score):
         if best != self.stratum.block_size and spread(best) < self.spread:
             return f"Use block_size={best}, or qml.expval."
         return "Use more settings, or qml.expval."
-
-
-class _CombinationScore(Score):
-    """The parts share snapshots, so bounds on their spreads add linearly."""
-
-    quantity: Combination
-
-    @cached_property
-    def _parts(self) -> list[Score]:
-        return [self.stratum.score(part, self.channel) for part in self.quantity.parts]
-
-    @cached_property
-    def spread(self) -> float:
-        return float(self.quantity.sizes @ [part.spread for part in self._parts])
-
-    def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
-        each = [part.shortfall(num_settings, wires) for part in self._parts]
-        added, floor = (self.quantity.sizes @ np.sqrt([(s.added, s.floor) for s in each])) ** 2
-        return Shortfall(added, floor, next((part.warning for part in each if part.warning), None))

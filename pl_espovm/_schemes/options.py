@@ -1,28 +1,34 @@
 """The options that say how snapshots are taken. No other file looks at an ensemble's name."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pl_espovm._circuits import LAYOUTS
+from pl_espovm._circuits import LAYOUTS, layout_on
+from pl_espovm._circuits.graph import WirePairs
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._core.errors import check_choice, checked_integer, is_integer, is_real
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.saved import Saved
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Goal, Scheme
-from pl_espovm._schemes.choose import choose
+from pl_espovm._schemes.choose import choose, tailor
 from pl_espovm._schemes.clifford import CliffordScheme
 from pl_espovm._schemes.equatorial import EquatorialScheme
 
 Seed = int | np.random.Generator | None
 
 
+_TAILORED = "tailored"
+_TYPICAL_NOISE = MeasurementNoise(two_qubit=0.005)
+"""What a tailored choice allows for where no noise is named. Gates are never free on a chip."""
+
+
 def _named_schemes() -> dict[str, type[Scheme]]:
-    named = {kind: cls for kind, cls in Saved.kinds.items() if issubclass(cls, Scheme)}
-    return {"auto": EquatorialScheme, **named}
+    schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme)]
+    return {"auto": EquatorialScheme} | {cls.kind: cls for cls in schemes if not cls.tailored}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +36,7 @@ class Options:
     """How snapshots are to be taken. :func:`with_shadows` says what each option means."""
 
     ensemble: str = "auto"
-    layout: str = "all-to-all"
+    layout: str | WirePairs = "all-to-all"
     shots_per_setting: int | None = None
     z_fraction: float | str = "auto"
     block_size: int | str = "auto"
@@ -39,8 +45,9 @@ class Options:
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:
-        check_choice("ensemble", self.ensemble, _named_schemes())
-        check_choice("layout", self.layout, LAYOUTS)
+        check_choice("ensemble", self.ensemble, [*_named_schemes(), _TAILORED])
+        if not isinstance(self.layout, tuple):
+            check_choice("layout", self.layout, LAYOUTS)
         check_choice("sampler", self.sampler, ("auto", "circuits"))
         check_noise("simulate_noise", self.simulate_noise)
         if self.shots_per_setting is not None:
@@ -56,17 +63,49 @@ class Options:
                 f"z_fraction is {share!r}, but ensemble='clifford' takes no computational-basis "
                 "copies. Leave z_fraction out."
             )
+        if self.ensemble == _TAILORED and (size, share) != ("auto", "auto"):
+            raise ValueError(
+                f"block_size is {size!r} and z_fraction is {share!r}, but ensemble='tailored' "
+                "chooses its own settings. Leave both out."
+            )
 
-    def scheme(self, wires: Wires, quantities: Sequence[Quantity], open_ended: bool) -> Scheme:
-        """Return the best scheme for ``quantities``, and for later questions if ``open_ended``."""
+    def scheme(
+        self,
+        wires: Wires,
+        quantities: Sequence[Quantity],
+        open_ended: bool,
+        *,
+        tailor_to: bool = False,
+        mitigate: MeasurementNoise | None = None,
+        clifford_only: bool = False,
+    ) -> Scheme:
+        """Return the best scheme for ``quantities``, and for later questions if ``open_ended``.
+
+        ``tailor_to`` says that the user named them so, which makes ``"auto"`` tailor.
+        """
         goal = Goal(
-            LAYOUTS[self.layout](wires),
+            layout_on(wires, self.layout),
             quantities,
             open_ended,
             block_size=None if isinstance(self.block_size, str) else int(self.block_size),
             z_fraction=None if isinstance(self.z_fraction, str) else float(self.z_fraction),
+            clifford_only=clifford_only,
         )
-        return choose([_named_schemes()[self.ensemble]], goal)
+        plain = goal.block_size is None and goal.z_fraction is None and not open_ended
+        if self.ensemble != _TAILORED and not (self.ensemble == "auto" and tailor_to and plain):
+            return choose([_named_schemes()[self.ensemble]], goal)
+        if open_ended:
+            raise ValueError(
+                "ensemble is 'tailored', but espovm.shadow() names nothing to tailor to. Return "
+                "espovm.shadow(tailor_to=target), or leave ensemble out."
+            )
+        noise = mitigate or self.simulate_noise
+        rates = (noise or _TYPICAL_NOISE)._rates(wires)
+        return tailor(replace(goal, rates=rates, noise_is_known=noise is not None))
+
+    def tailored(self) -> "Options":
+        """Return the same options with tailored settings."""
+        return replace(self, ensemble=_TAILORED, block_size="auto", z_fraction="auto")
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -138,6 +138,13 @@ class Score:
         """How far an outcome that was never seen would move a score, without noise."""
         return 2 * min(self.spread, self.quantity.largest_step)
 
+    def setting_step(self, power: float) -> float:
+        """Bound the mean score of a setting that was never drawn, for a state off the target.
+
+        ``power`` is the mean square of the scores that were seen, as it would be without noise.
+        """
+        return 0.0
+
     @property
     def mean_range(self) -> tuple[float, float] | None:
         """Bounds on the mean score, if they may stand in for a stratum that got no shots."""
@@ -191,7 +198,7 @@ class Score:
         return np.bincount(found[:, -2], values, len(x)).astype(float)
 
 
-class Constant(Score):
+class NoScore(Score):
     """The score of a stratum that is not needed (``spread=0``), or that cannot serve (infinite)."""
 
     def __init__(self, stratum: "Stratum", quantity: Quantity, spread: float) -> None:
@@ -200,3 +207,6 @@ class Constant(Score):
 
     def check(self) -> None:
         return
+
+    def table(self, settings: Settings, control: bool = False) -> Table:
+        return Table(lambda outcomes: np.zeros(len(outcomes)))

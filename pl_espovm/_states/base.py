@@ -37,5 +37,11 @@ class State(Density, Protocol):
     def chunk_size(self, repeats: float) -> int:
         """Return how many settings of ``repeats`` shots to sample at once."""
 
+    def star_chunk_size(self, repeats: float) -> int:
+        """Return how many stars of ``repeats`` shots to sample at once."""
+
+    def sample_stars(self, settings: Settings, seed: int) -> IntArray:
+        """Do what :meth:`sample` does, for settings that are all stars."""
+
     def sample(self, settings: Settings, seed: int) -> IntArray:
         """Draw the packed outcome of every shot, leaving the settings' frames aside."""

@@ -8,7 +8,7 @@ import numpy as np
 from pl_espovm._core.frames import in_frame, inverted
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
-from pl_espovm._kernels import dense, pauli, walsh
+from pl_espovm._kernels import dense, pauli, stars, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._kernels.lanes import LANES
 from pl_espovm._states.base import PureState
@@ -113,7 +113,7 @@ class DenseState:
     def sample(self, settings: Settings, seed: int) -> IntArray:
         n, shots, rng = self.num_qubits, settings.num_shots, np.random.default_rng(seed)
         if (settings.words[:, 0] == 2**n - 1).all():
-            starts = dense.draw_indices(self._cumulative, rng.random(shots))
+            starts = self._draw_strings(rng, shots)
             return ((starts & (2**n - 1)) ^ settings.words[settings.owners, 2])[:, None]
         if self._uses_transform(settings.repeats):
             settings = settings.without_frames()
@@ -133,6 +133,23 @@ class DenseState:
         drawn = by_kind_of_setting(words, run(dense.sample), run(dense.sample_restricted))
         outcomes[order, 0] = drawn
         return outcomes
+
+    @cached_property
+    def _unpadded_cumulative(self) -> FloatArray:
+        return stars.cumulative_weights(self.vectors.ravel())
+
+    def _draw_strings(self, rng: np.random.Generator, shots: int) -> IntArray:
+        """Draw from |ψ|². The bits past the wires' say which of the vectors."""
+        return dense.draw_indices(self._unpadded_cumulative, rng.random(shots))
+
+    def star_chunk_size(self, repeats: float) -> int:
+        return chunk_size(50 + 10 * self.num_qubits * repeats)
+
+    def sample_stars(self, settings: Settings, seed: int) -> IntArray:
+        rng, shots = np.random.default_rng(seed), settings.num_shots
+        draws = self._draw_strings(rng, shots), rng.random(shots)
+        setting = settings.words, self.num_qubits, settings.offsets
+        return stars.sample(self.vectors.ravel(), *setting, *draws)[:, None]
 
     def apply(self, vector: ComplexArray) -> ComplexArray:
         return (self.vectors @ vector.conj()).conj() @ self.vectors

@@ -8,10 +8,11 @@ import numpy as np
 import stim
 
 from pl_espovm._core.errors import MAX_VECTOR_QUBITS, check_size
+from pl_espovm._core.frames import CLIFFORDS, clifford_index
 from pl_espovm._core.packing import num_words, pack, unpack, weight
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
-from pl_espovm._kernels.bits import I_POWERS, ComplexArray, IntArray
+from pl_espovm._kernels.bits import I_POWERS, ByteArray, ComplexArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,26 @@ class Generators:
         """A pure state has 2 to this power non-zero amplitudes."""
         return int(self.reduced.x.any(axis=1).sum())
 
+    def products(self, chosen: ByteArray) -> "Generators":
+        """Return one product for each row of ``chosen``, which has a column for each generator."""
+        labels = pack(chosen[:, ::-1])
+        return Generators(
+            self.num_qubits, *stabilizer.products(self.x, self.z, self.powers, labels)
+        )
+
+    def expectations(self, x: IntArray, z: IntArray) -> FloatArray:
+        """Return the pure state's ⟨P⟩, which is ±1 or 0, for each word P = i^|x∧z| Xˣ Zᶻ."""
+        n, rows = self.num_qubits, self.reduced
+        pivots = np.hstack([unpack(rows.x, n), unpack(rows.z, n)]).argmax(axis=1)
+        found = rows.products(np.hstack([unpack(x, n), unpack(z, n)])[:, pivots])
+        inside = (found.x == x).all(axis=1) & (found.z == z).all(axis=1)
+        return inside * (1.0 - ((found.powers - weight(x & z)) & 2))
+
+    def in_frame(self, frame: ComplexArray) -> "Generators":
+        """Return the generators after a frame of Clifford unitaries."""
+        tableau = clifford_circuit(frame).to_tableau()
+        return Generators.from_strings(self.num_qubits, [tableau(word) for word in self.strings()])
+
     def first_wires(self, count: int) -> "Generators":
         """Return the generators of the reduced state on the first ``count`` wires."""
         n = self.num_qubits
@@ -102,6 +123,19 @@ class Generators:
         """Return the pure state's 2ⁿ amplitudes."""
         check_vector_size(self.num_qubits)
         return scatter(self.num_qubits, *self.support())
+
+
+def clifford_circuit(frame: ComplexArray) -> stim.Circuit:
+    """Return a frame as a Stim circuit that touches every wire."""
+    lines, gates = [], list(CLIFFORDS)
+    for qubit, unitary in enumerate(frame):
+        if (index := clifford_index(unitary)) is None:
+            raise ValueError(
+                "these settings rotate a wire by a gate that is not Clifford, which "
+                "default.clifford cannot run. Use another device, such as lightning.qubit."
+            )
+        lines += [f"{name.upper()} {qubit}" for name in ("i", *gates[index])]
+    return stim.Circuit("\n".join(lines))
 
 
 def check_vector_size(num_qubits: int) -> None:

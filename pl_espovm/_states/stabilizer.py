@@ -3,14 +3,13 @@
 import numpy as np
 import stim
 
-from pl_espovm._core.frames import CLIFFORDS, clifford_index
 from pl_espovm._core.packing import all_ones, num_words, random_strings, weight
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._states.base import PureState
-from pl_espovm._states.generators import Generators, check_vector_size, scatter
+from pl_espovm._states.generators import Generators, check_vector_size, clifford_circuit, scatter
 
 
 def elimination_nanoseconds(num_qubits: int) -> float:
@@ -38,16 +37,7 @@ class StabilizerState:
             self._sign_checks.append("MPP", self.generators.strings())
 
     def in_frame(self, frame: ComplexArray) -> "StabilizerState":
-        circuit = self._circuit.copy()
-        for qubit, unitary in enumerate(frame):
-            if (index := clifford_index(unitary)) is None:
-                raise ValueError(
-                    "these settings rotate a wire by a gate that is not Clifford, which "
-                    "default.clifford cannot run. Use another device, such as lightning.qubit."
-                )
-            for name in list(CLIFFORDS)[index]:
-                circuit.append(name.upper(), [qubit])
-        return StabilizerState(circuit, self.num_qubits)
+        return StabilizerState(self._circuit + clifford_circuit(frame), self.num_qubits)
 
     def chunk_size(self, repeats: float) -> int:
         # Stim simulates noise 256 shots at a time, and compiles the circuit for every chunk.
@@ -67,6 +57,8 @@ class StabilizerState:
         starts, found = self.generators.constraints(settings)
         stabilizer.impose(starts, found, settings.offsets, flips, outcomes)
         return outcomes
+
+    star_chunk_size, sample_stars = chunk_size, sample
 
     def _simulator(self) -> stim.TableauSimulator:
         if self._noisy:

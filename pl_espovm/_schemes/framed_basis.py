@@ -1,0 +1,102 @@
+"""The computational basis after a frame: the one setting beside stars or random stabilizers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pl_espovm._circuits.channel import Channel
+from pl_espovm._core.frames import clifford_index, in_frame, inverted, is_frame
+from pl_espovm._core.recent import Recent
+from pl_espovm._core.saved import require
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._quantities.amplitudes import Amplitudes
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.combination import Combination
+from pl_espovm._quantities.dense_target import DenseTarget
+from pl_espovm._quantities.stabilizer_target import StabilizerTarget
+from pl_espovm._quantities.target import Target
+from pl_espovm._schemes.combined import CombinedScore
+from pl_espovm._schemes.computational import Computational, DiagonalScore
+from pl_espovm._schemes.score import NoScore, Score
+
+_ROTATED: Recent[Amplitudes | None] = Recent(4)
+_STABILIZERS: Recent[StabilizerTarget | None] = Recent(16)
+_MOST_KEPT_QUBITS = 24
+
+
+def amplitudes_in_frame(quantity: Quantity, frame: ComplexArray) -> Amplitudes | None:
+    """Return a target in a frame, or ``None`` if stars cannot score the quantity."""
+
+    def rotated() -> Amplitudes | None:
+        amplitudes = quantity.amplitudes() if isinstance(quantity, Target) else None
+        return None if amplitudes is None else amplitudes.in_frame(frame)
+
+    large = isinstance(quantity, DenseTarget) and quantity.num_qubits > _MOST_KEPT_QUBITS
+    return _ROTATED.get((None if large else quantity.fingerprint, frame.tobytes()), rotated)
+
+
+def as_stabilizer(quantity: Quantity, frame: ComplexArray | None = None) -> StabilizerTarget | None:
+    """Return a quantity as a stabilizer target if it is one, after a Clifford frame if given."""
+
+    def found() -> StabilizerTarget | None:
+        plain = quantity if frame is None else as_stabilizer(quantity)
+        generators = plain.stabilizers() if isinstance(plain, Target) else None
+        if generators is None:
+            return None
+        return StabilizerTarget(generators if frame is None else generators.in_frame(frame), "")
+
+    return _STABILIZERS.get(
+        (quantity.fingerprint, b"" if frame is None else frame.tobytes()), found
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FramedBasis(Computational):
+    """It measures the diagonal of a target in ``frame``."""
+
+    kind = "framed basis"
+
+    frame: ComplexArray
+
+    def __post_init__(self) -> None:
+        require(
+            self.frame.ndim == 3 and is_frame(self.frame, self.num_qubits), "its frame is invalid"
+        )
+
+    @cached_property
+    def _is_clifford(self) -> bool:
+        return all(clifford_index(unitary) is not None for unitary in self.frame)
+
+    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
+        return replace(super().draw(rng, offsets), frames=self.frame[None])
+
+    def could_draw(self, settings: Settings) -> bool:
+        drawn = self.draw(np.random.default_rng(0), settings.offsets)
+        return np.array_equal(drawn.words, settings.words) and settings.shares_frame(
+            self.frame[None]
+        )
+
+    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
+        if isinstance(quantity, Combination):
+            return CombinedScore(self, quantity, channel)
+        rotated = as_stabilizer(quantity, self.frame) if self._is_clifford else None
+        target = rotated or amplitudes_in_frame(quantity, self.frame)
+        return (
+            NoScore(self, quantity, np.inf)
+            if target is None
+            else _FramedScore(self, target, channel)
+        )
+
+
+class _FramedScore(DiagonalScore):
+    stratum: FramedBasis
+
+    missing = Score.missing
+
+    def apply(
+        self, vector: ComplexArray, snapshots: Snapshots, weights: FloatArray
+    ) -> ComplexArray:
+        frame = self.stratum.frame
+        return in_frame(super().apply(in_frame(vector, frame), snapshots, weights), inverted(frame))
