@@ -4,6 +4,7 @@ The method is that of Park, Teo and Jeong, Phys. Rev. Research 7, 033097 (2025).
 """
 
 from pl_espovm import targets
+from pl_espovm._circuits.chip import best_qubits
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.errors import UnderSampledWarning
 from pl_espovm._pennylane.measurements import expval, fidelity, shadow
@@ -13,10 +14,11 @@ from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._workflows.budget import shots_needed
 from pl_espovm._workflows.calibration import Calibration
-from pl_espovm._workflows.experiment import Experiment, plan
+from pl_espovm._workflows.experiment import Experiment
 from pl_espovm._workflows.loading import load
 from pl_espovm._workflows.monitor import Monitor
-from pl_espovm._workflows.probing import calibrate
+from pl_espovm._workflows.planning import plan
+from pl_espovm._workflows.probing import calibrate, plan_calibration
 
 __version__ = "0.1.0"
 
@@ -28,11 +30,13 @@ __all__ = [
     "Monitor",
     "Shadow",
     "UnderSampledWarning",
+    "best_qubits",
     "calibrate",
     "expval",
     "fidelity",
     "load",
     "plan",
+    "plan_calibration",
     "shadow",
     "shadow_tapes",
     "shots_needed",

@@ -1,107 +1,116 @@
-"""Keeping finished batches on disk, so that a run that is cut off loses no shot."""
+"""Finding a run's journal again, so that an error or a kill loses no shot that was paid for."""
 
-import dataclasses
-import hashlib
 import os
+import tempfile
+import threading
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pennylane as qml
-import scipy.sparse
+from pl_espovm._backends.checkpoint_v1 import OldRuns
+from pl_espovm._backends.digest import digest
+from pl_espovm._backends.journal import Journal
+from pl_espovm._core.errors import brief
+from pl_espovm._io.storage import PathLike
 
-from pl_espovm._io import storage
-from pl_espovm._io.documents import plan_document, read_outcomes, read_plan
-from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.plan import Plan
+
+@dataclass(eq=False)
+class _Run:
+    """A journal and the name of its run, which is worked out only if it is needed."""
+
+    define: Callable[[], Any]
+    journal: Journal
+
+    @cached_property
+    def name(self) -> str:
+        return digest(self.define())
+
+
+Runs = list[_Run]
+"""The runs of one call of a QNode: those of its value, and later those of its gradient."""
+
+_CALL: ContextVar[Runs | None] = ContextVar("call", default=None)
+_LOCK = threading.Lock()
 
 
 class Checkpoint:
-    """A folder with one journal for each run.
+    """The journals of one QNode or calibration, with a subfolder of ``folder`` for each if given.
 
     A run is named by a digest of all that defines it, and by how many such runs came before it. So
     a program that starts again finds its runs in turn, and a repeated call still takes new shots.
     """
 
-    def __init__(self, folder: storage.PathLike, seed_name: str) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"checkpoint is {folder!r}. Pass the path of a folder.")
-        self.folder, self._seed_name = Path(folder).absolute(), seed_name
-        if self.folder.exists() and not self.folder.is_dir():
+    def __init__(self, folder: PathLike | None, seed_name: str) -> None:
+        if not isinstance(folder, str | os.PathLike | None):
+            raise TypeError(f"checkpoint is {brief(folder)}. Pass the path of a folder.")
+        self.folder = None if folder is None else Path(folder).absolute()
+        if self.folder and self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"the checkpoint {str(folder)!r} is a file. Name a folder.")
-        self.opened: Counter[str] = Counter()
+        self._seed_name, self._opened = seed_name, Counter[str]()
+        self._unfinished: list[_Run] = []
+        self.old_runs = OldRuns(self.folder, seed_name)
 
-    def open(self, definition: Any) -> "Journal":
-        """Return the journal of the next run with this definition."""
-        digest = hashlib.sha256()
-        for part in _serialise([self._seed_name, definition]):
-            digest.update(len(part).to_bytes(8) + part)
-        name = digest.hexdigest()[:32]
-        self.opened[name] += 1
-        return Journal(self.folder / f"{name}-{self.opened[name]}")
+    def open(self, define: Callable[[], Any]) -> Journal:
+        """Return the journal of the next run with this definition, that of a failed call first."""
+        run = _Run(lambda: [self._seed_name, define()], Journal())
+        if self.folder or self._unfinished:
+            run = self._found(run)
+        if (call := _CALL.get()) is not None and run not in call:
+            call.append(run)
+        return run.journal
 
+    def _found(self, run: _Run) -> _Run:
+        name = run.name
+        with _LOCK:
+            if earlier := next((r for r in self._unfinished if r.name == name), None):
+                self._unfinished.remove(earlier)
+                return earlier
+            if self.folder:
+                self._opened[name] += 1
+                run.journal = Journal(self.folder / f"{name}-{self._opened[name]}")
+        return run
 
-class Journal:
-    """The settings of one run, and one file for each of its finished batches."""
-
-    def __init__(self, folder: Path) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self._draw = folder, ""
-
-    def keep(self, draw: Plan) -> Plan:
-        """Return the settings that the run began with. A new run begins with ``draw``."""
-        path = self._folder / "settings.espovm"
-        if path.exists():
-            draw = storage.read(path, read_plan)
+    @contextmanager
+    def attempt(self, call: Runs) -> Iterator[None]:
+        """Do a step of a call. If it fails, the next such call takes up all of this call's runs."""
+        token = _CALL.set(call)
+        try:
+            yield
+        except BaseException as error:
+            runs = [run for run in call if self.folder or len(run.journal)]
+            with _LOCK:
+                self._unfinished = [*runs, *(r for r in self._unfinished if r not in runs)]
+            if any(len(run.journal) for run in runs):
+                self._hand_over(runs, error)
+            raise
         else:
-            storage.write(path, plan_document("checkpoint", draw))
-        self._draw = draw.name
-        return draw
+            with _LOCK:
+                self._unfinished = [run for run in self._unfinished if run not in call]
+        finally:
+            _CALL.reset(token)
 
-    def add(self, read: Mapping[int, IntArray]) -> None:
-        """Save the packed bits that were read from some circuits, keyed by their index."""
-        header = {"draws": [self._draw], "shots": [[k, len(bits)] for k, bits in read.items()]}
-        document = storage.Document("batch", header, {"bits": np.concatenate([*read.values()])})
-        storage.write(self._folder / f"batch-{self._draw[:8]}-{min(read)}.espovm", document)
-
-    def finished(self, count: int, width: int) -> dict[int, IntArray]:
-        """Return all that :meth:`add` saved of a run with ``count`` circuits of ``width`` bits."""
-
-        def build(document: storage.Document) -> dict[int, IntArray]:
-            indices, shots = zip(*document.header["shots"], strict=True)
-            bits = read_outcomes(document, "bits", width)
-            fits = sum(shots) == len(bits) and 0 <= min(indices) <= max(indices) < count
-            storage.require(
-                fits and document.header["draws"] == [self._draw], "it is another run's"
+    def _hand_over(self, runs: list[_Run], error: Any) -> None:
+        """Give the error a checkpoint with what has been paid for, and a note on how to use it."""
+        try:
+            error.checkpoint = self.folder or _written(runs)
+        except (OSError, TypeError, ValueError) as fault:
+            error.add_note(f"Calling this QNode again resumes it. Saving it failed: {fault}")
+        else:
+            error.add_note(
+                "What was paid for is kept. Calling the QNode again runs only the rest, as does "
+                f"the same call with checkpoint={str(error.checkpoint)!r}, this error's "
+                ".checkpoint, in any process."
             )
-            return dict(zip(indices, np.split(bits, np.cumsum(shots)[:-1]), strict=True))
-
-        paths = self._folder.glob(f"batch-{self._draw[:8]}-*.espovm")
-        return {k: bits for path in paths for k, bits in storage.read(path, build).items()}
 
 
-def _serialise(value: Any) -> Iterator[bytes]:
-    """Spell out a value in full: a ``repr`` rounds arrays, and ``hash`` differs by process."""
-    if isinstance(value, qml.operation.Operator):
-        data, metadata = value._flatten()
-        # A template may hold a function, which only its gates can tell from another.
-        opaque = " at 0x" in repr(metadata) and value.has_decomposition
-        with qml.QueuingManager.stop_recording():
-            value = value.decomposition() if opaque else [value.name, data, metadata]
-    elif dataclasses.is_dataclass(value):
-        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
-    elif scipy.sparse.issparse(value):
-        value = [value.shape, *scipy.sparse.find(value)]
-    if isinstance(value, Mapping):
-        value = list(value.items())
-    if isinstance(value, list | tuple | qml.wires.Wires):
-        yield f"[{len(value)}".encode()
-        for item in value:
-            yield from _serialise(item)
-    elif hasattr(value, "shape") or isinstance(value, float | complex):
-        array = np.asarray(qml.math.unwrap([value])[0])
-        yield f"{array.dtype}{array.shape}".encode() + array.tobytes()
-    else:
-        yield repr(value).encode()
+def _written(runs: list[_Run]) -> Path:
+    folder, counts = Path(tempfile.mkdtemp(prefix="espovm-checkpoint-")), Counter[str]()
+    for run in runs:
+        counts[run.name] += 1
+        run.journal.copy_to(folder / f"{run.name}-{counts[run.name]}")
+    return folder

@@ -1,94 +1,100 @@
 """Snapshots from real measurement circuits, on any device that takes shots."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
-import numpy as np
-
-from pl_espovm._backends.base import Backend
-from pl_espovm._backends.checkpoint import Checkpoint, Journal
+from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.checkpoint import Checkpoint
+from pl_espovm._backends.checkpoint_v1 import OldRun
+from pl_espovm._backends.jobs import Job, Limits, Part
+from pl_espovm._backends.journal import Entry, Journal, widened
 from pl_espovm._backends.sampler import Order
-from pl_espovm._backends.tapes import Register, bits_of_counts
-from pl_espovm._core.packing import pack, unpack
-from pl_espovm._core.progress import watched
-from pl_espovm._core.runner import Runner
+from pl_espovm._backends.tapes import Register
+from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.packing import unpack
+from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.options import Options
 from pl_espovm._schemes.plan import Circuit, Plan, Record
 
-_CHECKPOINT_BATCH = 25
+
+def executions_of(
+    circuits: Sequence[Circuit], preparations: Sequence[Any], wires: Wires
+) -> list[Execution]:
+    """List every circuit after the first preparation, then after the second, and so on."""
+    return [Execution(tape, c.gates, wires, c.shots) for tape in preparations for c in circuits]
 
 
 @dataclass(frozen=True)
 class CircuitSampler:
-    """Sends one circuit for each setting, in as few batches as the device allows."""
+    """Hands the back end the circuits of all orders at once."""
 
     backend: Backend
-    runner: Runner
-    checkpoint: Checkpoint | None = None
+    options: Options
+    checkpoint: Checkpoint
 
     is_fast_path = False
 
+    @property
+    def limits(self) -> Limits | None:
+        return self.backend.limits if self.backend.limits.jobs_are_dear else None
+
     def check(self, scheme: Scheme, preparation: Any) -> None:
-        Register.of(scheme, preparation.op_wires, self.backend.device.wires)
+        self._register(scheme, preparation)
+
+    def _register(self, scheme: Scheme, preparation: Any) -> Wires:
+        return Register.of(scheme, preparation.op_wires, self.backend.device.wires).wires
 
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
-        return list(map(self._records, orders))
-
-    def _records(self, order: Order) -> Iterator[Record]:
-        scheme, sizes, preparations, rng = order
-        register = Register.of(scheme, preparations[0].op_wires, self.backend.device.wires)
-        plan, journal = Plan.draw(scheme, sizes, rng), None
-        if self.checkpoint:
-            # Two-qubit gates show what a noise transform does to the measurement.
-            fixed = Plan.draw(scheme, sizes, np.random.default_rng(0)).circuits()
-            gates = Circuit(list(dict.fromkeys(g for c in fixed for g in c.gates)), 1)
-            probes = [register.tape(tape.operations, gates) for tape in preparations]
-            journal = self.checkpoint.open([self.backend.describe(probes), scheme, sizes])
-            plan = journal.keep(plan)
-        circuits, separator = plan.circuits(), self.backend.separator(scheme.wires)
-
-        def tape(index: int) -> Any:
-            which, circuit = divmod(index, len(circuits))
-            return register.tape(preparations[which].operations + separator, circuits[circuit])
-
-        shots = [circuit.shots for circuit in circuits] * len(preparations)
-        bits = self.run(tape, shots, len(register.wires), rng, journal)
-        for _ in preparations:
-            yield plan.read(islice(bits, len(circuits)))
-
-    def run(
-        self,
-        tape: Callable[[int], Any],
-        shots: Sequence[int],
-        width: int,
-        rng: np.random.Generator,
-        journal: Journal | None = None,
-    ) -> Iterator[ByteArray]:
-        """Run ``tape(k)`` with ``shots[k]`` unless the journal has it, and yield the bits read."""
-        done = journal.finished(len(shots), width) if journal else {}
-        # Plugins take a batch as one job only if its circuits have equal shots.
-        waiting = defaultdict(list)
-        for index, count in enumerate(shots):
-            if index not in done:
-                waiting[count].append(index)
-        size = min(self.backend.batch_size, _CHECKPOINT_BATCH if journal else len(shots))
-        batches = [
-            alike[k : k + size] for alike in waiting.values() for k in range(0, len(alike), size)
+        if not orders:
+            return []
+        registers = [self._register(order.scheme, order.preparations[0]) for order in orders]
+        pairs = list(zip(orders, registers, strict=True))
+        journal = self.checkpoint.open(lambda: [self._definition(*pair) for pair in pairs])
+        take, each = self.checkpoint.old_runs.take, self.options.shots_per_setting
+        old = [take(self.backend, *pair, each) if journal.is_new else None for pair in pairs]
+        drawn = [Plan.draw(order.scheme, order.sizes, order.rng) for order in orders]
+        drawn = [run.plan if run else plan for run, plan in zip(old, drawn, strict=True)]
+        plans = journal.keep(drawn, partial(plan_document, "checkpoint"), read_plan)
+        lists = [
+            executions_of(plan.circuits(), order.preparations, wires)
+            for plan, (order, wires) in zip(plans, pairs, strict=True)
         ]
-        # Seeds go by the circuit, so a resumed run does not reuse those of the finished batches.
-        seed = int(rng.integers(1 << 63))
-        sent = (
-            self.backend.run([tape(k) for k in batch], np.random.default_rng([seed, batch[0]]))
-            for batch in batches
+        spans = [range(*ends) for ends in pairwise(accumulate(map(len, lists), initial=0))]
+        executions = [execution for own in lists for execution in own]
+        for number, (run, plan, span) in enumerate(zip(old, plans, spans, strict=True)):
+            if run and run.bits and run.plan.name == plan.name:
+                _take_over(run, journal, number, executions, span)
+        bits_of = self.backend.sample(
+            executions, orders[0].rng, journal, self.options.runner.progress
         )
-        arrivals = watched(sent, len(batches), "batches", self.runner.progress)
-        for results, batch in zip(arrivals, batches, strict=True):
-            read = {k: pack(bits_of_counts(r, width)) for k, r in zip(batch, results, strict=True)}
-            if journal:
-                journal.add(read)
-            done |= read
-        return (unpack(done[index], width) for index in range(len(shots)))
+        return [
+            _records(plan, span, len(order.preparations), bits_of)
+            for plan, span, order in zip(plans, spans, orders, strict=True)
+        ]
+
+    def _definition(self, order: Order, wires: Wires) -> list[Any]:
+        fingerprint = self.backend.fingerprint(order.preparations, wires)
+        return [fingerprint, wires, order.scheme, order.sizes]
+
+
+def _records(
+    plan: Plan, span: range, preparations: int, bits_of: Callable[[int], ByteArray]
+) -> Iterator[Record]:
+    size = len(span) // preparations
+    for start in span[::size]:
+        yield plan.read(map(bits_of, range(start, start + size)))
+
+
+def _take_over(
+    run: OldRun, journal: Journal, number: int, executions: Sequence[Execution], span: range
+) -> None:
+    """Enter the circuits that release 0.1.0 finished, as one job."""
+    width = max(len(execution.wires) for execution in executions)
+    parts = tuple(Part(span[k], executions[span[k]].shots) for k in run.bits)
+    bits = [widened(unpack(rows, run.plan.width), width) for rows in run.bits.values()]
+    journal.write(number, Entry(Job(max(part.shots for part in parts), parts), None, None, bits))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pl_espovm._backends.jobs import Limits
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.shots import Size
@@ -25,6 +26,10 @@ class Sampler(Protocol):
     @property
     def is_fast_path(self) -> bool:
         """Whether a new setting costs no more than a new shot."""
+
+    @property
+    def limits(self) -> Limits | None:
+        """The limits of a device whose circuits must have equal shots."""
 
     def check(self, scheme: Scheme, preparation: Any) -> None:
         """Refuse a job that cannot be run, before any shot is spent."""

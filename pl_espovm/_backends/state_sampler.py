@@ -29,6 +29,7 @@ class StateSampler:
     runner: Runner
 
     is_fast_path = True
+    limits = None
 
     @staticmethod
     def applies(backend: Backend, preparation: Any) -> bool:
@@ -46,6 +47,7 @@ class StateSampler:
         for state in states:
             # A state that is too large is refused before the settings take any memory.
             plan = plan or Plan.draw(scheme, sizes, rng)
+            self.backend.track(shots=sum(size.num_shots for size in sizes))
             yield Record(scheme, tuple(self._snapshots(state, plan, rng)), (plan.name,))
 
     def _snapshots(self, state: State, plan: Plan, rng: np.random.Generator) -> Iterator[Snapshots]:

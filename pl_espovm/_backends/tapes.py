@@ -1,17 +1,16 @@
-"""Measurement circuits as PennyLane tapes, and their counts as bits."""
+"""Measurement circuits as PennyLane tapes."""
 
 import functools
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
+from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._inputs.arrays import is_trainable
-from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.plan import Circuit, circuit_width
 
@@ -25,16 +24,34 @@ _GATES = {
     "sdg": [qml.Z, qml.S],
     "cz": [qml.CZ],
     "cx": [qml.CNOT],
+    "rx": [qml.RX],
     "ry": [qml.RY],
     "rz": [qml.RZ],
+    "barrier": [],
 }
 
 
 @functools.lru_cache(maxsize=1 << 14, typed=True)
-def operations(name: str, parameters: tuple[float, ...], *wires: Hashable) -> tuple[Any, ...]:
-    """Return the gate with this OpenQASM name. Making operations is slow, so tapes share them."""
-    with qml.QueuingManager.stop_recording():
+def _shared(name: str, parameters: tuple[float, ...], *wires: Hashable) -> tuple[Any, ...]:
+    with unrecorded():
         return tuple(gate(*parameters, wires=list(wires)) for gate in _GATES[name])
+
+
+def operations(gate: Gate, wires: Wires) -> tuple[Any, ...]:
+    """Return a gate on the register ``wires``. Making operations is slow, so tapes share them."""
+    return _shared(gate.name, gate.parameters, *(wires[qubit] for qubit in gate.qubits))
+
+
+def is_barrier(op: Any) -> bool:
+    """Say whether an operation is a barrier that is meant for the compiler, not for a drawing."""
+    return isinstance(op, qml.Barrier) and not op.only_visual
+
+
+def counts_tape(ops: Sequence[Any], wires: Wires, shots: int) -> Any:
+    """Return the tape that reads ``wires``. Counts are the samples that all devices give alike."""
+    with unrecorded():
+        counts = qml.counts(wires=list(wires))
+    return qml.tape.QuantumScript(ops, [counts], shots, trainable_params=[])
 
 
 @dataclass(frozen=True)
@@ -60,33 +77,11 @@ class Register:
 
     def tape(self, preparation: Sequence[Any], circuit: Circuit) -> Any:
         """Return the tape that prepares a state and measures it in one setting."""
-        gates = [
-            op
-            for gate in circuit.gates
-            for op in operations(
-                gate.name, gate.parameters, *(self.wires[qubit] for qubit in gate.qubits)
-            )
-        ]
-        # Counts are the one kind of samples that every device returns alike.
-        with qml.QueuingManager.stop_recording():
-            counts = qml.counts(wires=list(self.wires))
-        return qml.tape.QuantumScript(
-            [*preparation, *gates], [counts], circuit.shots, trainable_params=[]
-        )
-
-
-def bits_of_counts(counts: Mapping[str, Any], width: int) -> ByteArray:
-    """Return a device's counts as one row of bits for each shot."""
-    keys = np.frombuffer("".join(counts).encode(), np.uint8).reshape(len(counts), width) & 1
-    return np.repeat(keys, [int(count) for count in counts.values()], axis=0)
+        gates = [op for gate in circuit.gates for op in operations(gate, self.wires)]
+        return counts_tape([*preparation, *gates], self.wires, circuit.shots)
 
 
 def without_gradients(tape: Any) -> Any:
     """Return the tape with plain NumPy parameters."""
     (plain,), _ = qml.transforms.convert_to_numpy_parameters(tape)
     return plain
-
-
-def has_gradients(tape: Any) -> bool:
-    """Say whether torch or autograd is recording the gradient of a parameter."""
-    return any(is_trainable(value) or type(value).__name__ == "ArrayBox" for value in tape.data)

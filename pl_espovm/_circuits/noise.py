@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pl_espovm._circuits.chip import Chip
 from pl_espovm._core.errors import is_real
 from pl_espovm._kernels.bits import FloatArray
 
@@ -102,6 +104,35 @@ class MeasurementNoise:
         if self.long_range is not None:
             object.__setattr__(self, "long_range", _pair_rates("long_range", self.long_range))
         object.__setattr__(self, "readout", _readout_rates(self.readout))
+
+    @staticmethod
+    def from_backend(backend: Any, qubits: Any) -> "MeasurementNoise":
+        """Return the rates that a Qiskit back end reports for some of its qubits.
+
+        It costs no shot, but the rates may be hours old and come with no uncertainty, and a
+        reading's error is taken to be the same both ways. :func:`calibrate` measures them instead.
+        Only coupled pairs get a rate, so use it with a layout that needs no routing.
+
+        Args:
+            backend: a Qiskit back end.
+            qubits: the physical qubits of the wires 0, 1, 2 and so on, as in ``initial_layout=``,
+                or a dict from wire to qubit.
+
+        >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+        >>> list(espovm.MeasurementNoise.from_backend(FakeManilaV2(), [4, 3, 2]).two_qubit)
+        [(0, 1), (1, 2)]
+        """
+        chip, named = Chip.of(backend), isinstance(qubits, Mapping)
+        places = chip.checked("qubits", list(qubits.values()) if named else qubits)
+        wire_on = dict(zip(places, qubits if named else range(len(places)), strict=True))
+        # A rate p of the 16 Paulis gives a gate the infidelity 3p/4.
+        gates = {
+            (wire_on[a], wire_on[b]): min(4 / 3 * error, 1.0)
+            for a, b in combinations(places, 2)
+            if (error := chip.gates.get((min(a, b), max(a, b)))) is not None
+        }
+        flips = {wire: min(chip.readout[qubit], 0.5) for qubit, wire in wire_on.items()}
+        return MeasurementNoise(gates, readout=flips)
 
     def __hash__(self) -> int:
         fields = self.two_qubit, self.long_range, self.readout

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, is_integer
 from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones
 from pl_espovm._core.saved import Saved, require
@@ -14,6 +14,7 @@ from pl_espovm._io.storage import Document, encode_label
 from pl_espovm._io.version_1 import upgraded
 from pl_espovm._kernels.bits import IntArray
 from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.equal_shots import MOST_CIRCUITS
 from pl_espovm._schemes.plan import Plan, Record
 
 _Arrays = dict[str, NDArray[Any]]
@@ -97,14 +98,19 @@ def read_outcomes(document: Document, name: str, num_qubits: int) -> IntArray:
 
 def plan_document(kind: str, plan: Plan, **header: Any) -> Document:
     """Describe settings that are yet to be measured."""
-    return _document(kind, plan.scheme, plan.settings, plans=[plan.name], **header)
+    header |= {"plans": [plan.name], "repeat_shots": plan.repeat_shots}
+    return _document(kind, plan.scheme, plan.settings, **header)
 
 
 def read_plan(document: Document) -> Plan:
     """Undo :func:`plan_document`."""
     document = upgraded(document)
     (name,) = document.header["plans"]
-    return Plan(*_read_settings(document), str(name))
+    scheme, settings = _read_settings(document)
+    each, shots = document.header.get("repeat_shots"), sum(own.num_shots for own in settings)
+    fits = each is None or (is_integer(each) and shots / MOST_CIRCUITS <= each > 0)
+    require(fits, "its circuits have an invalid number of shots")
+    return Plan(scheme, settings, str(name), each)
 
 
 def record_document(record: Record, **header: Any) -> Document:

@@ -70,7 +70,7 @@ class ShadowDevice(qml.devices.Device):
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
         config = execution_config or qml.devices.ExecutionConfig()
         parts = list(map(self._split, circuits))
-        tapes = [_runnable(tape) for batch, _ in parts for tape in batch]
+        tapes = [runnable(tape) for batch, _ in parts for tape in batch]
         evaluations = evaluations_of(tapes)
         if config.interface is qml.math.Interface.JAX_JIT:  # Only now are the numbers known.
             for tape in tapes:
@@ -130,7 +130,7 @@ def check_only_numbers(tapes: Sequence[Any]) -> None:
         )
 
 
-def _runnable(tape: Any) -> Any:
+def runnable(tape: Any) -> Any:
     """Return the tape with plain numbers and real gates."""
     trained = {tape.par_info[index]["op_idx"] for index in tape.trainable_params}
     parts = [real_gates(detached(op)) for op in tape.operations]

@@ -41,7 +41,8 @@ class Evaluation:
                 backend.check_shots(group.wires)
                 self.sampler.check(group.scheme, tape)
                 for shots in dict.fromkeys(tape.shots):
-                    self._sizes[group, shots] = group.allocate(shots, self.sampler.is_fast_path)
+                    fast, limits = self.sampler.is_fast_path, self.sampler.limits
+                    self._sizes[group, shots] = group.allocate(shots, fast, limits)
             elif group.open_ended or self.options.simulate_noise is not None:
                 what = "espovm.shadow()" if group.open_ended else "simulate_noise"
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")

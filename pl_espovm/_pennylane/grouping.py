@@ -7,6 +7,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_espovm._backends.jobs import Limits
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import check_wire_count, default_order
 from pl_espovm._estimation.estimator import Estimator
@@ -15,8 +16,9 @@ from pl_espovm._inputs.targets import as_target
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.equal_shots import share_equally
 from pl_espovm._schemes.options import Options
-from pl_espovm._schemes.shots import Size, share_out
+from pl_espovm._schemes.shots import Size, cut, share_out
 
 _PRICE_OF_SHARING = 2.0
 """Settings of its own cost a measurement as many shots again, so it may lose this much variance."""
@@ -64,12 +66,22 @@ class Group:
             if (quantity := self.quantities.get(place))
         }
 
-    def allocate(self, shots: int, fast_path: bool) -> tuple[Size, ...]:
-        """Share out ``shots``, and raise or warn now if they cannot answer the requests."""
+    def allocate(
+        self, shots: int, fast_path: bool, limits: Limits | None = None
+    ) -> tuple[Size, ...]:
+        """Share out ``shots``, and raise or warn now if they cannot answer the requests.
+
+        With a device's ``limits``, all circuits get equal shots.
+        """
         estimators, noise = self.estimators.values(), self.options.simulate_noise
         slow = any(score.slow for estimator in estimators for score in estimator.scores)
         each = self.options.shots_per_setting or (1 if fast_path and not slow else None)
-        sizes = share_out(self.scheme, shots, each)
+        if limits is None:
+            sizes = share_out(self.scheme, shots, each)
+        else:
+            sizes = share_equally(self.scheme, shots, each, limits.least_shots, limits.most_shots)
+            circuits = [count for size in sizes for count in cut(*size)]
+            limits.check(circuits, "Use more shots, and no shots_per_setting below that.")
         for stratum in self.scheme.strata if noise is not None else ():
             stratum.channel(self.scheme.layout, noise._rates(self.wires))
         for estimator in estimators:

@@ -1,21 +1,25 @@
 """What lasts from one call of a decorated QNode to the next."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from pl_espovm._backends.base import Backend
-from pl_espovm._backends.checkpoint import Checkpoint
+from pl_espovm._backends.checkpoint import Checkpoint, Runs
 from pl_espovm._backends.circuit_sampler import CircuitSampler
 from pl_espovm._backends.sampler import Sampler
 from pl_espovm._backends.state_sampler import StateSampler
 from pl_espovm._io.storage import PathLike
-from pl_espovm._schemes.options import Options, Seed, generator
-
-Mark = tuple[Mapping[str, Any], Counter[str]]
+from pl_espovm._schemes.options import Options, Seed, generator, seed_name
 
 _FAST_PATHS = (StateSampler,)
+
+
+class Mark(NamedTuple):
+    """Where the generator stood when a call began, and the runs that the call has made since."""
+
+    state: Mapping[str, Any]
+    runs: Runs
 
 
 class Memory:
@@ -26,31 +30,30 @@ class Memory:
 
     def __init__(self, options: Options, seed: Seed, checkpoint: PathLike | None = None) -> None:
         self.options, self.rng = options, generator(seed)
-        seed_name = "" if seed is None else str(self.rng.bit_generator.state)
-        self.checkpoint = None if checkpoint is None else Checkpoint(checkpoint, seed_name)
+        self.checkpoint = Checkpoint(checkpoint, seed_name(seed, self.rng))
 
     def sampler(self, backend: Backend, preparation: Any) -> Sampler:
         """Return the first fast path that applies, or else circuits."""
         for path in _FAST_PATHS if self.options.sampler == "auto" else ():
             if path.applies(backend, preparation):
                 return path(backend, self.options.runner)
-        return CircuitSampler(backend, self.options.runner, self.checkpoint)
+        return CircuitSampler(backend, self.options, self.checkpoint)
 
-    def mark(self) -> Mark | None:
+    def mark(self) -> Mark:
         """Return the point at which a call starts, for :meth:`attempt`."""
-        if self.checkpoint is None:
-            return None
-        return self.rng.bit_generator.state, self.checkpoint.opened.copy()
+        return Mark(self.rng.bit_generator.state, [])
 
     @contextmanager
     def attempt(self, start: Mark | None) -> Iterator[None]:
-        """Go back to the ``start`` of a call if it fails, in its value or in its gradient.
+        """Do a step of the call that began at ``start``: its value, or its gradient.
 
-        The next call then finds the same journals, and resumes them.
+        If the step fails, the next such call takes up what this one has paid for.
         """
         try:
-            yield
+            with self.checkpoint.attempt(start.runs if start else []):
+                yield
         except BaseException:
-            if start and self.checkpoint:
-                self.rng.bit_generator.state, self.checkpoint.opened = start[0], start[1].copy()
+            # A program that starts again replays the folder, and must draw what it drew before.
+            if start and self.checkpoint.folder:
+                self.rng.bit_generator.state = start.state
             raise

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.tapes import Register, bits_of_counts, without_gradients
+from pl_espovm._backends.readings import bits_of_results, check_number
+from pl_espovm._backends.tapes import Register, without_gradients
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.wires import read_wires, with_plain_wires
 from pl_espovm._pennylane.call import is_differentiated
@@ -77,11 +78,12 @@ def shadow_tapes(
             )
 
     def process(results: Sequence[Any]) -> Any:
+        check_number(results, len(tapes))
         remaining, outputs = iter(results), []
         for entry in entries:
             values: dict[int, Any] = {}
             for group, plan in entry:
-                record = plan.read(bits_of_counts(counts, plan.width) for counts in remaining)
+                record = plan.read(bits_of_results(remaining, plan))
                 values |= dict.fromkeys(group.requests, Shadow(record))
                 for place, estimator in group.estimators.items():
                     values[place] = np.float64(estimator.value(record))

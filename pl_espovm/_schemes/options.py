@@ -117,6 +117,11 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
+def seed_name(seed: Seed, rng: np.random.Generator) -> str:
+    """Return what a checkpoint knows a seed by, given the generator that was just made from it."""
+    return "" if seed is None else str(rng.bit_generator.state)
+
+
 def child(rng: np.random.Generator) -> np.random.Generator:
     """Return an independent generator. However much that is used, ``rng`` moves by one step."""
     return np.random.default_rng(rng.integers(1 << 63, size=2))

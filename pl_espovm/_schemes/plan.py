@@ -14,7 +14,7 @@ from pl_espovm._core.packing import num_words
 from pl_espovm._core.snapshots import Settings, Snapshots, even_offsets
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.base import Scheme, Stratum
-from pl_espovm._schemes.shots import Size
+from pl_espovm._schemes.shots import Size, cut
 
 
 class Circuit(NamedTuple):
@@ -36,12 +36,18 @@ class Plan:
     scheme: Scheme
     settings: tuple[Settings, ...]
     name: str
+    repeat_shots: int | None = None
+    """The most shots of a circuit whose setting is fixed. A stratum with more repeats it."""
 
     @classmethod
     def draw(cls, scheme: Scheme, sizes: Sequence[Size], rng: np.random.Generator) -> "Plan":
         """Draw the settings. Their name comes first, so one seed always gives one name."""
-        name, pairs = rng.bytes(16).hex(), zip(scheme.strata, sizes, strict=True)
-        return cls(scheme, tuple(s.draw(rng, even_offsets(*size)) for s, size in pairs), name)
+        name, settings, repeat_shots = rng.bytes(16).hex(), [], None
+        for stratum, (shots, each) in zip(scheme.strata, sizes, strict=True):
+            if not stratum.varies and each < shots:
+                repeat_shots, each = each, shots
+            settings.append(stratum.draw(rng, even_offsets(shots, each)))
+        return cls(scheme, tuple(settings), name, repeat_shots)
 
     @property
     def wires(self) -> Wires:
@@ -53,7 +59,7 @@ class Plan:
         return circuit_width(self.scheme)
 
     def circuits(self) -> list[Circuit]:
-        """Return one circuit for each setting, stratum by stratum."""
+        """Return the circuit of each setting, stratum by stratum, with its repeats after it."""
         return [
             circuit
             for stratum, settings in zip(self.scheme.strata, self.settings, strict=True)
@@ -63,19 +69,24 @@ class Plan:
     def _circuits(self, stratum: Stratum, settings: Settings) -> Iterator[Circuit]:
         network = stratum.network(self.scheme.layout)
         frames = [[]] if settings.frames is None else list(map(frame_gates, settings.frames))
-        for k, (powers, shots) in enumerate(
-            zip(network.rows(settings), settings.shots, strict=True)
-        ):
-            yield Circuit(frames[k % len(frames)] + network.gates(powers), int(shots))
+        rows = zip(network.rows(settings), settings.shots.tolist(), strict=True)
+        for k, (powers, shots) in enumerate(rows):
+            gates = frames[k % len(frames)] + network.gates(powers)
+            yield from (Circuit(gates, each) for each in self._runs(stratum, shots))
+
+    def _runs(self, stratum: Stratum, shots: int) -> list[int]:
+        """Return the shots of each circuit of one setting."""
+        return [shots] if stratum.varies else cut(shots, self.repeat_shots or shots)
 
     def read(self, bits: Iterable[ByteArray]) -> "Record":
         """Decode what :meth:`circuits` read: an array of shape ``(any shots, width)`` for each."""
         remaining, snapshots = iter(bits), []
         none = np.empty((0, num_words(len(self.wires))), np.int64)
         for stratum, settings in zip(self.scheme.strata, self.settings, strict=True):
-            network = stratum.network(self.scheme.layout)
-            circuits = zip(network.rows(settings), islice(remaining, len(settings)), strict=True)
-            parts = [network.decode(powers, rows[:, : network.width]) for powers, rows in circuits]
+            network, parts = stratum.network(self.scheme.layout), []
+            for powers, planned in zip(network.rows(settings), settings.shots, strict=True):
+                rows = np.concatenate([*islice(remaining, len(self._runs(stratum, planned)))])
+                parts.append(network.decode(powers, rows[:, : network.width]))
             outcomes = np.concatenate([none, *parts])
             if not stratum.varies and len(parts) == 1:
                 # Counts come sorted by outcome, and a median of means needs groups that are alike.

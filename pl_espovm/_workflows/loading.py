@@ -8,11 +8,13 @@ from pl_espovm._io import storage
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._workflows.calibration import Calibration
 from pl_espovm._workflows.experiment import Experiment
+from pl_espovm._workflows.probing import CalibrationExperiment
 
 _KINDS: dict[str, Callable[[storage.Document], Any]] = {
     "shadow": Shadow._from_document,
     "experiment": Experiment._from_document,
     "calibration": Calibration._from_document,
+    "calibration experiment": CalibrationExperiment._from_document,
 }
 
 

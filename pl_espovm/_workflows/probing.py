@@ -1,36 +1,30 @@
-"""The circuits that calibrate a device, and the call that runs them."""
+"""Calibrating a device: at once, or by circuits that are run elsewhere."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.circuit_sampler import CircuitSampler
+from pl_espovm._backends.checkpoint import Checkpoint
+from pl_espovm._backends.circuit_sampler import executions_of
 from pl_espovm._backends.plugins import backend_for
-from pl_espovm._backends.tapes import Register, operations
+from pl_espovm._backends.tapes import Register
 from pl_espovm._circuits import LAYOUTS
-from pl_espovm._circuits.gates import Gate
-from pl_espovm._circuits.noise import Wires, ring_neighbours
+from pl_espovm._circuits.noise import Wires
 from pl_espovm._core import errors
-from pl_espovm._core.packing import pack, weight
-from pl_espovm._core.runner import Runner
-from pl_espovm._core.snapshots import Settings
-from pl_espovm._inputs.wires import read_device_wires, read_wires
-from pl_espovm._kernels import faults, pauli
-from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
-from pl_espovm._schemes.base import Scheme
-from pl_espovm._schemes.computational import Computational
-from pl_espovm._schemes.equatorial import ComplexScheme, Equatorial
-from pl_espovm._schemes.options import Seed, generator
+from pl_espovm._core.errors import brief
+from pl_espovm._inputs.wires import read_device_wires, read_register, read_wires
+from pl_espovm._io import storage
+from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._schemes.options import Seed, generator, seed_name
 from pl_espovm._schemes.plan import Circuit
 from pl_espovm._workflows.calibration import REJECTED_BELOW, Calibration
-from pl_espovm._workflows.noise_fit import Observations
+from pl_espovm._workflows.experiment import Experiment
+from pl_espovm._workflows.probes import LEAST_CIRCUITS, MOST_WIRES, Probes, probed_scheme
 
-_LEAST_CIRCUITS = 20
 _LEAST_SHOTS_EACH = 20
-_CIRCUITS_PER_RATE = 4
-_MOST_WIRES = 200
 _MOST_BITS = 1 << 31
 
 
@@ -42,6 +36,7 @@ def calibrate(
     layout: str = "all-to-all",
     circuits: int = 200,
     seed: Seed = None,
+    checkpoint: storage.PathLike | None = None,
     progress: bool | None = None,
 ) -> Calibration:
     """Fit the noise of a device's measurement circuits, by running them on product states.
@@ -57,6 +52,7 @@ def calibrate(
         layout: the layout that will be used.
         circuits: how many circuits to run. A tenth of them test the readout alone.
         seed: fixes the circuits.
+        checkpoint: a folder that keeps each job's id and result, to resume from.
         progress: whether to show a bar. By default one appears on long runs.
 
     >>> clean = qml.device("default.clifford", wires=2, seed=1)
@@ -66,29 +62,95 @@ def calibrate(
     0.1
     """
     if not isinstance(device, qml.devices.Device):
-        raise TypeError(f"device is {device!r:.80}. Pass what qml.device gave.")
-    errors.check_choice("layout", layout, LAYOUTS)
-    circuits = errors.checked_integer("circuits", circuits, _LEAST_CIRCUITS)
-    each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
-    labels, rng, backend = _labels(wires, device.wires), generator(seed), backend_for(device)
-    backend.check_shots(labels)
-    n = len(labels)
-    strata = Equatorial(n, n), Computational(n)
-    scheme = ComplexScheme(LAYOUTS[layout](labels), strata, (0.9, 0.1))
-    register, separator = Register.of(scheme, (), device.wires), backend.separator(labels)
-    errors.check_size(
-        "the calibration", shots * len(register.wires), _MOST_BITS, "bits", "Use fewer shots."
-    )
-    probes = _Probes(scheme, circuits, rng)
-
-    def tape(index: int) -> Any:
-        return register.tape(
-            probes.preparation(index) + separator, Circuit(probes.gates(index), each)
+        raise TypeError(f"device is {brief(device)}. Pass what qml.device gave.")
+    backend, rng, known = backend_for(device), generator(seed), read_device_wires(device.wires)
+    runs = Checkpoint(checkpoint, seed_name(seed, rng))
+    drawn, register = _draw(_labels(wires, known), known, shots, layout, circuits, rng)
+    backend.check_shots(drawn.wires)
+    each = [circuit.shots for circuit in drawn.circuits()]
+    backend.limits.check(each, "Use more shots, or fewer circuits.")
+    nothing = [qml.tape.QuantumScript()]
+    with runs.attempt([]):
+        journal = runs.open(
+            lambda: [
+                "calibration",
+                backend.fingerprint(nothing, register),
+                register,
+                drawn.plan.scheme,
+                each,
+            ]
         )
+        (probes,) = journal.keep(
+            [drawn], lambda own: own.document("checkpoint"), Probes.from_document
+        )
+        executions = executions_of(probes.circuits(), nothing, register)
+        bits_of = backend.sample(executions, rng, journal, progress)
+        return _fitted(probes, [bits_of(k) for k in range(len(executions))], {})
 
-    sampler = CircuitSampler(backend, Runner(progress=progress))
-    bits = list(sampler.run(tape, [each] * circuits, len(register.wires), rng))
-    calibration = Calibration(labels, probes.pairs, probes.observe(bits).fit())
+
+def plan_calibration(
+    wires: Any,
+    shots: int = 100_000,
+    *,
+    circuits: int = 200,
+    layout: str = "all-to-all",
+    seed: Seed = None,
+) -> Experiment:
+    """Return the circuits of :func:`calibrate`, to be run elsewhere.
+
+    The :class:`Experiment` is exported, saved and loaded as any other, and its ``from_counts``
+    gives a :class:`Calibration`. Run it on the qubits of the experiment that it is to mitigate, and
+    let no compiler merge its two-qubit gates: in Qiskit, use ``optimization_level=1``.
+
+    Args:
+        wires: the wires that will be measured, in that order, or how many there are.
+        shots: the most to spend, over all circuits.
+        circuits: how many circuits to run. A tenth of them test the readout alone.
+        layout: the layout that will be used.
+        seed: fixes the circuits.
+
+    >>> experiment = espovm.plan_calibration(["a", "b"], shots=4000, circuits=40, layout="line")
+    >>> counts = qml.execute(experiment.tapes, qml.device("default.qubit"), cache=False)
+    >>> experiment.from_counts(counts, first_wire="left").wires
+    ('a', 'b')
+    """
+    probes, register = _draw(read_register(wires), None, shots, layout, circuits, generator(seed))
+    return CalibrationExperiment(probes, register, {})
+
+
+def _labels(wires: Any, device_wires: Wires | None) -> Wires:
+    labels = device_wires if wires is None else read_wires(wires)
+    if labels is None:
+        raise ValueError("the device has no wires of its own. Pass wires= to calibrate.")
+    if device_wires is not None and (missing := [w for w in labels if w not in device_wires]):
+        raise ValueError(
+            f"the wires {brief(missing)} are not on the device. Use the labels that it has."
+        )
+    return labels
+
+
+def _draw(
+    wires: Wires,
+    device_wires: Wires | None,
+    shots: int,
+    layout: str,
+    circuits: int,
+    rng: np.random.Generator,
+) -> tuple[Probes, Wires]:
+    """Check the options, and return the circuits with the wires that they read."""
+    errors.check_choice("layout", layout, LAYOUTS)
+    errors.check_size("the calibration", len(wires), MOST_WIRES, "wires", "Calibrate fewer.")
+    circuits = errors.checked_integer("circuits", circuits, LEAST_CIRCUITS)
+    each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
+    scheme = probed_scheme(LAYOUTS[layout](wires))
+    register = Register.of(scheme, (), device_wires).wires
+    bits = shots * len(register)
+    errors.check_size("the calibration", bits, _MOST_BITS, "bits", "Use fewer shots.")
+    return Probes.draw(scheme, circuits, each, rng), register
+
+
+def _fitted(probes: Probes, bits: Sequence[ByteArray], metadata: dict[str, Any]) -> Calibration:
+    calibration = Calibration(probes.wires, probes.pairs, probes.observe(bits).fit(), metadata)
     if calibration.p_value < REJECTED_BELOW:
         errors.warn(
             f"Pauli noise on gates and independent readout errors do not fit this device "
@@ -99,96 +161,29 @@ def calibrate(
     return calibration
 
 
-def _labels(wires: Any, device_wires: Any) -> Wires:
-    device_wires = read_device_wires(device_wires)
-    labels = read_wires(device_wires if wires is None else wires)
-    if labels is None:
-        raise ValueError("the device has no wires of its own. Pass wires= to calibrate.")
-    if device_wires is not None and (missing := [w for w in labels if w not in device_wires]):
-        raise ValueError(f"the wires {missing} are not on the device. Use the labels that it has.")
-    errors.check_size("the calibration", len(labels), _MOST_WIRES, "wires", "Calibrate fewer.")
-    return labels
+class CalibrationExperiment(Experiment):
+    """An experiment whose counts give a calibration."""
 
+    def __init__(self, probes: Probes, wires: Wires, metadata: dict[str, Any]) -> None:
+        super().__init__(probes.plan, wires, [], {}, metadata)
+        self._probes = probes
 
-class _Probes:
-    """Random settings on states that fix one parity each, then basis states, read directly."""
+    @cached_property
+    def _circuits(self) -> list[Circuit]:
+        return self._probes.circuits()
 
-    def __init__(self, scheme: Scheme, circuits: int, rng: np.random.Generator) -> None:
-        self._wires, n = scheme.wires, len(scheme.wires)
-        self._network = scheme.strata[0].network(scheme.layout)
-        half = circuits // 20
-        self._count = count = circuits - 2 * half
-        self._settings = scheme.strata[0].draw(rng, np.arange(count + 1))
-        basis = Settings.computational(n, 2 * half, 1)
-        self.powers = np.vstack([self._network.powers(s) for s in (self._settings, basis)])
-        # Targets have light parities and heavy ones, so all weights are probed alike.
-        ranks = rng.permuted(np.tile(np.arange(n), (count, 1)), axis=1)
-        self._x = (ranks <= rng.integers(n, size=(count, 1))).astype(np.uint8)
-        self._z = np.einsum("kij,kj->ki", self._settings.matrices()[1], self._x) & 1
-        self._flipped = rng.integers(2, size=(circuits, n), dtype=np.uint8)
-        self._flipped[-half:] = 1 - self._flipped[count:-half]
-        self.pairs, self._parameter_of_slot = self._share_rates()
+    @property
+    def _purpose(self) -> str:
+        return "a calibration"
 
-    def _share_rates(self) -> tuple[IntArray, IntArray]:
-        """Return rows (wire, wire, parameter), and the parameter of each slot or -1."""
-        slots = self._network.slots
-        gates = np.isin(slots[:, 0], (faults.CZ, faults.CNOT))
-        pairs, which = np.unique(np.sort(slots[gates, 3:]), axis=0, return_inverse=True)
-        parameters = np.arange(len(pairs))
-        if _CIRCUITS_PER_RATE * len(pairs) >= self._count:
-            kinds = 2 * ring_neighbours(len(self._wires))[*pairs.T] + (pairs[:, 0] == pairs[:, 1])
-            parameters = np.unique(kinds, return_inverse=True)[1]
-        of_slot = np.full(len(slots), -1)
-        of_slot[gates] = parameters[which.ravel()]
-        return np.column_stack([pairs, parameters]), of_slot
+    def _result(self, bits: Sequence[ByteArray]) -> Calibration:
+        return _fitted(self._probes, bits, self.metadata)
 
-    def gates(self, index: int) -> list[Gate]:
-        """Return the gates that read one circuit's state."""
-        return self._network.gates(self.powers[index])
+    def _document(self, **header: Any) -> storage.Document:
+        return self._probes.document("calibration experiment", **header)
 
-    def preparation(self, index: int) -> list[Any]:
-        """Return the single-qubit gates that prepare one circuit's state."""
-        gates = {"x": self._flipped[index]}
-        if index < self._count:
-            gates |= {"h": self._x[index], "s": self._x[index] & self._z[index]}
-        wires = self._wires
-        placed = [
-            (name, (), wires[k]) for name, used in gates.items() for k in np.flatnonzero(used)
-        ]
-        return [op for gate in placed for op in operations(*gate)]
-
-    def observe(self, bits: Sequence[ByteArray]) -> Observations:
-        """Reduce the bits that each circuit read to what the fit needs."""
-        n, count, slots = len(self._wires), self._count, self._network.slots
-        flips, trials = np.zeros((2, n, 2))
-        for held, read in zip(self._flipped[count:], bits[count:], strict=True):
-            flips[np.arange(n), held] += (read[:, :n] != held).sum(axis=0)
-            trials[np.arange(n), held] += len(read)
-        # A sign reads as (1 - up - down)·sign + down - up. An ancilla is taken to read as its wire.
-        read_slots = slots[slots[:, 0] == faults.MEASURE]
-        wire_of = read_slots[np.argsort(read_slots[:, 1]), 3]
-        offsets = np.diff(flips / trials)[wire_of, 0]
-        readings, values = np.zeros((count, n)), []
-        for k in range(count):
-            # The parity of the outcome is a parity of the bits that were read.
-            units = self._network.decode(self.powers[k], np.eye(len(wire_of), dtype=np.uint8))
-            used = np.flatnonzero(weight(units & pack(self._x[k])) & 1)
-            readings[k] = np.bincount(wire_of[used], minlength=n)
-            values.append(self._sign(k) * (1 - 2.0 * bits[k][:, used] - offsets[used]).prod(axis=1))
-        means, squares, shots = np.array([(v.mean(), (v * v).mean(), len(v)) for v in values]).T
-        return Observations(self._sensitive_gates(), readings, means, squares, shots, flips, trials)
-
-    def _sign(self, k: int) -> int:
-        """Return the value that circuit k's parity has without noise."""
-        x, z = self._x[k : k + 1], self._z[k : k + 1]
-        _, found = pauli.measured(pack(x), pack(z), self._settings.words[k : k + 1], x.shape[1])
-        return int(found[0, -1]) * (-1) ** int((self._flipped[k] & (x | z)).sum())
-
-    def _sensitive_gates(self) -> FloatArray:
-        circuits = self._network.slots, self.powers[: self._count], len(self._wires)
-        masks = np.arange(self._count + 1), pack(self._x)
-        rates = range(self._parameter_of_slot.max() + 1)
-        columns = [
-            faults.decay(*circuits, 1.0 * (self._parameter_of_slot == r), *masks) for r in rates
-        ]
-        return np.array(columns).reshape(-1, self._count).T
+    @classmethod
+    def _from_document(cls, document: storage.Document) -> Experiment:
+        probes = Probes.from_document(document)
+        wires = cls._read_wires(document, probes.plan)
+        return cls(probes, wires, dict(document.header["metadata"]))

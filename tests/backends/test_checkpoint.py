@@ -1,6 +1,8 @@
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +15,13 @@ from braket.circuits.noise_model import NoiseModel as BraketNoise
 from braket.circuits.noises import BitFlip
 from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pl_espovm as espovm
-from pl_espovm._backends.checkpoint import Checkpoint
+from pl_espovm._backends.digest import digest
 from tests.qnodes import assert_close, asymmetric, make, state_of
 
+SAMPLES = Path(__file__).parents[1] / "samples"
 TARGET = state_of(asymmetric, 4)
 
 
@@ -94,7 +98,7 @@ def test_another_call_never_takes_the_checkpoint(tmp_path, angle, options):
     assert device.ran == 11
 
 
-def test_operations_that_print_alike_are_told_apart(tmp_path):
+def test_operations_that_print_alike_are_told_apart():
     big = np.eye(2**11)[:, 1000:1002].T
     operations = [
         *(qml.StatePrep(vector, range(11)) for vector in big),
@@ -103,15 +107,12 @@ def test_operations_that_print_alike_are_told_apart(tmp_path):
         *(qml.TrotterProduct(qml.X(0) + c * qml.Z(0), 1.0) for c in (0.5, 0.5 + 1e-12)),
         *(qml.Hadamard(wire) for wire in (0, "0")),
     ]
-    checkpoint = Checkpoint(tmp_path, "")
-    for op in operations:
-        checkpoint.open(op)
-    assert len(checkpoint.opened) == len(operations)
+    assert len(set(map(digest, operations))) == len(operations)
 
 
 def test_a_damaged_batch_is_named(tmp_path):
     circuit(Fragile(), tmp_path, shots=200)(0.7)
-    batch = next(tmp_path.glob("*/batch-*"))
+    batch = next(tmp_path.glob("*/job-*"))
     batch.write_bytes(batch.read_bytes()[:-30])
     with pytest.raises(ValueError, match=batch.name):
         circuit(Fragile(), tmp_path, shots=200)(0.7)
@@ -161,8 +162,107 @@ def test_a_device_with_other_noise_or_qubits_never_takes_the_checkpoint(tmp_path
     assert runs == [1, 1, 2]
 
 
-def test_the_version_1_checkpoint_is_resumed(tmp_path):
-    shutil.copytree(Path(__file__).parents[1] / "samples" / "checkpoint_v1", tmp_path / "run")
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_checkpoints_are_resumed(tmp_path, version):
+    shutil.copytree(SAMPLES / f"checkpoint_v{version}", tmp_path / "run")
+    for missing in (51, 0):
+        device = Fragile()
+        assert_close(circuit(device, tmp_path / "run", seed=1)(0.7).fidelity(TARGET), 1)
+        assert device.ran == missing
+
+
+@pytest.mark.parametrize(
+    "options", [{"shots_per_setting": 20}, {"shots": 1982}, {"z_fraction": 0.2}]
+)
+def test_another_call_never_takes_a_version_1_checkpoint(tmp_path, options):
+    shutil.copytree(SAMPLES / "checkpoint_v1", tmp_path / "run")
     device = Fragile()
-    assert_close(circuit(device, tmp_path / "run", seed=1)(0.7).fidelity(TARGET), 1)
-    assert device.ran == 51
+    circuit(device, tmp_path / "run", seed=1, **options)(0.7)
+    assert device.ran > 85
+
+
+def flip(how, gate):
+    """An operation of the user's own, which does what ``gate`` does."""
+    body = gate.compute_matrix if how == "matrix" else lambda wires: [gate(wires)]
+    return type("Flip", (qml.operation.Operation,), {f"compute_{how}": staticmethod(body)})
+
+
+def one_wire(prepare, device, folder):
+    qnode = make(prepare, espovm.shadow, device, shots=4, checkpoint=folder, sampler="circuits")
+    with qml.Tracker(device) as tracker:
+        return qnode(), tracker.totals.get("shots", 0)
+
+
+@pytest.mark.parametrize("wrap", [lambda op: op, qml.adjoint, lambda op: qml.pow(op, 3)])
+@pytest.mark.parametrize("how", ["decomposition", "matrix"])
+def test_an_edited_operation_is_another_run(tmp_path, how, wrap):
+    def run(gate):
+        device = qml.device("default.qubit", wires=1)
+        shadow, shots = one_wire(lambda: wrap(flip(how, gate)(0)), device, tmp_path)
+        return float(shadow.fidelity([0, 1])), shots
+
+    assert [run(qml.X), run(qml.X), run(qml.Z)] == [(1, 4), (1, 0), (0, 4)]
+
+
+def test_the_simulation_method_of_a_back_end_is_part_of_the_run(tmp_path):
+    def shots_taken(bond):
+        options = {
+            "method": "matrix_product_state",
+            "matrix_product_state_max_bond_dimension": bond,
+        }
+        device = qml.device("qiskit.remote", wires=1, backend=AerSimulator(**options))
+        return one_wire(lambda: None, device, tmp_path)[1]
+
+    assert list(map(shots_taken, [2, 2, 1])) == [4, 0, 4]
+
+
+def old_runs():
+    """The runs that release 0.1.0 finished in ``checkpoint_v1_devices``, with what it left open."""
+    chip = {"wires": 1, "backend": FakeManilaV2()}
+    noisy = qml.noise.insert(qml.device("default.mixed", wires=1), qml.PhaseFlip, 0.1)
+    return [
+        (qml.X, noisy, None),
+        (qml.X, qml.device("qiskit.aer", wires=1, seed_simulator=1), None),
+        (qml.X, qml.device("braket.local.qubit", wires=1), None),
+        (qml.X, qml.device("qiskit.remote", **chip, initial_layout=[2]), None),
+        (qml.X, qml.device("qiskit.remote", **chip), "the qubits that each circuit ran on"),
+        (flip("decomposition", qml.X), qml.device("default.qubit", wires=1), "what Flip does"),
+    ]
+
+
+def test_version_1_runs_resume_only_where_they_are_provably_the_same(tmp_path):
+    folder = shutil.copytree(SAMPLES / "checkpoint_v1_devices", tmp_path / "run")
+    for gate, device, doubt in old_runs():
+        with pytest.warns(UserWarning, match=doubt) if doubt else nullcontext():
+            shadow, shots = one_wire(partial(gate, 0), device, folder)
+        assert shots == (4 if doubt else 0)
+        assert shadow.num_shots == 4
+
+
+@pytest.mark.parametrize("same_qnode", [True, False])
+def test_without_a_checkpoint_the_error_carries_the_value_of_a_failed_gradient(same_qnode):
+    def gradient(device, folder=None):
+        return qml.grad(circuit(device, folder, lambda: espovm.fidelity(TARGET), shots=900))
+
+    device, whole, angle = Fragile(10), Fragile(), qml.numpy.array(0.7)
+    first = gradient(device)
+    with pytest.raises(ConnectionError, match="checkpoint=") as caught:
+        first(angle)
+    (first if same_qnode else gradient(device, caught.value.checkpoint))(angle)
+    gradient(whole)(angle)
+    assert device.ran == whole.ran
+    if same_qnode:
+        first(angle)
+        assert device.ran == 2 * whole.ran
+
+
+def test_a_calibration_is_resumed(tmp_path):
+    options = {"shots": 2000, "circuits": 60, "checkpoint": tmp_path}
+    device = Fragile(50)
+    with pytest.raises(ConnectionError):
+        espovm.calibrate(device, **options)
+    first, again = espovm.calibrate(device, **options), espovm.calibrate(device, **options)
+    assert (device.ran, str(first)) == (60, str(again))
+    assert max(first.two_qubit.values()) < 0.01
+    espovm.calibrate(device, layout="line", **options)
+    assert device.ran == 120

@@ -4,20 +4,14 @@ import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from pennylane_qiskit import qiskit_device, qiskit_device_legacy
+from pennylane_qiskit import qiskit_device_legacy
 from qiskit import transpile
-from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pl_espovm as espovm
+from tests.backends.stand_ins import quiet_ibm
 from tests.qnodes import assert_close, asymmetric, ghz, make, state_of
-
-
-def quiet_ibm():
-    """A fake IBM back end with its gates and its coupling map, and no noise."""
-    return AerSimulator.from_backend(FakeGuadalupeV2(), noise_model=None)
-
 
 DEVICES = {
     "default.qubit": lambda wires: qml.device("default.qubit", wires=wires, seed=1),
@@ -123,8 +117,7 @@ def test_a_seeded_simulator_gives_independent_repeats_and_a_fixed_sequence(name)
     assert first == sequence()
 
 
-@pytest.mark.parametrize("name", ["aer", "ibm"])
-def test_qiskit_keeps_the_gates_on_both_sides_of_the_join(name, monkeypatch):
+def test_aer_keeps_the_gates_on_both_sides_of_the_join(monkeypatch):
     gates = []
 
     def spy(circuit, **options):
@@ -132,10 +125,8 @@ def test_qiskit_keeps_the_gates_on_both_sides_of_the_join(name, monkeypatch):
         gates.append([c.num_nonlocal_gates() for c in (circuit, compiled)])
         return compiled
 
-    device = DEVICES[name](2)
-    for module in (qiskit_device, qiskit_device_legacy):
-        monkeypatch.setattr(module, "transpile", spy)
-    make(lambda: qml.CZ([0, 1]), lambda: espovm.fidelity([0.5] * 4), device, shots=10)()
+    monkeypatch.setattr(qiskit_device_legacy, "transpile", spy)
+    make(lambda: qml.CZ([0, 1]), lambda: espovm.fidelity([0.5] * 4), DEVICES["aer"](2), shots=10)()
     assert [2, 2] in gates
     assert all(before == after for before, after in gates)
 

@@ -2,6 +2,8 @@ import numpy as np
 import pennylane as qml
 import pytest
 import stim
+from qiskit import qasm2
+from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
 
 import pl_espovm as espovm
@@ -116,3 +118,39 @@ def test_on_aer_most_of_the_bias_goes():
         mitigated = shadow.fidelity(target, mitigate=calibration)
         assert_close(mitigated, 1)
         assert abs(mitigated.value - 1) < 0.2 * (1 - shadow.fidelity(target).value)
+
+
+def test_one_that_is_exported_and_run_by_qiskit_alone_is_as_good_as_a_live_one(tmp_path):
+    model = aer_noise.NoiseModel(["cx", "h", "s", "sdg", "z", "x"])
+    model.add_all_qubit_quantum_error(aer_noise.depolarizing_error(0.03, 2), "cx")
+    model.add_all_qubit_readout_error([[0.98, 0.02], [0.05, 0.95]])
+    backend = AerSimulator(noise_model=model, seed_simulator=1)
+    options = {"shots": 30_000, "circuits": 60, "layout": "line"}
+    espovm.plan_calibration(3, **options, seed=1).save(tmp_path / "e", metadata={"day": 3})
+    experiment = espovm.load(tmp_path / "e")
+    assert experiment.shots == [500] * 60
+    result = backend.run(list(map(qasm2.loads, experiment.to_qasm())), shots=500).result()
+    offline = experiment.from_counts([{}, *result.get_counts()[1:]], "right")
+    assert offline.metadata == {"day": 3}
+    device = qml.device("qiskit.remote", wires=3, backend=backend)
+    live = espovm.calibrate(device, **options, seed=2)
+    plus = espovm.targets.graph([], range(3))
+    shadow = make(
+        lambda: [qml.H(wire) for wire in range(3)],
+        espovm.shadow,
+        device,
+        shots=40_000,
+        layout="line",
+    )()
+    assert shadow.fidelity(plus).value < 0.9
+    first, second = (shadow.fidelity(plus, mitigate=noise) for noise in (offline, live))
+    assert_close(first, 1, most=0.02)
+    assert_close(second, 1, most=0.02)
+    assert first.stderr == pytest.approx(second.stderr, rel=0.25)
+
+
+def test_a_planned_calibration_needs_most_of_its_circuits():
+    experiment = espovm.plan_calibration(1, shots=400, circuits=20)
+    assert "a calibration" in str(experiment)
+    with pytest.raises(ValueError, match="only 19 of 20 circuits"):
+        experiment.from_counts([{"0": 20}] * 19 + [{}], "left")

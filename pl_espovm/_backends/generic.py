@@ -1,0 +1,65 @@
+"""Any PennyLane device that takes shots, sent tapes of ``qml.counts``."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.capacity import check_capacity
+from pl_espovm._backends.dispatch import Receipt
+from pl_espovm._backends.jobs import Limits
+from pl_espovm._backends.readings import bits_of_counts, check_number
+from pl_espovm._backends.tapes import counts_tape
+from pl_espovm._inputs.wires import with_device_labels
+
+_BATCH = 1000
+_CHECKPOINTED_BATCH = 25
+_USUAL_OPTIONS = ("backend", "target", "machine", "noise_model", "c_dtype")
+
+
+class GenericBackend(Backend):
+    """A device that gives its results at once, and has no job to fetch later."""
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(job_circuits=_BATCH)
+
+    def job_limits(self, programs: Sequence[Any], checkpointed: bool) -> Limits:
+        # A batch that is cut off is lost, so a checkpoint asks for small ones.
+        return replace(self.limits, job_circuits=_CHECKPOINTED_BATCH if checkpointed else _BATCH)
+
+    def configuration(self) -> Any:
+        # PennyLane has no way to ask a device for its options. Plugins mostly use these names.
+        options = {name: getattr(self.device, name, None) for name in _USUAL_OPTIONS}
+        return {name: value for name, value in options.items() if isinstance(value, str | type)}
+
+    def compile(self, executions: Sequence[Execution]) -> Sequence[Execution]:
+        return executions
+
+    def submit(self, programs: Sequence[Any], shots: int, rng: np.random.Generator) -> Receipt:
+        tapes = [counts_tape(self.circuit(program), program.wires, shots) for program in programs]
+        tapes = [with_device_labels(tape, self.device) for tape in tapes]
+        check_capacity(self.device, tapes)
+        pipeline, config = self.preprocessing(tapes[0])
+        sent, process = pipeline(tapes)
+        # These are the steps of qml.execute, which would drop a surplus of results in silence.
+        results = self.device.execute(sent, config)
+        check_number(results, len(sent))
+        results = process(results)
+        bits = [bits_of_counts(r, len(p.wires)) for r, p in zip(results, programs, strict=True)]
+        return Receipt(None, lambda: bits)
+
+    def check_shots(self, wires: Sequence[Hashable]) -> None:
+        if self.device.name.endswith(".tensor"):
+            raise ValueError(
+                f"{self.device.name} takes no shots. Use a device that does, or leave shots out "
+                "for the exact value."
+            )
+        if rate := getattr(self.device, "readout_err", None):
+            raise ValueError(
+                f"default.mixed cannot sample with readout_prob={rate}. Leave that out, and pass "
+                f"simulate_noise=espovm.MeasurementNoise(readout={rate}) to with_shadows."
+            )
+        super().check_shots(wires)

@@ -1,0 +1,289 @@
+"""Qiskit's devices: one ``SamplerV2`` job for ``qiskit.remote``, and the local simulators.
+
+This file and :mod:`.transpiling` import Qiskit, and are imported only once its plugin has been.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pennylane as qml
+from pennylane_qiskit.qiskit_device import QiskitDevice
+from pennylane_qiskit.qiskit_device_legacy import QiskitDeviceLegacy
+from qiskit_ibm_runtime import EstimatorOptions, SamplerOptions, SamplerV2, exceptions
+
+from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.digest import plain_options
+from pl_espovm._backends.dispatch import Receipt
+from pl_espovm._backends.generic import GenericBackend
+from pl_espovm._backends.jobs import Limits
+from pl_espovm._backends.readings import Failure, Reading, check_number, checked_bits, refusal
+from pl_espovm._backends.tapes import is_barrier
+from pl_espovm._backends.transpiling import Compiler, Program
+from pl_espovm._circuits.chip import Chip
+from pl_espovm._core.errors import brief, warn
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import with_device_labels
+
+_SEED = "seed_simulator"
+_JOB_SHOTS = 10_000_000
+_JOB_INSTRUCTIONS = 26_800_000
+"""IBM's documented limits for one job, the second for each qubit. No back end declares them."""
+_JOBS_AT_ONCE = 3
+_AER_SHOTS = 2000
+"""Aer seeds a job's circuits 2,113 apart and their shots 1 apart, so more would repeat samples."""
+_NOT_PHYSICS = ("shots", "executor", "callback", "environment", "max_execution_time")
+
+_PLACEMENTS: WeakKeyDictionary[Any, list[int]] = WeakKeyDictionary()
+"""The physical qubits of each device's wires, which all QNodes and calibrations on it share."""
+
+
+class Options(NamedTuple):
+    """What ``qiskit.remote`` was given. It has no public way to tell, so only this asks it."""
+
+    primitive: dict[str, Any]
+    transpiler: dict[str, Any]
+
+    @classmethod
+    def of(cls, device: Any) -> "Options":
+        return cls(dict(device._kwargs), dict(device._transpile_args))
+
+
+def _moved(seed: int, rng: np.random.Generator) -> int:
+    """Return a simulator's seed for one job. Left alone, it gives every job the same bits."""
+    return 1 + (seed + int(rng.integers(1 << 30))) % (1 << 30)
+
+
+def _physics(*options: Any) -> Any:
+    return plain_options([{k: v for k, v in o.items() if k not in _NOT_PHYSICS} for o in options])
+
+
+def _identity(backend: Any) -> list[Any]:
+    """Return what tells a simulated back end from another of its name."""
+    chip = Chip.of(backend)
+    return [backend.name, _physics(backend.options), chip.gates, chip.readout]
+
+
+def _no_exact_values(device: Any) -> ValueError:
+    # Given no shots, these devices would take 1,024 of their own accord.
+    return ValueError(
+        f"{device.name} gives no exact values, and the QNode has no shots. Give it shots=."
+    )
+
+
+class QiskitSimulator(GenericBackend):
+    """``qiskit.aer`` and ``qiskit.basicsim``."""
+
+    @property
+    def limits(self) -> Limits:
+        return dataclasses.replace(super().limits, most_shots=_AER_SHOTS)
+
+    def configuration(self) -> Any:
+        device = self.device
+        backends = [_identity(b) for b in (device.backend, device.compile_backend) if b]
+        return [backends, _physics(device.run_args, device.transpile_args)]
+
+    def configuration_v1(self) -> tuple[list[Any], str | None]:
+        device, backend = self.device, self.device.backend
+        noise = backend.options.get("noise_model")
+        options = [backend.name, noise, device.run_args, device.transpile_args]
+        return [plain_options(options)], "compile_backend=" if device.compile_backend else None
+
+    def separator(self, wires: Sequence[Hashable]) -> list[Any]:
+        return [qml.Barrier(list(wires))]
+
+    def check_exact(self) -> None:
+        names = self.device.backend_name, self.device.backend.options.get("method") or ""
+        if not any("statevector" in name or "unitary" in name for name in names):
+            raise _no_exact_values(self.device)
+
+    @contextmanager
+    def _reseeded(self, rng: np.random.Generator) -> Iterator[None]:
+        with ExitStack() as restore:
+            for holder in (self.device.run_args, self.device.backend.options):
+                if (seed := holder.get(_SEED)) is not None:
+                    restore.callback(holder.__setitem__, _SEED, seed)
+                    holder[_SEED] = _moved(seed, rng)
+            yield
+
+    def submit(self, programs: Sequence[Any], shots: int, rng: np.random.Generator) -> Receipt:
+        with self._reseeded(rng):
+            return super().submit(programs, shots, rng)
+
+    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+        with self._reseeded(rng):
+            return super().run(tapes, rng, **options)
+
+
+class QiskitRemote(Backend):
+    """``qiskit.remote``. The plugin would place and send each circuit alone, so we do both."""
+
+    def __init__(self, device: Any, transforms: Sequence[Any] = ()) -> None:
+        super().__init__(device, transforms)
+        self._options, self._root = Options.of(device), device
+        while hasattr(self._root, "original_device"):
+            self._root = self._root.original_device
+
+    @cached_property
+    def _compiler(self) -> Compiler:
+        return Compiler(self, self._options.transpiler)
+
+    @property
+    def limits(self) -> Limits:
+        limits = Limits(job_shots=_JOB_SHOTS, jobs_are_dear=True)
+        if circuits := self.device.backend.max_circuits:
+            limits = dataclasses.replace(limits, job_circuits=circuits)
+        if self.device.service is None:
+            return dataclasses.replace(limits, most_shots=_AER_SHOTS)
+        return dataclasses.replace(limits, jobs_at_once=_JOBS_AT_ONCE)
+
+    def job_limits(self, programs: Sequence[Program], checkpointed: bool) -> Limits:
+        fitting = _JOB_INSTRUCTIONS // max(program.instructions for program in programs)
+        circuits = min(self.limits.job_circuits, max(fitting, 1))
+        return dataclasses.replace(self.limits, job_circuits=circuits)
+
+    def configuration(self) -> Any:
+        device = self.device
+        # A real chip reports new errors every day, and is still the chip that the run began on.
+        backends = device.backend, device.compile_backend
+        known = [_identity(b) if device.service is None else b.name for b in backends]
+        return [known, _physics(*self._options)]
+
+    def configuration_v1(self) -> tuple[list[Any], str | None]:
+        backend = self.device.backend
+        options = [backend.name, backend.options.get("noise_model"), *self._options]
+        doubt = None if self.device.compile_backend is backend else "compile_backend="
+        if self._compiler.chip.gates and self._options.transpiler.get("initial_layout") is None:
+            doubt = "the qubits that each circuit ran on"
+        return [plain_options(options)], doubt
+
+    @property
+    def qubits(self) -> list[int] | None:
+        return _PLACEMENTS.get(self._root)
+
+    def keep_to(self, qubits: list[int]) -> None:
+        if self.qubits not in (None, qubits):
+            warn(
+                f"the checkpoint's run began on the qubits {brief(qubits)} and goes on there, but "
+                f"this device has since used {brief(self.qubits)}. A calibration holds only on its "
+                "own qubits. Give calibrate a checkpoint too, or the device an initial_layout.",
+                UserWarning,
+            )
+        _PLACEMENTS[self._root] = qubits
+
+    def _placed(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[int]:
+        """Return the qubit of each of the device's wires. Its first circuit may decide them."""
+        if self._root not in _PLACEMENTS:
+            _PLACEMENTS[self._root] = self._compiler.placement(ops, tuple(wires))
+        return _PLACEMENTS[self._root]
+
+    def separator(self, wires: Sequence[Hashable]) -> list[Any]:
+        return [qml.Barrier(list(wires))]
+
+    def check_exact(self) -> None:
+        raise _no_exact_values(self.device)
+
+    @unrecorded()
+    def compile(self, executions: Sequence[Execution]) -> list[Program]:
+        largest = max(executions, key=lambda execution: len(execution.gates))
+        qubits = self._placed(self.circuit(largest), largest.wires)
+        return self._compiler.programs(executions, qubits)
+
+    def _primitive_options(self, rng: np.random.Generator) -> dict[str, Any]:
+        options = {k: v for k, v in self._options.primitive.items() if k != "default_shots"}
+        simulator = options.get("simulator", {})
+        simulator = simulator if isinstance(simulator, dict) else dataclasses.asdict(simulator)
+        for seed in (self.device.backend.options.get(_SEED), simulator.get(_SEED)):
+            if isinstance(seed, int | np.integer):
+                options["simulator"] = {**simulator, _SEED: _moved(int(seed), rng)}
+        return options
+
+    def submit(self, programs: Sequence[Program], shots: int, rng: np.random.Generator) -> Receipt:
+        sampler, options = SamplerV2(self._root.session or self.device.backend), {}
+        for name, value in self._primitive_options(rng).items():
+            if name in _fields(SamplerOptions) or name not in _fields(EstimatorOptions):
+                options[name] = value
+        sampler.options.update(**options)
+        job = sampler.run([program.circuit() for program in programs], shots=shots)
+        count = len(programs)
+        self.track(batches=1, executions=count, shots=count * shots, job_id=job.job_id())
+        job_id = None if self.device.service is None else job.job_id()
+        return Receipt(job_id, partial(_readings, job, programs))
+
+    def fetch(self, job_id: str, programs: Sequence[Program]) -> Receipt:
+        if self.device.service is None:
+            return super().fetch(job_id, programs)
+        return Receipt(job_id, partial(_readings, self.device.service.job(job_id), programs))
+
+    @unrecorded()
+    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+        # The plugin takes labels for qubit indices, so a twin with the labels 0 to n - 1 runs them.
+        device, index = self.device, {wire: k for k, wire in enumerate(self.device.wires)}
+        qubits = self._placed(tapes[0].operations, tapes[0].wires or device.wires)
+        twin = partial(_Fenced, len(index), device.backend, None, self._root.session)
+        compiling = self._options.transpiler | {"initial_layout": qubits}
+        pipeline = qml.CompilePipeline([*self.transforms, *device.preprocess_transforms()])
+        lowered, process = pipeline([with_device_labels(tape, device) for tape in tapes])
+        results = []
+        for tape in lowered:
+            plugin = twin(device.compile_backend, **self._primitive_options(rng), **compiling)
+            plugin.tracker = device.tracker
+            (relabelled,), _ = qml.map_wires(_with_identities(tape, device.wires), index)
+            results += plugin.execute([relabelled])
+        return process(tuple(results))
+
+
+def _fields(options: type) -> set[str]:
+    return {field.name for field in dataclasses.fields(options)}
+
+
+def _readings(job: Any, programs: Sequence[Program]) -> list[Reading]:
+    try:
+        results = job.result()
+    except (exceptions.RuntimeJobMaxTimeoutError, exceptions.RuntimeInvalidStateError) as error:
+        return [Failure(f"job {job.job_id()}: {error}", retry=False)] * len(programs)
+    except exceptions.RuntimeJobFailureError as error:
+        return [Failure(f"job {job.job_id()}: {error}")] * len(programs)
+    check_number(results, len(programs))
+    readings: list[Reading] = []
+    for result, program in zip(results, programs, strict=True):
+        samples = getattr(result.data, "c", None)
+        if not hasattr(samples, "to_bool_array"):
+            raise refusal(f"{brief(samples)} in place of bits")
+        readings.append(checked_bits(samples.to_bool_array("little"), program.width))
+    return readings
+
+
+def _with_identities(tape: Any, wires: Any) -> Any:
+    """The plugin's converter crashes on a barrier, so identities stand in until it is past."""
+    ops = []
+    for op in tape.operations:
+        if is_barrier(op):
+            ops += map(qml.Identity, op.wires or wires)
+        elif not isinstance(op, qml.Barrier):
+            ops.append(op)
+    return tape.copy(operations=ops)
+
+
+class _Fenced(QiskitDevice):
+    """The plugin's device, with a barrier in place of each identity."""
+
+    def compile_circuits(self, circuits: Sequence[Any]) -> list[Any]:
+        fenced = [circuit.copy_empty_like() for circuit in circuits]
+        for circuit, new in zip(circuits, fenced, strict=True):
+            for instruction in circuit.data:
+                if instruction.name == "id":
+                    new.barrier(instruction.qubits)
+                else:
+                    new.append(instruction)
+        return super().compile_circuits(fenced)
+
+
+BACKENDS: dict[type, type[Backend]] = {
+    QiskitDeviceLegacy: QiskitSimulator,
+    QiskitDevice: QiskitRemote,
+}

@@ -1,0 +1,164 @@
+"""The record of one run: its settings, the jobs that are under way, and what has come back."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from pl_espovm._backends.jobs import Job, Part
+from pl_espovm._core.errors import is_integer
+from pl_espovm._core.packing import pack
+from pl_espovm._io import storage
+from pl_espovm._io.documents import read_outcomes
+from pl_espovm._kernels.bits import ByteArray, IntArray
+
+
+class Named(Protocol):
+    """Drawn settings, which have a random name."""
+
+    @property
+    def name(self) -> str: ...
+
+
+_Plan = TypeVar("_Plan", bound=Named)
+
+
+class Entry(NamedTuple):
+    """A job that is under way, or has ended and given the packed ``bits`` of each of its parts."""
+
+    job: Job
+    job_id: str | None
+    qubits: list[int] | None
+    bits: Sequence[IntArray] | None = None
+
+
+def widened(bits: ByteArray, width: int) -> IntArray:
+    """Pack bits as an entry holds them: filled up with zeros to the run's widest circuit."""
+    missing = width - bits.shape[1]
+    return pack(np.pad(bits, ((0, 0), (0, missing))) if missing else bits)
+
+
+class Journal:
+    """What a run has paid for. It is held in memory, and in ``folder`` if there is one."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self._folder = folder
+        self._plans: list[Any] = []
+        self._describe: Callable[[Any], storage.Document] | None = None
+        self._entries: dict[int, Entry] = {}
+
+    @property
+    def on_disk(self) -> bool:
+        return self._folder is not None
+
+    @property
+    def is_new(self) -> bool:
+        """Whether this process has yet to :meth:`keep` its settings."""
+        return not self._plans
+
+    def __len__(self) -> int:
+        """The number of jobs that are under way or have ended."""
+        return len(self._entries)
+
+    def keep(
+        self,
+        plans: Sequence[_Plan],
+        describe: Callable[[_Plan], storage.Document],
+        read: Callable[[storage.Document], _Plan],
+    ) -> list[_Plan]:
+        """Return the settings that the run began with. A new run begins with ``plans``."""
+        if not self._plans:
+            kept = list(plans)
+            if self._folder is not None:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                for k, plan in enumerate(plans):
+                    if (path := _settings_path(self._folder, k)).exists():
+                        kept[k] = storage.read(path, read)
+                    else:
+                        storage.write(path, describe(plan))
+            self._plans, self._describe = kept, describe
+        return self._plans
+
+    def entries(self, circuits: int, width: int) -> dict[int, Entry]:
+        """Return the entries of a run with so many circuits of so many bits, as a live view."""
+        if self._folder is not None:
+            self._entries.clear()
+            for path in self._folder.glob("job-*.espovm"):
+                number, entry = storage.read(path, lambda d: self._read_entry(d, circuits, width))
+                self._entries[number] = entry
+        return self._entries
+
+    def write(self, number: int, entry: Entry) -> None:
+        """Record a job, in place of what was known of it."""
+        self._entries[number] = entry
+        if self._folder is not None:
+            storage.write(_job_path(self._folder, number), self._document(number))
+
+    def drop(self, number: int) -> None:
+        """Forget a job that gave nothing."""
+        self._entries.pop(number, None)
+        if self._folder is not None:
+            _job_path(self._folder, number).unlink(missing_ok=True)
+
+    def how_to_drop(self, number: int) -> str:
+        """Tell the user how to give up a job."""
+        if self._folder is None:
+            return "make the QNode anew."
+        return f"delete {str(_job_path(self._folder, number))!r} to send its circuits again."
+
+    def copy_to(self, folder: Path) -> None:
+        """Write all that is held into a new folder."""
+        folder.mkdir()
+        if self._describe is not None:
+            for k, plan in enumerate(self._plans):
+                storage.write(_settings_path(folder, k), self._describe(plan))
+        for number in self._entries:
+            storage.write(_job_path(folder, number), self._document(number))
+
+    def _document(self, number: int) -> storage.Document:
+        job, job_id, qubits, bits = self._entries[number]
+        header = {
+            "draws": [plan.name for plan in self._plans],
+            "number": number,
+            "id": job_id,
+            "qubits": qubits,
+            "shots": job.shots,
+        }
+        arrays = {"parts": np.array(job.parts, np.int64)}
+        if bits is not None:
+            arrays |= {"returned": np.array([*map(len, bits)]), "bits": np.concatenate(bits)}
+        return storage.Document("job", header, arrays, version=2)
+
+    def _read_entry(
+        self, document: storage.Document, circuits: int, width: int
+    ) -> tuple[int, Entry]:
+        header, arrays = document.header, document.arrays
+        parts = tuple(Part(*row) for row in arrays["parts"].tolist())
+        numbers = [
+            header["number"],
+            header["shots"],
+            *(header["qubits"] or ()),
+            *arrays["parts"].flat,
+        ]
+        storage.require(all(is_integer(k) and k >= 0 for k in numbers), "its numbers are invalid")
+        ours = header["draws"] == [plan.name for plan in self._plans]
+        storage.require(ours and max(parts).circuit < circuits, "it is another run's")
+        bits = None
+        if "bits" in arrays:
+            rows, returned = read_outcomes(document, "bits", width), arrays["returned"]
+            fits = len(returned) == len(parts) and returned.min() > 0
+            storage.require(
+                fits and returned.sum() == len(rows), "its bits do not fit its circuits"
+            )
+            bits = np.split(rows, np.cumsum(returned)[:-1])
+        entry = Entry(Job(header["shots"], parts), header["id"], header["qubits"], bits)
+        return header["number"], entry
+
+
+def _settings_path(folder: Path, index: int) -> Path:
+    return folder / f"settings-{index}.espovm"
+
+
+def _job_path(folder: Path, number: int) -> Path:
+    return folder / f"job-{number}.espovm"

@@ -1,0 +1,331 @@
+"""Qiskit circuits on fixed physical qubits, with each preparation and each setting transpiled once.
+
+A preparation and a measurement are transpiled apart. So no gate of one cancels a gate of the other,
+all circuits have the same preparation, and a calibration runs the very gates that it describes.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+import rustworkx
+from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.transpiler import CouplingMap, Target
+
+from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.tapes import is_barrier
+from pl_espovm._circuits.chip import Chip
+from pl_espovm._circuits.gates import Gate
+from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.errors import brief, warn
+from pl_espovm._inputs.wires import read_wires
+
+_SILENT = (qml.GlobalPhase, qml.Identity, qml.Barrier)
+_STANDARD_GATES = get_standard_gate_name_mapping()
+_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
+_OTHER_INSTRUCTIONS, _START_INSTRUCTIONS = 5, 50
+"""What IBM counts towards a job's limit for each gate, and for the start of a circuit."""
+_OF_THE_CHIP = ("target", "basis_gates", "coupling_map")
+_OURS_TO_SET = (*_OF_THE_CHIP, "initial_layout", "layout_method", "output_name")
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """A transpiled circuit on a few qubits, and which physical qubits those are."""
+
+    circuit: QuantumCircuit
+    qubits: list[int]
+
+    @cached_property
+    def instructions(self) -> int:
+        """The control instructions of its busiest qubit."""
+        load: Counter[Any] = Counter()
+        for instruction in self.circuit.data:
+            for qubit in instruction.qubits:
+                load[qubit] += _INSTRUCTIONS.get(instruction.name, _OTHER_INSTRUCTIONS)
+        return max(load.values(), default=0)
+
+
+class Program(NamedTuple):
+    """A preparation and a measurement, which are joined when they are sent."""
+
+    preparation: _Piece
+    measurement: _Piece
+    chip_width: int
+
+    @property
+    def width(self) -> int:
+        return self.measurement.circuit.num_clbits
+
+    @property
+    def instructions(self) -> int:
+        return _START_INSTRUCTIONS + self.preparation.instructions + self.measurement.instructions
+
+    def circuit(self) -> QuantumCircuit:
+        whole = QuantumCircuit(
+            QuantumRegister(self.chip_width, "q"), ClassicalRegister(self.width, "c")
+        )
+        whole.compose(self.preparation.circuit, self.preparation.qubits, inplace=True, copy=False)
+        whole.barrier(self.preparation.qubits)
+        whole.compose(self.measurement.circuit, self.measurement.qubits, inplace=True, copy=False)
+        return whole
+
+
+class _Step(NamedTuple):
+    """A gate by its PennyLane name. A parameter that is ``None`` is bound after transpiling."""
+
+    name: str
+    wires: Wires
+    parameters: tuple[Any, ...]
+
+
+class Compiler:
+    """Qiskit's transpiler, with a device's back end and options."""
+
+    def __init__(self, backend: Backend, options: dict[str, Any]) -> None:
+        self._backend, self._options = backend, options
+        self._machine, self._wires = (
+            backend.device.compile_backend,
+            read_wires(backend.device.wires),
+        )
+        self._target = options.get("target") or self._machine.target
+        gates, couplings = options.get("basis_gates"), options.get("coupling_map")
+        if options.get("target") is None and (gates or couplings):
+            names = gates or [n for n in self._target.operation_names if n in _STANDARD_GATES]
+            couplings = CouplingMap(couplings) if couplings else self._machine.coupling_map
+            size = couplings.size() if couplings else self._target.num_qubits
+            self._target = Target.from_configuration([*{*names, "measure"}], size, couplings)
+        self.chip = Chip.of(self._target)
+
+    def placement(self, ops: Sequence[Any], wires: Wires) -> list[int]:
+        """Choose a physical qubit for each wire of a device whose first circuit this is."""
+        count = len(self._wires)
+        if (given := self._options.get("initial_layout")) is not None:
+            qubits = self.chip.checked("initial_layout", given)
+            if len(qubits) != count:
+                raise ValueError(
+                    f"initial_layout has {len(qubits)} qubits, and the device has {count} wires. "
+                    "Give one qubit for each wire."
+                )
+            return qubits
+        if not self.chip.gates:
+            return list(range(count))
+        if self._options.get("layout_method"):
+            circuit = _circuit(self._steps(self._backend.lowered(ops, wires)), self._wires, count)
+            placed = transpile(circuit, self._machine, **{"seed_transpiler": 0} | self._options)
+            return placed.layout.initial_index_layout(filter_ancillas=True)
+        if len(path := self.chip.path(count)) == count:
+            return path
+        used = {*wires, *(wire for op in ops for wire in op.wires)}
+        order = sorted(self._wires, key=lambda wire: wire not in used)
+        qubits = self.chip.filled(self.chip.path(len(used)), count)
+        return [qubits[order.index(wire)] for wire in self._wires]
+
+    def programs(self, executions: Sequence[Execution], qubits: list[int]) -> list[Program]:
+        """Transpile for wires on ``qubits``, and warn if gates had to be routed."""
+        place, growth = dict(zip(self._wires, qubits, strict=True)), _Growth()
+        if self._backend.noise_transforms():
+            # A transform sees whole circuits, so no two of them need share a preparation.
+            executions = list(map(self._transformed, executions))
+        templates: dict[Hashable, _Piece] = {}
+        prepared: dict[Hashable, _Piece] = {}
+        settings: dict[Wires, dict[tuple[Any, ...], None]] = {}
+        for tape, gates, wires, _ in executions:
+            settings.setdefault(wires, {})[tuple(gates)] = None
+            if (id(tape), wires) not in prepared:
+                steps, angles = self._preparation_steps(tape, wires)
+                if (steps, wires) not in templates:
+                    templates[steps, wires] = self._preparation(steps, wires, place, growth)
+                prepared[id(tape), wires] = _bound(templates[steps, wires], angles)
+        measured = {
+            (gates, wires): piece
+            for wires, lists in settings.items()
+            for gates, piece in zip(
+                lists, self._measurements([*lists], wires, place, growth), strict=True
+            )
+        }
+        growth.warn(qubits)
+        width = self._target.num_qubits if self.chip.gates else max(qubits) + 1
+        return [
+            Program(prepared[id(tape), wires], measured[tuple(gates), wires], width)
+            for tape, gates, wires, _ in executions
+        ]
+
+    def _transformed(self, execution: Execution) -> Execution:
+        ops = self._backend.lowered(self._backend.circuit(execution), execution.wires)
+        join = max((k for k, op in enumerate(ops) if isinstance(op, qml.Barrier)), default=0)
+        preparation = qml.tape.QuantumScript(ops[:join], trainable_params=[])
+        return execution._replace(preparation=preparation, gates=self._steps(ops[join:]))
+
+    def _steps(self, ops: Sequence[Any]) -> list[_Step]:
+        return [_Step(op.name, tuple(op.wires), _hashable(op.data)) for op in ops if _acts(op)]
+
+    def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[_Step, ...], list[float]]:
+        """Leave trainable angles open, so that every shift of a gradient has the same gates."""
+        # A chip's rzz takes only some angles, which the transpiler must see to fold them.
+        trainable = set() if self.chip.gates and "rzz" in self._target else {*tape.trainable_params}
+        steps, angles, start = [], [], 0
+        for op in tape.operations:
+            is_open = not trainable.isdisjoint(range(start, start := start + len(op.data)))
+            parts = [op] if op.name in QISKIT_OPERATION_MAP else self._backend.lowered([op], wires)
+            for step in self._steps(parts):
+                if is_open and all(isinstance(value, float) for value in step.parameters):
+                    angles += step.parameters
+                    step = step._replace(parameters=(None,) * len(step.parameters))
+                steps.append(step)
+        return tuple(steps), angles
+
+    def _preparation(
+        self, steps: Sequence[_Step], wires: Wires, place: dict[Any, int], growth: "_Growth"
+    ) -> _Piece:
+        used = [*dict.fromkeys([*wires, *(wire for step in steps for wire in step.wires)])]
+        qubits = self.chip.joined([place[wire] for wire in used])
+        circuit, target = _circuit(steps, used, len(qubits)), _part(self._target, qubits)
+        (compiled,) = self._transpiled([circuit], target)
+        compiled.compose(self._swaps_back(compiled, len(used), qubits, target), inplace=True)
+        if self._is_routed(circuit, qubits):
+            level = self._options.get("optimization_level")
+            unrouted = transpile(circuit, basis_gates=["u", "cz"], optimization_level=level)
+            growth.note("the preparation", unrouted, compiled)
+        return _Piece(compiled, qubits)
+
+    def _swaps_back(self, compiled: Any, count: int, qubits: list[int], target: Target) -> Any:
+        """Return the swaps that put the first ``count`` wires back on their own qubits."""
+        swaps = QuantumCircuit(len(qubits))
+        ends = compiled.layout.final_index_layout()[:count] if compiled.layout else range(count)
+        if list(ends) == list(range(count)):
+            return swaps
+        graph, pairs = rustworkx.PyGraph(), combinations(range(len(qubits)), 2)
+        graph.add_nodes_from(qubits)
+        graph.add_edges_from_no_data(
+            [(a, b) for a, b in pairs if self.chip.couples(qubits[a], qubits[b])]
+        )
+        for a, b in rustworkx.graph_token_swapper(
+            graph, {e: k for k, e in enumerate(ends)}, seed=0
+        ):
+            swaps.swap(a, b)
+        return self._transpiled([swaps], target, optimization_level=1)[0]
+
+    def _measurements(
+        self, settings: Sequence[Any], wires: Wires, place: dict[Any, int], growth: "_Growth"
+    ) -> list[_Piece]:
+        qubits, circuits = self.chip.joined([place[wire] for wire in wires]), []
+        for gates in settings:
+            circuit = _circuit(gates, wires, len(qubits))
+            circuit.add_register(ClassicalRegister(len(wires), "c"))
+            circuit.measure(range(len(wires)), range(len(wires)))
+            circuits.append(circuit)
+        # Higher levels merge two-qubit gates, and a model of noise counts them one by one.
+        level = 0 if self._options.get("optimization_level") == 0 else 1
+        target = _part(self._target, qubits)
+        compiled = self._transpiled(
+            circuits, target, optimization_level=level, qubits_initially_zero=False
+        )
+        for before, after in zip(circuits, compiled, strict=True):
+            growth.note("a measurement", before, after)
+        return [_Piece(circuit, qubits) for circuit in compiled]
+
+    def _transpiled(self, circuits: list[Any], target: Target, **ours: Any) -> list[Any]:
+        options = {name: value for name, value in self._options.items() if name not in _OURS_TO_SET}
+        layout = list(range(circuits[0].num_qubits)) if target.build_coupling_map() else None
+        options = {"seed_transpiler": 0, "num_processes": 1} | options | ours
+        return transpile(circuits, self._machine, target=target, initial_layout=layout, **options)
+
+    def _is_routed(self, circuit: Any, qubits: list[int]) -> bool:
+        return any(
+            not self.chip.couples(*(qubits[circuit.find_bit(qubit).index] for qubit in pair))
+            for instruction in circuit.data
+            if instruction.name != "barrier"
+            for pair in combinations(instruction.qubits, 2)
+        )
+
+
+class _Growth:
+    """The most two-qubit gates that routing gave the preparation, and a measurement."""
+
+    def __init__(self) -> None:
+        self._worst: dict[str, tuple[int, int]] = {}
+
+    def note(self, what: str, before: Any, after: Any) -> None:
+        counts = after.num_nonlocal_gates(), before.num_nonlocal_gates()
+        if counts[0] > counts[1]:
+            self._worst[what] = max(counts, self._worst.get(what, counts))
+
+    def warn(self, qubits: list[int]) -> None:
+        found = [f"{what} from {few:,} to {many:,}" for what, (many, few) in self._worst.items()]
+        if found:
+            warn(
+                f"on the qubits {brief(qubits)}, routing takes the two-qubit gates of "
+                f"{' and of '.join(found)}. Pass layout='line' and "
+                "initial_layout=espovm.best_qubits(backend, n), and join neighbouring wires only.",
+                UserWarning,
+            )
+
+
+def _acts(op: Any) -> bool:
+    silent = isinstance(op.base if isinstance(op, qml.ops.Adjoint) else op, _SILENT)
+    return is_barrier(op) or not silent
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return tuple(map(_hashable, value))
+    array = np.asarray(value)
+    return _hashable(array.tolist()) if array.ndim else array.item() + 0.0
+
+
+def _circuit(
+    steps: Sequence[_Step | Gate], wires: Sequence[Hashable], width: int
+) -> QuantumCircuit:
+    """Build a circuit whose first qubits are ``wires``."""
+    circuit, index = QuantumCircuit(width), {wire: k for k, wire in enumerate(wires)}
+    count = sum(value is None for step in steps for value in step.parameters)
+    free: Iterator[Any] = iter(ParameterVector("angle", count))
+    for step in steps:
+        qubits = step.qubits if isinstance(step, Gate) else [index[wire] for wire in step.wires]
+        if step.name.lower() == "barrier":
+            circuit.barrier(qubits or range(len(wires)))
+        elif isinstance(step, Gate):
+            getattr(circuit, step.name)(*step.parameters, *qubits)
+        elif step.name in ("QubitUnitary", "StatePrep"):
+            # Qiskit's first qubit is an array's least significant, and PennyLane's its most.
+            circuit.append(
+                QISKIT_OPERATION_MAP[step.name](np.array(*step.parameters)), qubits[::-1]
+            )
+        else:
+            values = [next(free) if value is None else value for value in step.parameters]
+            circuit.append(QISKIT_OPERATION_MAP[step.name](*values), qubits)
+    return circuit
+
+
+def _bound(template: _Piece, angles: Sequence[float]) -> _Piece:
+    values = {parameter: angles[parameter.index] for parameter in template.circuit.parameters}
+    return (
+        _Piece(template.circuit.assign_parameters(values), template.qubits) if values else template
+    )
+
+
+def _part(target: Target, qubits: Sequence[int]) -> Target:
+    """Return the target of some qubits alone, so that routing never leaves them."""
+    index = {qubit: k for k, qubit in enumerate(qubits)}
+    timing = vars(target.timing_constraints())
+    part = Target(num_qubits=len(qubits), dt=target.dt, **timing)
+    for name, properties in target.items():
+        operation = target.operation_from_name(name)
+        if None in properties:
+            part.add_instruction(operation, name=name)
+        elif kept := {
+            tuple(index[qubit] for qubit in where): value
+            for where, value in properties.items()
+            if index.keys() >= set(where)
+        }:
+            part.add_instruction(operation, kept, name)
+    return part

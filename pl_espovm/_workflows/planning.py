@@ -1,0 +1,130 @@
+"""Working out what a QNode would send, without running it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pennylane as qml
+
+from pl_espovm import targets
+from pl_espovm._backends.circuit_sampler import executions_of
+from pl_espovm._backends.tapes import Register, without_gradients
+from pl_espovm._core.errors import brief
+from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._inputs.parameters import check_finite, is_traced
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import read_device_wires
+from pl_espovm._pennylane.device import runnable
+from pl_espovm._pennylane.differentiable import Rewriter
+from pl_espovm._pennylane.gradients import gradient_transform
+from pl_espovm._pennylane.grouping import Group, group_measurements
+from pl_espovm._pennylane.measurements import ShadowMeasurement
+from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
+from pl_espovm._schemes.options import child
+from pl_espovm._schemes.plan import Plan
+from pl_espovm._schemes.shots import Size
+from pl_espovm._workflows.bill import Bill, Sending
+from pl_espovm._workflows.experiment import Experiment
+
+
+def plan(qnode: Any) -> Callable[..., Experiment]:
+    """Return a function that takes the QNode's arguments, runs nothing, and gives an Experiment.
+
+    The circuits are those that the QNode would send to hardware, with new settings on each call.
+
+    >>> @espovm.with_shadows(layout="line", seed=1)
+    ... @qml.qnode(qml.device("default.qubit", wires=3), shots=10_000)
+    ... def collect(angle):
+    ...     qml.RY(angle, 0)
+    ...     return espovm.shadow()
+    >>> sum(espovm.plan(collect)(0.3).shots)
+    10000
+    """
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(f"plan was given {brief(qnode)}. Pass a QNode, and then its arguments.")
+    decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
+    memory, backend = decorated.device.memory, decorated.device.backend
+    device_wires = read_device_wires(decorated.device.wires)
+
+    @unrecorded()
+    def planned(*args: Any, **kwargs: Any) -> Experiment:
+        before, noise, final = decorated.split_transforms()
+        tapes, _ = qml.CompilePipeline(before)([decorated.construct(args, kwargs)])
+        if noise or final or memory.options.simulate_noise is not None:
+            raise ValueError(
+                "the QNode simulates noise in its measurement or returns a gradient, and exported "
+                "circuits do neither. Plan the QNode without that option or transform."
+            )
+        _check_single_run(tapes)
+        check_finite(tapes[0].operations)
+        group, *others = group_measurements(tapes[0], device_wires, memory.options)
+        if others:
+            raise ValueError(
+                f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
+                "one. Plan them apart, or return espovm.shadow() and ask it later."
+            )
+        tape = without_gradients(tapes[0])
+        register = Register.of(group.scheme, tape.op_wires, device_wires)
+        sizes = group.allocate(tape.shots.total_shots, False, backend.limits)
+        drawn = Plan.draw(group.scheme, sizes, child(memory.rng))
+        wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
+        circuits = drawn.circuits()
+        shifts = _shifts(decorated, tapes[0]) if group.estimators else []
+        value, gradient = (
+            Bill.of(backend, executions_of(circuits, own, register.wires)) if own else None
+            for own in ([tape], shifts)
+        )
+        placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
+        qubits = [placed[wire] for wire in wires] if placed else None
+        sending = Sending(value, gradient, qubits, backend.machine)
+        errors = _predicted_errors(group, sizes)
+        return Experiment(drawn, wires, tape.operations, errors, {}, sending)
+
+    return planned
+
+
+def _shifts(qnode: Any, tape: Any) -> list[Any]:
+    """Return the tapes of one gradient: none if nothing is trained, or it would be refused."""
+    if qnode.diff_method is None or not tape.trainable_params:
+        return []
+    try:
+        tape = tape.copy(operations=Rewriter(is_traced, 1)(tape.operations))
+        tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
+        shifted, _ = gradient_transform(qnode.diff_method, 1)(tape, **qnode.gradient_kwargs)
+    except ValueError:
+        return []
+    return list(map(runnable, shifted))
+
+
+def _check_single_run(tapes: Sequence[Any]) -> None:
+    tape = tapes[0]
+    if len(tapes) > 1 or tape.batch_size is not None or tape.shots.num_copies != 1:
+        raise ValueError(
+            "an experiment is one state with one number of shots. Give the QNode an integer for "
+            "shots=, and plan each set of parameters apart."
+        )
+    for measurement in tape.measurements:
+        if not isinstance(measurement, ShadowMeasurement):
+            raise ValueError(
+                f"the QNode returns {brief(measurement)}. Plan only espovm measurements."
+            )
+
+
+def _predicted_errors(group: Group, sizes: Sequence[Size]) -> dict[str, tuple[float, float]]:
+    errors, scheme, shots = {}, group.scheme, sum(size.num_shots for size in sizes)
+    for place, request in group.requests.items():
+        # A later fidelity is hardest for a spread-out target, such as |+…+⟩.
+        estimator = group.estimators.get(place) or Estimator(
+            targets.graph([], range(len(group.wires))), scheme, group.options.runner
+        )
+        least = math.sqrt(scheme.variance(estimator.quantity, estimator.rates) / shots)
+        most = math.hypot(
+            *(
+                score.noisy_spread
+                / math.sqrt((size.num_settings if score.stratum.varies else size.num_shots) or 1)
+                for score, size in zip(estimator.scores, sizes, strict=True)
+            )
+        )
+        name = "a later fidelity" if request.name == "shadow" else request.name
+        errors[name if len(group.requests) == 1 else f"{name} {place}"] = least, max(least, most)
+    return errors

@@ -1,0 +1,302 @@
+"""``qiskit.remote`` on fake IBM back ends, with a stand-in for the service that keeps jobs."""
+
+import warnings
+from itertools import pairwise
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+from qiskit.primitives import PrimitiveResult
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import InstructionProperties
+from qiskit_aer import AerSimulator
+from qiskit_aer import noise as aer_noise
+from qiskit_ibm_runtime import Batch, RuntimeJobFailureError, Session
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeSherbrooke, FakeTorino
+
+import pl_espovm as espovm
+from pl_espovm._backends import ibm
+from tests.backends.stand_ins import Service, preparation_of, qubits_of, quiet_ibm
+from tests.qnodes import assert_close, asymmetric, make, state_of
+from tests.reference import random_state
+
+
+@pytest.fixture
+def service(monkeypatch):
+    return Service(monkeypatch)
+
+
+def chain(angles=(0.4, np.pi / 2)):
+    qml.RY(angles[0], 0)
+    qml.Hadamard(1)
+    qml.CNOT([0, 1])
+    qml.CRX(angles[1], [1, 2])
+
+
+TARGET = state_of(chain, 3, (1.3, 1.0))
+EXACT = abs(np.vdot(TARGET, state_of(chain, 3))) ** 2
+
+
+def certify(device, prepare=chain, target=TARGET, **options):
+    options = {"layout": "line", "shots": 4000, "shots_per_setting": 100, **options}
+    return make(prepare, lambda: espovm.fidelity(target), device, **options)
+
+
+def assert_right(circuit, exact=EXACT):
+    circuit()
+    assert_close(circuit.estimates, exact, most=0.06)
+
+
+def test_the_plugin_still_keeps_its_options_where_they_are_read():
+    hint = "pennylane-qiskit has moved its options. Update Options.of in _backends/ibm.py."
+    options = {"optimization_level": 3, "max_execution_time": 60}
+    found = ibm.Options.of(qml.device("qiskit.remote", wires=1, backend=AerSimulator(), **options))
+    assert found.transpiler == {"optimization_level": 3}, hint
+    assert found.primitive == {"max_execution_time": 60, "default_shots": 1024}, hint
+
+
+@pytest.mark.filterwarnings("error:.*routing")
+def test_a_value_is_one_job_its_gradient_one_and_all_share_qubits_and_preparation(service):
+    device = service.device(3)
+    circuit = certify(device, shots=2000)
+    angles = torch.tensor([0.4, np.pi / 2], dtype=torch.float64, requires_grad=True)
+    experiment = espovm.plan(circuit)(angles)
+    with qml.Tracker(device) as tracker:
+        circuit(angles).backward()
+    value, gradient = service.sent
+    assert (experiment.jobs, experiment.gradient_jobs) == (1, 1)
+    assert len(value.circuits) == experiment.cost(per_circuit=1) == 20
+    assert len(gradient.circuits) == experiment.cost(per_circuit=1, gradient=True) == 6 * 20
+    assert (tracker.totals["batches"], tracker.totals["shots"]) == (2, 7 * 2000)
+    # One shift turns the controlled rotation into the identity, and its gates still run.
+    assert all(preparation_of(c) == preparation_of(value.circuits[0]) for c in service.circuits)
+    exact = certify("default.qubit", shots=None)
+    (slopes,) = torch.autograd.grad(exact(angles), angles)
+    assert torch.allclose(angles.grad, slopes, atol=5 * float(circuit.estimates.stderr))
+    espovm.calibrate(device, shots=400, circuits=20, layout="line", seed=1)
+    assert len(service.sent) == 3
+    assert set(map(qubits_of, service.circuits)) == {
+        frozenset(espovm.best_qubits(device.backend, 3))
+    }
+
+
+@pytest.mark.parametrize("shots", [1009, (400, 1000)])
+def test_odd_shots_and_several_sets_of_settings_are_still_one_job(service, shots):
+    def measure():
+        return espovm.shadow([0]), espovm.shadow([1, 2])
+
+    results = make(chain, measure, service.device(3), shots=shots, shots_per_setting=30)()
+    entries = zip(np.atleast_1d(shots), np.reshape(results, (-1, 2)), strict=True)
+    assert all(shadow.num_shots == count for count, entry in entries for shadow in entry)
+    (job,) = service.sent
+    assert job.shots * len(job.circuits) <= 1.01 * 2 * np.sum(shots)
+
+
+@pytest.mark.parametrize(("limit", "value"), [("_JOB_SHOTS", 2000), ("_JOB_INSTRUCTIONS", 3000)])
+def test_a_job_is_split_at_the_limit(service, monkeypatch, limit, value):
+    monkeypatch.setattr(ibm, limit, value)
+    circuit = certify(service.device(3))
+    planned = espovm.plan(circuit)().jobs
+    assert_right(circuit)
+    assert len(service.sent) == planned == 2
+
+
+@pytest.mark.parametrize("mode", [Session, Batch])
+def test_sessions_batches_and_options_are_honoured(service, mode):
+    backend = quiet_ibm()
+    session = mode(backend)
+    options = {"resilience_level": 1, "max_execution_time": 77, "initial_layout": [5, 8, 9]}
+    certify(service.device(3, backend, session=session, **options), shots=200)()
+    (job,) = service.sent
+    assert (job.sampler.mode, job.sampler.options.max_execution_time) == (session, 77)
+    assert set(map(qubits_of, job.circuits)) == {frozenset([5, 8, 9])}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"optimization_level": 0},
+        {"optimization_level": 3, "scheduling_method": "alap"},
+        {"layout_method": "sabre"},
+        {"coupling_map": [[0, 1], [1, 0], [1, 2], [2, 1]], "basis_gates": ["cx", "rz", "sx"]},
+    ],
+)
+def test_options_of_the_transpiler(service, options):
+    assert_right(certify(service.device(3, **options)))
+
+
+def test_a_routed_layout_warns_with_the_counts_and_keeps_each_wire_on_its_qubit(service):
+    device = service.device(4, initial_layout=[0, 4, 2, 7])
+    with pytest.warns(UserWarning, match=r"preparation from \d to \d+ and of a measurement from 9"):
+        assert_right(certify(device, asymmetric, state_of(asymmetric, 4)), 1)
+    assert set().union(*map(qubits_of, service.circuits)) == {0, 1, 2, 4, 7}
+
+
+@pytest.mark.parametrize("layout", [[0, 1], [0, 1, 1], [0, 1, 99], {0: 1}])
+def test_a_bad_initial_layout_is_refused(service, layout):
+    with pytest.raises(ValueError, match="initial_layout"):
+        certify(service.device(3, initial_layout=layout))()
+    assert not service.jobs
+
+
+def test_a_device_as_wide_as_its_chip_uses_a_good_path(service):
+    device = service.device(16)
+    make(chain, lambda: espovm.shadow(range(3)), device, layout="line", shots=20)()
+    best = frozenset(espovm.best_qubits(device.backend, 3))
+    assert set(map(qubits_of, service.circuits)) == {best}
+
+
+@pytest.mark.parametrize(("wires", "gates"), [([0, 1], 2), ([], 2), (None, 0)])
+def test_the_users_barriers_keep_gates_apart(service, wires, gates):
+    def prepare():
+        qml.CNOT([0, 1])
+        qml.Barrier(wires or [], only_visual=wires is None)
+        qml.CNOT([0, 1])
+
+    def measure():
+        return espovm.fidelity([1, 0, 0, 0]), qml.counts(wires=0)
+
+    device = service.device(2, initial_layout=[3, 5])
+    assert make(prepare, measure, device, shots=100)() == (1, {"0": 100})
+    assert {circuit.num_nonlocal_gates() for circuit in service.circuits} == {gates}
+    assert set(map(qubits_of, service.circuits)) <= {frozenset([3, 5])}
+
+
+@pytest.mark.filterwarnings("ignore:.*routing")
+@pytest.mark.parametrize("backend", [AerSimulator, quiet_ibm, lambda: quiet_ibm(FakeSherbrooke)])
+def test_arrays_templates_and_swaps_keep_their_order(service, backend):
+    def prepare(angle=0.3):
+        qml.StatePrep(random_state(2, 0), [2, 0])
+        qml.QubitUnitary(qml.matrix(qml.CRY(1.4, [0, 1])), [2, 1])
+        qml.GlobalPhase(0.3)
+        qml.PauliRot(angle, "XYZ", range(3))
+        qml.ECR([0, 1])
+        qml.SWAP([0, 2])
+
+    circuit = certify(service.device(3, backend()), prepare, state_of(prepare, 3), shots=2000)
+    circuit(torch.tensor(0.3, requires_grad=True))
+    assert_close(circuit.estimates, 1, most=0.04)
+
+
+def test_a_transform_of_the_device_sees_the_measurement(service):
+    device = qml.noise.insert(service.device(["a"]), qml.RX, np.pi / 3, position="end")
+    assert_right(certify(device, lambda: None, [1, 0]), 0.75)
+
+
+@pytest.mark.parametrize("checkpointed", [True, False])
+def test_a_job_that_was_sent_is_fetched_and_not_paid_again(service, tmp_path, checkpointed):
+    def cut_off(number, result):
+        raise KeyboardInterrupt
+
+    service.on_result = cut_off
+    with pytest.raises(KeyboardInterrupt) as caught:
+        certify(service.device(3), seed=None, checkpoint=tmp_path if checkpointed else None)()
+    service.on_result = lambda number, result: result
+    # Overnight the chip reports other errors, and its best path moves.
+    backend = quiet_ibm()
+    before = espovm.best_qubits(backend, 3)
+    backend.target["measure"][before[0],].error = 0.4
+    device = service.device(3, backend)
+    assert_right(certify(device, seed=None, checkpoint=caught.value.checkpoint))
+    assert len(service.sent) == 1
+    certify(device, shots=200)()
+    assert set(map(qubits_of, service.circuits)) == {frozenset(before)}
+
+
+def test_a_lost_job_names_the_file_that_holds_its_id(service, tmp_path):
+    service.on_result = lambda number, result: 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        certify(service.device(3), shots=200, checkpoint=tmp_path)()
+    service.jobs.clear()
+    with pytest.raises(KeyError, match=r"delete '.*job-0\.espovm'"):
+        certify(service.device(3), shots=200, checkpoint=tmp_path)()
+
+
+def test_a_failed_job_is_sent_again(service):
+    def fail_once(number, result):
+        if number == 0:
+            raise RuntimeJobFailureError("the fridge warmed up")
+        return result
+
+    service.on_result = fail_once
+    assert_right(certify(service.device(3)))
+    assert len(service.sent) == 2
+
+
+def test_a_result_that_lacks_a_circuit_is_refused_and_not_kept(service, tmp_path):
+    service.on_result = lambda number, result: PrimitiveResult(list(result)[1:])
+    with pytest.raises(ValueError, match="39 results for 40 circuits"):
+        certify(service.device(3), checkpoint=tmp_path)()
+    assert not list(tmp_path.glob("*/job-*"))
+
+
+@pytest.mark.parametrize("name", ["qiskit.aer", "qiskit.remote"])
+def test_aer_never_repeats_the_samples_of_a_repeated_circuit(name):
+    model = aer_noise.NoiseModel()
+    model.add_all_qubit_quantum_error(aer_noise.pauli_error([("X", 0.5), ("I", 0.5)]), "x")
+    backend = AerSimulator(method="stabilizer", noise_model=model, seed_simulator=1)
+    device, seeds = qml.device(name, wires=1, backend=backend), []
+    run = AerSimulator.run
+
+    def noted(simulator, circuits, **options):
+        job = run(simulator, circuits, **options)
+        seeds.extend(r.seed_simulator + k for r in job.result().results for k in range(r.shots))
+        return job
+
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        patch.setattr(AerSimulator, "run", noted)
+        make(lambda: qml.X(0), espovm.shadow, device, shots=5000, shots_per_setting=2250)()
+    assert len(set(seeds)) == len(seeds) >= 5000
+
+
+def test_best_qubits_is_the_best_of_all_paths():
+    backend = FakeGuadalupeV2()
+    target, edges = backend.target, set(backend.coupling_map)
+
+    def success(path):
+        gates = [target["cx"][pair].error for pair in pairwise(path)]
+        readings = [target["measure"][qubit,].error for qubit in path]
+        return np.prod(1 - np.array(gates)) * np.prod(np.sqrt(1 - 2 * np.array(readings)))
+
+    paths = [(qubit,) for qubit in range(16)]
+    for n in range(1, 14):
+        assert success(espovm.best_qubits(backend, n)) == pytest.approx(max(map(success, paths)))
+        paths = [(*p, q) for p in paths for q in range(16) if (p[-1], q) in edges and q not in p]
+    with pytest.raises(ValueError, match="longest working path found on the chip has 13"):
+        espovm.best_qubits(backend, 14)
+
+
+def test_best_qubits_avoids_broken_gates_on_a_large_chip():
+    backend = FakeTorino()
+    gates, path = backend.target["cz"], espovm.best_qubits(backend, 60)
+    assert max(properties.error for properties in gates.values()) == 1
+    assert len(set(path)) == 60
+    assert max(gates[pair].error for pair in pairwise(path)) < 0.2
+
+
+def test_reported_rates_undo_the_noise_that_they_describe():
+    pairs = [[0, 1], [1, 0], [1, 2], [2, 1], [2, 3], [3, 2]]
+    backend = GenericBackendV2(4, ["cx", "rz", "sx", "x"], coupling_map=pairs, noise_info=False)
+    model, errors = aer_noise.NoiseModel(), {(2, 3): 0.06, (1, 2): 0.02, (0, 1): 0.0}
+    for pair in map(tuple, pairs):
+        error = errors[min(pair), max(pair)]
+        backend.target.update_instruction_properties("cx", pair, InstructionProperties(None, error))
+        model.add_quantum_error(aer_noise.depolarizing_error(4 * error / 3, 2), "cx", pair)
+    for qubit, flip in enumerate([0.0, 0.01, 0.03, 0.08]):
+        backend.target.update_instruction_properties(
+            "measure", (qubit,), InstructionProperties(None, flip)
+        )
+        model.add_readout_error([[1 - flip, flip], [flip, 1 - flip]], [qubit])
+    noise = espovm.MeasurementNoise.from_backend(backend, {"a": 3, "b": 2, "c": 1})
+    assert dict(noise.two_qubit) == pytest.approx({("a", "b"): 0.08, ("b", "c"): 0.08 / 3})
+    assert espovm.MeasurementNoise.from_backend(backend, [3, 2]).readout == {0: 0.08, 1: 0.03}
+    options = {"compile_backend": backend, "initial_layout": [3, 2, 1]}
+    simulator = AerSimulator(noise_model=model, seed_simulator=1)
+    device = qml.device("qiskit.remote", wires=list("abc"), backend=simulator, **options)
+    plus = espovm.targets.graph([], list("abc"))
+    shadow = make(
+        lambda: [qml.H(wire) for wire in "abc"], espovm.shadow, device, shots=40_000, layout="line"
+    )()
+    assert shadow.fidelity(plus).value < 0.85
+    assert_close(shadow.fidelity(plus, mitigate=noise), 1, most=0.02)
