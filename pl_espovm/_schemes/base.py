@@ -21,6 +21,7 @@ from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
+from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.score import FIDELITIES, Score
 from pl_espovm._states.base import State
 
@@ -106,6 +107,10 @@ class Goal:
     """Whether those rates come from the user, and are not just typical of a chip."""
     clifford_only: bool = False
     """Whether the device runs no other gates."""
+    two_qubit_gates: bool = True
+    """Whether commuting groups may use them."""
+    most_settings: int | None = None
+    """How many fixed settings the shots suffice for, if that is known."""
 
     @property
     def sizes(self) -> list[float]:
@@ -179,6 +184,10 @@ class Scheme(Saved, ABC):
             stratum.score(quantity, None if rates is None else stratum.channel(self.layout, rates))
             for stratum in self.strata
         ]
+
+    def learner(self, quantities: Sequence[Quantity], rates: Rates | None) -> Learner | None:
+        """Return what fits it to a state from call to call, if shots can teach it anything."""
+        return None
 
     def blind_spot(self) -> str:
         """Say why a quantity with an infinite spread cannot be measured, and name the remedy."""

@@ -53,8 +53,9 @@ def tailor(goal: Goal) -> Scheme:
     """Return the best of the tailored schemes and the paper's. The choice for targets is kept."""
     rates = b"" if goal.rates is None else goal.rates.pairs.tobytes() + goal.rates.readout.tobytes()
     options = goal.block_size or 0, str(goal.z_fraction), goal.noise_is_known, goal.clifford_only
+    room = goal.two_qubit_gates, goal.most_settings or 0
     layout = goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings or ()
-    key = *(quantity.fingerprint for quantity in goal.quantities), rates, options, layout
+    key = *(quantity.fingerprint for quantity in goal.quantities), rates, options, room, layout
     return _TAILORED.get(key, lambda: _tailor(goal))
 
 

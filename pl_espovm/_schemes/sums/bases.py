@@ -1,0 +1,173 @@
+"""Strata of one fixed setting, each of which reads a group of commuting Pauli words."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.fixed import FixedNetwork, are_gates
+from pl_espovm._circuits.layout import Layout
+from pl_espovm._circuits.network import Network
+from pl_espovm._core.packing import as_keys, pack
+from pl_espovm._core.saved import require
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._kernels import faults, groups
+from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._schemes.base import Stratum
+
+_PLAIN = np.empty((0, 2))
+_FEW_VALUES, _VALUES_AT_ONCE = 1 << 14, 1 << 20
+
+
+def _gates_only(channel: Channel) -> Channel:
+    readings = channel.network.slots[:, 0] == faults.MEASURE
+    return replace(channel, strengths=np.where(readings, 0.0, channel.strengths))
+
+
+class Basis(Stratum):
+    """One setting. Nothing twirls it, so each wire's two readout errors count apart."""
+
+    varies = False
+
+    @property
+    @abstractmethod
+    def words(self) -> IntArray:
+        """The setting, as the one row of :attr:`Settings.words`."""
+
+    def bits_read(self, outcomes: IntArray) -> IntArray:
+        """Return the packed bits that the wires gave for each outcome."""
+        return outcomes
+
+    def outcomes(self, bits: IntArray) -> IntArray:
+        """Undo :meth:`bits_read`."""
+        return bits
+
+    def wires_read(self, masks: IntArray) -> IntArray:
+        """Return, for each mask of an outcome, the wires whose bits have the same parity."""
+        return masks
+
+    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
+        return Settings(self.num_qubits, self.words.repeat(len(offsets) - 1, axis=0), offsets)
+
+    def could_draw(self, settings: Settings) -> bool:
+        return bool((settings.words == self.words).all()) and settings.frames is None
+
+    def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        return masks.any(axis=1).astype(float)
+
+    def width(self, layout: Layout) -> int:
+        return self.num_qubits
+
+    def corrupt(self, snapshots: Snapshots, channel: Channel, rng: np.random.Generator) -> None:
+        _gates_only(channel).strike(snapshots, rng)
+        bits = self.bits_read(snapshots.outcomes)
+        channel.misread(bits, rng)
+        snapshots.outcomes[:] = self.outcomes(bits)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalBasis(Basis):
+    """Each wire is read in its letter, with no two-qubit gate."""
+
+    kind = "local-basis"
+
+    letters: str
+
+    def __post_init__(self) -> None:
+        fits = isinstance(self.letters, str) and len(self.letters) == self.num_qubits
+        require(fits and not self.letters.strip("XYZ"), "a basis is not one letter for each wire")
+
+    @cached_property
+    def words(self) -> IntArray:
+        letters = np.frombuffer(self.letters.encode(), np.uint8)[None]
+        h, s = pack(letters == ord("Z")), pack(letters == ord("Y"))
+        return Settings.local(h, s, 0 * s, self.num_qubits, np.arange(2)).words
+
+    def network(self, layout: Layout) -> Network:
+        return layout.local()
+
+
+@dataclass(frozen=True, eq=False)
+class EntangledBasis(Basis):
+    """The wires are read after ``gates``, which are rows ``(kind, first wire, second wire)``."""
+
+    kind = "entangled-basis"
+
+    gates: IntArray
+
+    def __post_init__(self) -> None:
+        require(are_gates(self.gates, self.num_qubits), "the gates of a basis are malformed")
+
+    @cached_property
+    def _network(self) -> FixedNetwork:
+        return FixedNetwork(self.gates, self.num_qubits)
+
+    @property
+    def words(self) -> IntArray:
+        return self._network.words
+
+    def network(self, layout: Layout) -> Network:
+        return self._network
+
+    def bits_read(self, outcomes: IntArray) -> IntArray:
+        return self._network.bits_read(outcomes)
+
+    def outcomes(self, bits: IntArray) -> IntArray:
+        return self._network.outcomes(bits)
+
+    def wires_read(self, masks: IntArray) -> IntArray:
+        return self._network.wires_read(masks)
+
+
+class Reader:
+    """Gives the values of some masks in the outcomes of a basis, with a channel undone.
+
+    Faults of the gates damp a mask by a factor. Readout errors are undone on the bits as read.
+    """
+
+    def __init__(self, basis: Basis, masks: IntArray, channel: Channel | None) -> None:
+        self._basis, self._masks, self._signs = basis, masks, _PLAIN
+        self._gains = np.ones(len(masks))
+        if channel is None:
+            return
+        if (gates := _gates_only(channel)).strengths.any():
+            setting = Settings(basis.num_qubits, basis.words, np.arange(2))
+            self._gains = gates.gains(setting, np.array([0, len(masks)]), masks)
+        if channel.readout.any():
+            self._masks, self._signs = (
+                basis.wires_read(masks),
+                channel.unbiased_signs()[::-1].copy(),
+            )
+
+    def values(self, outcomes: IntArray) -> FloatArray:
+        """Return the value of each mask in each outcome, shape ``(outcomes, masks)``."""
+        bits = self._basis.bits_read(outcomes) if len(self._signs) else outcomes
+        return groups.readings(self._masks, bits, self._signs, self._gains)
+
+    def _distinct(self, outcomes: IntArray) -> tuple[IntArray, list[IntArray]]:
+        """Return each outcome's index among the distinct ones, and those in chunks."""
+        _, first, which = np.unique(as_keys(outcomes), return_index=True, return_inverse=True)
+        chunks = 1 + len(first) * len(self._masks) // _VALUES_AT_ONCE
+        return which, np.array_split(outcomes[first], chunks)
+
+    def sums(self, outcomes: IntArray, coefficients: FloatArray) -> FloatArray:
+        """Return ``values(outcomes) @ coefficients``, in little memory."""
+        if len(outcomes) * len(self._masks) <= _FEW_VALUES:
+            return self.values(outcomes) @ coefficients
+        which, chunks = self._distinct(outcomes)
+        return np.concatenate([self.values(chunk) @ coefficients for chunk in chunks])[which]
+
+    def means(self, outcomes: IntArray, weights: FloatArray) -> FloatArray:
+        """Return ``weights @ values(outcomes)``, in little memory."""
+        which, chunks = self._distinct(outcomes)
+        totals = np.array_split(np.bincount(which, weights), len(chunks))
+        return np.sum([w @ self.values(c) for w, c in zip(totals, chunks, strict=True)], axis=0)
+
+    @property
+    def squares(self) -> FloatArray:
+        """The mean square of each mask's value on the fully mixed state."""
+        means = np.square(self._signs).mean(axis=1, keepdims=True).repeat(2, axis=1)
+        zero = np.zeros((1, self._masks.shape[1]), np.int64)
+        return groups.readings(self._masks, zero, means, self._gains**2)[0]

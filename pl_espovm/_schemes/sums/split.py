@@ -1,0 +1,127 @@
+"""A sum's coefficients, split between the bases that read its words, and the scores they give.
+
+Any split whose parts add up to the coefficients is unbiased, if it is fixed before the shots.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pl_espovm._circuits.channel import Channel
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._quantities.inverse import Table
+from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.sums.bases import Basis, Reader
+from pl_espovm._schemes.sums.words import Members, unit
+
+_STEP = 2.0
+"""An outcome that was never seen is taken to move a score by so many times √Σc²."""
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The part of a sum that each entry of ``members`` measures, if the bases get ``shares``.
+
+    The members may hold words of other sums too. ``places`` says which words are this sum's.
+    """
+
+    quantity: PauliSum
+    members: Members
+    places: IntArray
+    shares: FloatArray
+    coefficients: FloatArray
+
+    @classmethod
+    def by_shots(
+        cls, quantity: PauliSum, members: Members, places: IntArray, shares: FloatArray
+    ) -> "Split":
+        """Give every shot that reads a word the same weight, the best for uncorrelated words."""
+        values = np.bincount(places, quantity.values, members.num_words)
+        parts = values[members.words] * members.portions(shares)
+        return cls(quantity, members, places, shares, parts)
+
+    @cached_property
+    def portions(self) -> FloatArray:
+        return self.members.portions(self.shares)
+
+    @cached_property
+    def reserve(self) -> FloatArray:
+        """The variance, in units of Σc², that each basis owes to small coefficients in training."""
+        members, scale = self.members, unit(self.quantity)
+        lacking = (self.quantity.sizes / scale) ** 2 - (self.quantity.values / scale) ** 2
+        owed = np.bincount(self.places, lacking, members.num_words)[members.words]
+        return members.by_basis(owed * self.portions**2)
+
+    @cached_property
+    def spreads(self) -> FloatArray:
+        """The standard deviation of each basis's score on the fully mixed state."""
+        scale = unit(self.quantity)
+        squares = self.members.by_basis(np.square(self.coefficients / scale))
+        return scale * np.sqrt(squares + self.reserve)
+
+    @cached_property
+    def steps(self) -> FloatArray:
+        """How far an unseen outcome may move each basis's score, as far as an error bar must care.
+
+        The variances that the bases show are right on average, and what they happen to miss is
+        independent. So the allowances for it add in quadrature, and are scaled down to do so.
+        """
+        allowances = np.square(self.spreads / unit(self.quantity) / self.shares)
+        return _STEP * self.spreads * np.sqrt(np.linalg.norm(allowances) / allowances.sum())
+
+
+class BasisScore(Score):
+    """An outcome scores Σ c·(the word's value), over the basis's part of the coefficients."""
+
+    stratum: Basis
+
+    def __init__(self, basis: Basis, channel: Channel | None, split: Split, index: int) -> None:
+        super().__init__(basis, split.quantity, channel)
+        span, members = split.members.spans[index], split.members
+        self.spread, self._step = float(split.spreads[index]), float(split.steps[index])
+        self._masks, self._signs = members.masks[span], members.signs[span]
+        self._coefficients, self._portions = split.coefficients[span], split.portions[span]
+        self._words, self._places = members.words[span], split.places
+
+    @cached_property
+    def _reader(self) -> Reader:
+        return Reader(self.stratum, self._masks, self.channel)
+
+    def check(self) -> None:
+        return
+
+    def chunk_size(self, repeats: float, control: bool) -> int:
+        return 1 << 30
+
+    def table(self, settings: Settings, control: bool = False) -> Table:
+        reader, values = self._reader, self._coefficients * self._signs
+        return Table(lambda outcomes: reader.sums(outcomes, values))
+
+    @cached_property
+    def gain(self) -> float:
+        squares = np.square(self._coefficients / self.spread)
+        return float(np.sqrt(1 + squares @ (self._reader.squares - 1)))
+
+    @property
+    def step(self) -> float:
+        return self._step
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        reach = float(np.abs(self._coefficients).sum())
+        return -reach, reach
+
+    def density_chunk_size(self, words: int | None) -> int:
+        return 1 << 30
+
+    def pauli_expectations(
+        self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
+    ) -> FloatArray:
+        """Return its portion of the mean of each word of the sum itself, identity included."""
+        means = self._reader.means(snapshots.outcomes, weights) * self._signs * self._portions
+        values, totals = np.zeros(len(x)), np.bincount(self._words, means, self._places.max() + 1)
+        values[x.any(axis=1) | z.any(axis=1)] = totals[self._places]
+        return values
