@@ -50,7 +50,7 @@ class Checkpoint:
             raise TypeError(f"checkpoint is {brief(folder)}. Pass the path of a folder.")
         self.folder = None if folder is None else Path(folder).absolute()
         if self.folder and self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"the checkpoint {str(folder)!r} is a file. Name a folder.")
+            raise ValueError(f"the checkpoint {brief(str(folder))} is a file. Name a folder.")
         self._seed_name, self._opened = seed_name, Counter[str]()
         self._unfinished: list[_Run] = []
         self.old_runs = OldRuns(self.folder, seed_name)

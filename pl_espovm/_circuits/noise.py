@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_espovm._circuits.chip import Chip
-from pl_espovm._core.errors import is_real
+from pl_espovm._core.errors import brief, is_real
 from pl_espovm._kernels.bits import FloatArray
 
 Wires = tuple[Hashable, ...]
@@ -41,7 +41,9 @@ def _rate(name: str, value: Any, most: float) -> float:
     if getattr(value, "shape", None) == ():
         value = value.item()
     if not is_real(value) or not 0 <= value <= most:
-        raise ValueError(f"{name} is {value!r}, but it must be a probability from 0 to {most}.")
+        raise ValueError(
+            f"{name} is {brief(value)}, but it must be a probability from 0 to {most}."
+        )
     return float(value)
 
 
@@ -51,10 +53,12 @@ def _pair_rates(name: str, rates: Any) -> Any:
     checked: dict[tuple[Hashable, ...], float] = {}
     for pair, value in rates.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
-            raise ValueError(f"{name} has the key {pair!r}. Use a pair of wires, such as (0, 1).")
-        checked[pair] = _rate(f"{name}[{pair!r}]", value, 1)
+            raise ValueError(
+                f"{name} has the key {brief(pair)}. Use a pair of wires, such as (0, 1)."
+            )
+        checked[pair] = _rate(f"{name}[{brief(pair)}]", value, 1)
         if checked.get(pair[::-1], checked[pair]) != checked[pair]:
-            raise ValueError(f"{name} has two rates for the wires {pair!r}. Give one.")
+            raise ValueError(f"{name} has two rates for the wires {brief(pair)}. Give one.")
     return MappingProxyType(checked)
 
 
@@ -70,7 +74,7 @@ def _flip(name: str, value: Any) -> _Flip:
 
 def _readout_rates(rates: Any) -> Any:
     if isinstance(rates, Mapping):
-        return MappingProxyType({w: _flip(f"readout[{w!r}]", v) for w, v in rates.items()})
+        return MappingProxyType({w: _flip(f"readout[{brief(w)}]", v) for w, v in rates.items()})
     if _is_list(rates):
         return tuple(_flip(f"readout[{k}]", value) for k, value in enumerate(rates))
     return _rate("readout", rates, 0.5)
@@ -172,8 +176,9 @@ class MeasurementNoise:
                 named.update(wire for pair in rates for wire in pair)
         if named and named.isdisjoint(wires):
             raise ValueError(
-                f"the noise model names the wires {sorted(named, key=str)}, none of which is among "
-                f"the measured wires {list(wires)}. Key its rates by the device's wire labels."
+                f"the noise model names the wires {brief(sorted(named, key=str))}, none of "
+                f"which is among the measured wires {brief(list(wires))}. Key its rates by the "
+                "device's wire labels."
             )
 
 
@@ -191,5 +196,6 @@ def check_noise(name: str, value: Any) -> None:
     """Refuse an option that is neither ``None`` nor a noise model."""
     if value is not None and not isinstance(value, MeasurementNoise):
         raise TypeError(
-            f"{name} is {value!r}. Pass an espovm.MeasurementNoise, or what espovm.calibrate gave."
+            f"{name} is {brief(value)}. Pass an espovm.MeasurementNoise, or what "
+            "espovm.calibrate gave."
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, is_integer
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, is_integer
 from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones
 from pl_espovm._core.saved import Saved, require
@@ -43,7 +43,7 @@ def _decode(value: Any, arrays: _Arrays) -> Any:
     if "kind" not in value:
         return arrays[value["array"]]
     fields = {name: _decode(item, arrays) for name, item in value.items() if name != "kind"}
-    require(value["kind"] in Saved.kinds, f"its {value['kind']!r} is unknown to this release")
+    require(value["kind"] in Saved.kinds, f"its {brief(value['kind'])} is unknown to this release")
     return Saved.kinds[value["kind"]](**fields)
 
 

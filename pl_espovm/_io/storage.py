@@ -32,7 +32,7 @@ class Document:
     kind: str
     header: dict[str, Any]
     arrays: dict[str, NDArray[Any]]
-    version: int = 1
+    version: int
 
 
 class _NewerFormatError(Exception):

@@ -9,9 +9,10 @@ import pennylane as qml
 
 from pl_espovm._backends.jobs import Limits
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._core.errors import check_wire_count, default_order
+from pl_espovm._core.errors import brief, check_wire_count, default_order
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.parameters import gate_name
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
@@ -179,13 +180,13 @@ def _measured_wires(request: Request, known: Wires, fixed: bool) -> Wires:
 def _check_preparation(tape: Any, device_wires: Any) -> None:
     if device_wires is not None and (missing := set(tape.wires) - set(device_wires)):
         raise ValueError(
-            f"the wires {sorted(missing, key=str)} are not among the device's wires "
-            f"{list(device_wires)}. Add them to the device, or use the labels that it has."
+            f"the wires {brief(sorted(missing, key=str))} are not among the device's wires "
+            f"{brief(list(device_wires))}. Add them to the device, or use the labels that it has."
         )
     for op in tape.operations:
         if isinstance(op, qml.ops.MidMeasure | qml.ops.PauliMeasure | qml.Projector):
             raise ValueError(
-                f"the circuit has a mid-circuit measurement or post-selection ({op.name} on the "
-                f"wires {list(op.wires)}), which shadows do not support. Copy the wire to a spare "
-                "one with a CNOT, control later gates on that, and leave it out of wires=."
+                f"the circuit has a mid-circuit measurement or post-selection ({gate_name(op)}), "
+                "which shadows do not support. Copy the wire to a spare one with a CNOT, control "
+                "later gates on that, and leave it out of wires=."
             )

@@ -9,7 +9,7 @@ import numpy as np
 from pl_espovm._circuits import LAYOUTS, layout_on
 from pl_espovm._circuits.graph import WirePairs
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
-from pl_espovm._core.errors import check_choice, checked_integer, is_integer, is_real
+from pl_espovm._core.errors import brief, check_choice, checked_integer, is_integer, is_real
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.saved import Saved
 from pl_espovm._quantities.base import Quantity
@@ -54,19 +54,23 @@ class Options:
             checked_integer("shots_per_setting", self.shots_per_setting)
         size: Any = self.block_size
         if not (size >= 1 if is_integer(size) else isinstance(size, str) and size == "auto"):
-            raise ValueError(f"block_size is {size!r}. Use 'auto' or an integer of at least 1.")
+            raise ValueError(
+                f"block_size is {brief(size)}. Use 'auto' or an integer of at least 1."
+            )
         share: Any = self.z_fraction
         if not (0 <= share < 1 if is_real(share) else str(share) == "auto"):
-            raise ValueError(f"z_fraction is {share!r}. Use 'auto' or a share from 0 to below 1.")
+            raise ValueError(
+                f"z_fraction is {brief(share)}. Use 'auto' or a share from 0 to below 1."
+            )
         if self.ensemble == CliffordScheme.kind and share != "auto":
             raise ValueError(
-                f"z_fraction is {share!r}, but ensemble='clifford' takes no computational-basis "
-                "copies. Leave z_fraction out."
+                f"z_fraction is {brief(share)}, but ensemble='clifford' takes no "
+                "computational-basis copies. Leave z_fraction out."
             )
         if self.ensemble == _TAILORED and (size, share) != ("auto", "auto"):
             raise ValueError(
-                f"block_size is {size!r} and z_fraction is {share!r}, but ensemble='tailored' "
-                "chooses its own settings. Leave both out."
+                f"block_size is {brief(size)} and z_fraction is {brief(share)}, but "
+                "ensemble='tailored' chooses its own settings. Leave both out."
             )
 
     def scheme(
@@ -113,7 +117,9 @@ def generator(seed: Any) -> np.random.Generator:
     if isinstance(seed, np.random.Generator):
         return child(seed)
     if seed is not None and not (is_integer(seed) and seed >= 0):
-        raise ValueError(f"seed is {seed!r}. Use None, an integer from 0, or a NumPy Generator.")
+        raise ValueError(
+            f"seed is {brief(seed)}. Use None, an integer from 0, or a NumPy Generator."
+        )
     return np.random.default_rng(seed)
 
 

@@ -120,7 +120,7 @@ class Calibration(MeasurementNoise):
         }
         parameters, covariance, _ = self._fit
         arrays: Any = {"pairs": self._pairs, "parameters": parameters, "covariance": covariance}
-        storage.write(path, storage.Document("calibration", header, arrays))
+        storage.write(path, storage.Document("calibration", header, arrays, version=1))
 
     @classmethod
     def _from_document(cls, document: storage.Document) -> "Calibration":
