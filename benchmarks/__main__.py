@@ -1,6 +1,6 @@
 """Print the table of speed and memory."""
 
-from benchmarks import peers, scaling
+from benchmarks import hardware, peers, scaling
 from benchmarks.harness import print_table
 
 PARTS = [
@@ -16,6 +16,7 @@ PARTS = [
     scaling.memory,
     scaling.start_up,
     scaling.plugins,
+    hardware.one_job,
 ]
 
 print_table("make bench", ["task", "pl_espovm", "baseline", "ratio"], PARTS)

@@ -86,20 +86,26 @@ def memory() -> Rows:
 
 
 def plugins() -> Rows:
-    """The share of an evaluation that is spent outside PennyLane's call of the device."""
-    execute, target = qml.execute, random_state(8, 0)
-    for name in ("braket.local.qubit", "qiskit.aer"):
+    """The share of an evaluation that is spent outside the Braket SDK, or Qiskit's plugin."""
+    from braket.devices import LocalSimulator
+    from pennylane_qiskit import AerDevice
+
+    target = random_state(8, 0)
+    for name, kind, method in [
+        ("braket.local.qubit", LocalSimulator, "run"),
+        ("qiskit.aer", AerDevice, "batch_execute"),
+    ]:
         device, inside = qml.device(name, wires=8), []
 
-        def timed(tapes, where, *args, device=device, inside=inside, **options):
+        def timed(*args, run=getattr(kind, method), inside=inside, **options):  # noqa: B008
             started = time.perf_counter()
-            results = execute(tapes, where, *args, **options)
-            inside.append((time.perf_counter() - started) * (where is device))
+            results = run(*args, **options)
+            inside.append(time.perf_counter() - started)
             return results
 
         circuit = qnode(lambda: ghz(8), lambda: espovm.fidelity(target), device, 10_000)
         qml.set_shots(circuit, 20)()
-        with mock.patch.object(qml, "execute", timed):
+        with mock.patch.object(kind, method, timed):
             started = time.perf_counter()
             circuit()
             whole = time.perf_counter() - started

@@ -125,6 +125,7 @@ class QiskitRemote(Backend):
     def __init__(self, device: Any, transforms: Sequence[Any] = ()) -> None:
         super().__init__(device, transforms)
         self._options, self._root = Options.of(device), device
+        self._service = getattr(device.backend, "service", device.service)
         while hasattr(self._root, "original_device"):
             self._root = self._root.original_device
 
@@ -137,7 +138,7 @@ class QiskitRemote(Backend):
         limits = Limits(job_shots=_JOB_SHOTS, jobs_are_dear=True)
         if circuits := self.device.backend.max_circuits:
             limits = dataclasses.replace(limits, job_circuits=circuits)
-        if self.device.service is None:
+        if self._service is None:
             return dataclasses.replace(limits, most_shots=_AER_SHOTS)
         return dataclasses.replace(limits, jobs_at_once=_JOBS_AT_ONCE)
 
@@ -150,7 +151,7 @@ class QiskitRemote(Backend):
         device = self.device
         # A real chip reports new errors every day, and is still the chip that the run began on.
         backends = device.backend, device.compile_backend
-        known = [_identity(b) if device.service is None else b.name for b in backends]
+        known = [_identity(b) if self._service is None else b.name for b in backends]
         return [known, _physics(*self._options)]
 
     def configuration_v1(self) -> tuple[list[Any], str | None]:
@@ -211,13 +212,13 @@ class QiskitRemote(Backend):
         job = sampler.run([program.circuit() for program in programs], shots=shots)
         count = len(programs)
         self.track(batches=1, executions=count, shots=count * shots, job_id=job.job_id())
-        job_id = None if self.device.service is None else job.job_id()
+        job_id = None if self._service is None else job.job_id()
         return Receipt(job_id, partial(_readings, job, programs))
 
     def fetch(self, job_id: str, programs: Sequence[Program]) -> Receipt:
-        if self.device.service is None:
+        if self._service is None:
             return super().fetch(job_id, programs)
-        return Receipt(job_id, partial(_readings, self.device.service.job(job_id), programs))
+        return Receipt(job_id, partial(_readings, self._service.job(job_id), programs))
 
     @unrecorded()
     def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:

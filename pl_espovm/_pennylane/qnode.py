@@ -64,7 +64,7 @@ def with_shadows(
         simulate_noise: noise to add to the measurement circuit of a simulator.
         seed: fixes the sequence of calls. Every call draws new settings.
         executor: where fast paths sample, and where snapshots are scored.
-        checkpoint: a folder that keeps each finished batch of circuits, to resume from.
+        checkpoint: a folder that keeps each job's id and result, to resume from.
         progress: whether to show a bar. By default one appears on long runs.
 
     Returns:
