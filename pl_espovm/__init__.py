@@ -15,6 +15,7 @@ from pl_espovm._results.shadow import Shadow
 from pl_espovm._workflows.budget import shots_needed
 from pl_espovm._workflows.calibration import Calibration
 from pl_espovm._workflows.experiment import Experiment
+from pl_espovm._workflows.gradient import gradient
 from pl_espovm._workflows.loading import load
 from pl_espovm._workflows.monitor import Monitor
 from pl_espovm._workflows.planning import plan
@@ -34,6 +35,7 @@ __all__ = [
     "calibrate",
     "expval",
     "fidelity",
+    "gradient",
     "load",
     "plan",
     "plan_calibration",

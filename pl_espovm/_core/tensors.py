@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch.autograd.function import once_differentiable
 
 Tensor = torch.Tensor
-no_grad = torch.no_grad
+no_grad, enable_grad = torch.no_grad, torch.enable_grad
 is_grad_enabled = torch.is_grad_enabled
 
 
@@ -60,6 +60,16 @@ def sums_by_index(values: Any, indices: NDArray[Any], size: int) -> Any:
     sums = np.zeros(size, values.dtype)
     np.add.at(sums, indices, values)
     return sums
+
+
+def jacobian(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> NDArray[np.float64]:
+    """Return the derivatives of scalars, with a column for each number in the inputs."""
+    rows = np.zeros((len(outputs), sum(tensor.numel() for tensor in inputs)))
+    for row, output in zip(rows, outputs, strict=True):
+        if output.requires_grad:
+            parts = torch.autograd.grad(output, inputs, retain_graph=True, materialize_grads=True)
+            row += np.concatenate([from_tensor(part).real.ravel() for part in parts])
+    return rows
 
 
 class _FirstOrder(torch.autograd.Function):

@@ -147,22 +147,30 @@ class Estimator:
     def estimate(self, record: Record) -> Answer:
         """Return the estimate with all that its error bar needs."""
         samples, effect = self.samples(record), self.mitigation(record)
-        moments, rest = Moments(), Moments(self.quantity.trace_mean, effect.variance)
-        for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
-            if sample is None:
-                rest += _stand_in(score)
-            else:
-                moments += self._moments(score, settings, sample, effect.gain)
+        moments, rest = self.moments(record, samples, effect.gain)
         shares = np.ones(1)
         if self._groups > 1 and any(samples):
             means = np.sum([sample.group_means(self._groups) for sample in samples if sample], 0)
             moments, shares = median_of_means(means, moments)
-        return Answer(moments + rest, self._cotangents(record, samples, shares))
+        rest += Moments(variance=effect.variance)
+        return Answer(moments + rest, self.cotangents(record, samples, shares))
+
+    def moments(
+        self, record: Record, samples: Sequence[Sample | None], gain: float
+    ) -> tuple[Moments, Moments]:
+        """Return the part of the estimate that the samples give, and the rest."""
+        moments, rest = Moments(), Moments(self.quantity.trace_mean)
+        for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
+            if sample is None:
+                rest += _stand_in(score)
+            else:
+                moments += self._moments(score, settings, sample, gain)
+        return moments, rest
 
     def mitigation(self, record: Record) -> Mitigation:
         """Return what undoing the noise does to the error bar."""
         if self.noise is None:
-            return Mitigation(1.0, 0.0)
+            return Mitigation()
         return mitigation(self.quantity, self.scores, record, self.noise)
 
     def _moments(self, score: Score, settings: Settings, sample: Sample, gain: float) -> Moments:
@@ -181,9 +189,10 @@ class Estimator:
         rare_settings += Moments.of_unseen(hidden, count)
         return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
 
-    def _cotangents(
+    def cotangents(
         self, record: Record, samples: Sequence[Sample | None], shares: FloatArray
     ) -> list[Cotangent]:
+        """Return the gradient in the quantity, for a mix of the groups' means."""
         if not self.quantity.trainable:
             return []
         weights: list[FloatArray | None] = []

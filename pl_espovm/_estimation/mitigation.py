@@ -10,6 +10,7 @@ from pl_espovm._core.errors import warn
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.scoring import Scorer
+from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.score import Score
@@ -19,10 +20,15 @@ _STRONGEST_GAIN = 10.0
 
 
 class Mitigation(NamedTuple):
-    """How much mitigation enlarges the scores, and the variance that a fitted model adds."""
+    """How much mitigation enlarges the scores, and the error that a fitted model adds."""
 
-    gain: float
-    variance: float
+    gain: float = 1.0
+    deviations: FloatArray = np.empty(0)
+    """How far each of the model's independent uncertainties moves the estimate."""
+
+    @property
+    def variance(self) -> float:
+        return float(self.deviations @ self.deviations)
 
 
 def check_gain(gain: float) -> None:
@@ -63,4 +69,4 @@ def mitigation(
     gain = max(1.0, np.sqrt(power / plain_power)) if plain_power > 1e-20 * power else 1.0
     check_gain(gain)
     moved = noise._deviations(scheme.wires)
-    return Mitigation(gain, sum((probe(rates)[0] - mean) ** 2 for rates in moved))
+    return Mitigation(gain, np.array([probe(rates)[0] - mean for rates in moved]))

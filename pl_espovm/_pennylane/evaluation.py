@@ -18,6 +18,7 @@ from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._schemes.options import child
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.shots import Size
 
 Answers = dict[int, Any]
 """An estimate, a shadow or a plain value for each measurement, keyed by its place on the tape."""
@@ -35,19 +36,25 @@ class Evaluation:
             tape, read_device_wires(backend.device.wires), self.options
         )
         self.sampler = memory.sampler(backend, tape)
-        self._sizes = {}
+        self._sizes: dict[tuple[Group, int], tuple[Size, ...]] = {}
         for group in self.groups:
             if tape.shots:
                 backend.check_shots(group.wires)
                 self.sampler.check(group.scheme, tape)
-                for shots in dict.fromkeys(tape.shots):
-                    fast, limits = self.sampler.is_fast_path, self.sampler.limits
-                    self._sizes[group, shots] = group.allocate(shots, fast, limits)
             elif group.open_ended or self.options.simulate_noise is not None:
                 what = "espovm.shadow()" if group.open_ended else "simulate_noise"
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")
             else:
                 backend.check_exact()
+        self.allocate([tape])
+
+    def allocate(self, tapes: Sequence[Any]) -> None:
+        """Share out each number of shots that these tapes have, and refuse one that is too few."""
+        fast, limits = self.sampler.is_fast_path, self.sampler.limits
+        for shots in dict.fromkeys(shots for tape in tapes for shots in tape.shots):
+            for group in self.groups:
+                if (group, shots) not in self._sizes:
+                    self._sizes[group, shots] = group.allocate(shots, fast, limits)
 
     def order(self, group: Group, tapes: Sequence[Any], shots: int, rng: Any) -> Order:
         """Return what a sampler needs to measure the tapes in one draw of settings."""

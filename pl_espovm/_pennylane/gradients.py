@@ -7,6 +7,7 @@ import pennylane as qml
 
 from pl_espovm._core.errors import brief
 from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._pennylane.budget import Budget
 from pl_espovm._pennylane.differentiable import StandIn, no_derivative
 
 _SHIFT, _SPSA, _FINITE = (
@@ -35,7 +36,7 @@ def check_diff_method(diff_method: Any) -> None:
         )
 
 
-def gradient_transform(diff_method: Any, order: int) -> Any:
+def gradient_transform(diff_method: Any, order: int, budget: Budget | None) -> Any:
     """Return the transform that makes the shifted tapes of a backward pass.
 
     ``order`` is 2 or more if the tapes are themselves the shifts of a gradient transform.
@@ -46,9 +47,27 @@ def gradient_transform(diff_method: Any, order: int) -> Any:
     def shifted(tape: Any, **options: Any) -> tuple[Sequence[Any], Callable[[Any], Any]]:
         check_rules(tape, order)
         defaults = _STEPS.get(method.tape_transform, {}) if tape.shots else {}
-        return method.tape_transform(tape, **defaults | options)
+        if budget is None or not tape.shots:
+            return method.tape_transform(tape, **defaults | options)
+        return budget.take(tape, *method.tape_transform(tape, **_unbatched(defaults | options)))
 
     return qml.transform(shifted, expand_transform=unrecorded()(method.expand_transform))
+
+
+def shift_rule(tape: Any, diff_method: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the tapes of the parameter-shift rule, and the function that combines their values."""
+    if _NAMED.get(diff_method, diff_method) not in (_SHIFT, None):
+        raise ValueError(
+            f"diff_method is {diff_method!r}, whose bias or random directions no error bar would "
+            "show. Use 'parameter-shift'."
+        )
+    return (
+        _SHIFT.tape_transform(tape, **_unbatched(options)) if tape.trainable_params else ([], None)
+    )
+
+
+def _unbatched(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name != "broadcast"}
 
 
 def check_rules(tape: Any, order: int = 1) -> None:

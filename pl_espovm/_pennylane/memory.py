@@ -4,12 +4,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pl_espovm._backends.base import Backend
 from pl_espovm._backends.checkpoint import Checkpoint, Runs
 from pl_espovm._backends.circuit_sampler import CircuitSampler
 from pl_espovm._backends.sampler import Sampler
 from pl_espovm._backends.state_sampler import StateSampler
 from pl_espovm._io.storage import PathLike
+from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.options import Options, Seed, generator, seed_name
 
 _FAST_PATHS = (StateSampler,)
@@ -28,9 +31,18 @@ class Memory:
     Copies of the QNode, such as those that transforms make, share one memory.
     """
 
-    def __init__(self, options: Options, seed: Seed, checkpoint: PathLike | None = None) -> None:
+    def __init__(
+        self,
+        options: Options,
+        seed: Seed,
+        checkpoint: PathLike | None = None,
+        gradient_shots: int | None = None,
+    ) -> None:
         self.options, self.rng = options, generator(seed)
         self.checkpoint = Checkpoint(checkpoint, seed_name(seed, self.rng))
+        self.gradient_shots = gradient_shots
+        self.shift_variances: FloatArray = np.empty(0)
+        """What the last gradients showed of the noise at each shift."""
 
     def sampler(self, backend: Backend, preparation: Any) -> Sampler:
         """Return the first fast path that applies, or else circuits."""

@@ -3,26 +3,36 @@
 import functools
 import threading
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
-from pl_espovm._core.errors import brief
+from pl_espovm._core.errors import brief, checked_integer
 from pl_espovm._core.runner import Runner
 from pl_espovm._inputs.parameters import is_symbolic, is_traced
 from pl_espovm._inputs.recording import OwnQueue, unrecorded
 from pl_espovm._inputs.wires import with_plain_wires
 from pl_espovm._io.storage import PathLike
+from pl_espovm._pennylane.binding import bind
+from pl_espovm._pennylane.budget import Budget
 from pl_espovm._pennylane.call import Call, is_differentiated, numbers_of, shaped_like
 from pl_espovm._pennylane.device import ShadowDevice
 from pl_espovm._pennylane.differentiable import Rewriter
-from pl_espovm._pennylane.gradients import check_diff_method, derivative_order, gradient_transform
+from pl_espovm._pennylane.gradients import (
+    check_diff_method,
+    check_rules,
+    derivative_order,
+    gradient_transform,
+)
 from pl_espovm._pennylane.grouping import with_named_wires
+from pl_espovm._pennylane.jacobians import Arguments
 from pl_espovm._pennylane.measurements import check_collapses_kept, shadows_expected
 from pl_espovm._pennylane.memory import Memory
+from pl_espovm._pennylane.shifts import nested
 from pl_espovm._schemes.options import Options, Seed
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
@@ -44,6 +54,7 @@ def with_shadows(
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    gradient_shots: int | None = None,
 ) -> Any:
     """Let a QNode return :func:`fidelity`, :func:`expval` and :func:`shadow`.
 
@@ -66,6 +77,8 @@ def with_shadows(
         executor: where fast paths sample, and where snapshots are scored.
         checkpoint: a folder that keeps each job's id and result, to resume from.
         progress: whether to show a bar. By default one appears on long runs.
+        gradient_shots: all the copies that one gradient may spend. By default each shift takes
+            the QNode's ``shots``.
 
     Returns:
         A QNode. After each call its attribute ``estimates`` holds the results again, with their
@@ -93,15 +106,28 @@ def with_shadows(
         runner=Runner(executor, progress),
     )
 
+    if gradient_shots is not None:
+        gradient_shots = checked_integer("gradient_shots", gradient_shots)
+
     def decorate(qnode: Any) -> ShadowQNode:
         if not isinstance(qnode, qml.QNode):
             raise TypeError(
                 f"with_shadows was given {brief(qnode)}, not a QNode. Put it above @qml.qnode, "
                 "and pass its options by name."
             )
-        return ShadowQNode(qnode, Memory(options, seed, checkpoint))
+        return ShadowQNode(qnode, Memory(options, seed, checkpoint, gradient_shots))
 
     return decorate if qnode is None else decorate(qnode)
+
+
+class Prepared(NamedTuple):
+    """A call that has been recorded and bound, but not run."""
+
+    output: Any
+    """What the quantum function returned."""
+    tapes: list[Any]
+    batch: tuple[int, ...] | None
+    """The shape in which the tapes' results are stacked, or ``None`` if a transform mixes them."""
 
 
 class ShadowQNode(qml.QNode):
@@ -149,7 +175,8 @@ class ShadowQNode(qml.QNode):
         A noise transform that was applied after the decorator must see the measurement circuit.
         A final transform, such as a gradient's, comes after the step that decomposes for it.
         """
-        before, noise, final = [], [], []
+        before: list[Any] = []
+        noise, final = [], []
         for index, bound in enumerate(self.compile_pipeline):
             if bound.is_final_transform:
                 final += [before.pop(), bound] if bound.expand_transform else [bound]
@@ -189,6 +216,26 @@ class ShadowQNode(qml.QNode):
         return tape, outputs[0]
 
     @unrecorded()
+    def prepare(self, args: Any, kwargs: Any) -> Prepared:
+        """Return the tapes that a call would differentiate in their gates' parameters."""
+        tape, output = self._record(args, kwargs)
+        before, noise, final = self.split_transforms()
+        _check_noise_rates(tape, noise)
+        backend = backend_for(self.device.backend.device, noise)
+        transformed, process = qml.CompilePipeline(before)([tape])
+        tapes = []
+        for each in transformed:
+            for bound in bind(each, backend, self.device.memory, Rewriter(is_traced))[0]:
+                count = sum(len(op.data) for op in bound.operations)
+                bound.trainable_params = [k for k in bound.trainable_params if k < count]
+                check_rules(bound)
+                tapes.append(bound)
+        result, size = nested(transformed[0], lambda *_: np.zeros(())), transformed[0].batch_size
+        if final or len(transformed) > 1 or process([result])[0] is not result:
+            return Prepared(output, tapes, None)
+        return Prepared(output, tapes, () if size is None else (size,))
+
+    @unrecorded()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self._keep(None)
         tape, output = self._record(args, kwargs)
@@ -204,6 +251,7 @@ class ShadowQNode(qml.QNode):
         order = derivative_order(final[-1], bool(tape.shots)) if final else 0
         if order:
             rewriter = Rewriter(_may_be_trained, order)
+        budget = self.budget(args, kwargs, order + max_diff) if rewriter and tape.shots else None
         call = Call(device, rewriter, self.interface, max_diff)
         pipeline = qml.CompilePipeline([*before, call.transform(), *final])
         if final:  # A gradient transform replays the pipeline that it finds on a QNode.
@@ -213,7 +261,7 @@ class ShadowQNode(qml.QNode):
         (result,) = qml.execute(
             [tape],
             device,
-            gradient_transform(self.diff_method, order + 1) if differentiated else None,
+            gradient_transform(self.diff_method, order + 1, budget) if differentiated else None,
             self.interface,
             transform_program=pipeline,
             gradient_kwargs=self.gradient_kwargs,
@@ -221,6 +269,18 @@ class ShadowQNode(qml.QNode):
         )
         self._keep(call.estimates_behind(result))
         return shaped_like(output, result, tape.shots)
+
+    def budget(self, args: Any, kwargs: Any, order: int = 1) -> Budget | None:
+        """Return what keeps the gradient of a call within ``gradient_shots``, if that is set."""
+        if self.device.memory.gradient_shots is None:
+            return None
+        if order > 1:
+            raise ValueError(
+                "gradient_shots does not apply to a gradient transform or to max_diff above 1. Use "
+                "espovm.gradient, qml.grad or backward, or leave gradient_shots out."
+            )
+        arguments = Arguments(args, kwargs)
+        return Budget(self.device.memory, arguments, lambda *call: self.prepare(*call).tapes)
 
     def _keep(self, estimates: Any) -> None:
         self._estimates[None] = self._estimates[threading.get_ident()] = estimates

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
 from pl_espovm import targets
@@ -68,12 +70,15 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         sizes = group.allocate(tape.shots.total_shots, False, backend.limits)
         drawn = Plan.draw(group.scheme, sizes, child(memory.rng))
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
-        circuits = drawn.circuits()
-        shifts = _shifts(decorated, tapes[0]) if group.estimators else []
-        value, gradient = (
-            Bill.of(backend, executions_of(circuits, own, register.wires)) if own else None
-            for own in ([tape], shifts)
-        )
+        value = Bill.of(backend, executions_of(drawn.circuits(), [tape], register.wires))
+        shifts = _shifts(decorated, tapes[0], args, kwargs) if group.estimators else []
+        executions = []
+        for shots in dict.fromkeys(shift.shots.total_shots for shift in shifts):
+            own = group.allocate(shots, False, backend.limits)
+            same = drawn if own == sizes else Plan.draw(group.scheme, own, np.random.default_rng(0))
+            alike = [shift for shift in shifts if shift.shots.total_shots == shots]
+            executions += executions_of(same.circuits(), alike, register.wires)
+        gradient = Bill.of(backend, executions) if executions else None
         placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
         qubits = [placed[wire] for wire in wires] if placed else None
         sending = Sending(value, gradient, qubits, backend.machine)
@@ -83,14 +88,17 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
     return planned
 
 
-def _shifts(qnode: Any, tape: Any) -> list[Any]:
+def _shifts(qnode: Any, tape: Any, args: Any, kwargs: Any) -> list[Any]:
     """Return the tapes of one gradient: none if nothing is trained, or it would be refused."""
     if qnode.diff_method is None or not tape.trainable_params:
         return []
+    transform = partial(gradient_transform(qnode.diff_method, 1, None), **qnode.gradient_kwargs)
     try:
+        if budget := qnode.budget(args, kwargs):
+            return budget.planned(qnode.prepare(args, kwargs).tapes, transform)
         tape = tape.copy(operations=Rewriter(is_traced, 1)(tape.operations))
         tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
-        shifted, _ = gradient_transform(qnode.diff_method, 1)(tape, **qnode.gradient_kwargs)
+        shifted, _ = transform(tape)
     except ValueError:
         return []
     return list(map(runnable, shifted))

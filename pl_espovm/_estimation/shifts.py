@@ -1,0 +1,105 @@
+"""The error bar of a weighted sum of estimates that share their settings, as a gradient's do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pl_espovm._core.tensors import Cotangent
+from pl_espovm._estimation.estimator import Estimator, Scorers
+from pl_espovm._estimation.mitigation import Mitigation
+from pl_espovm._estimation.moments import Moments
+from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._schemes.plan import Record
+
+_NUMBERS_AT_ONCE = 1 << 22
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The estimate at one shift, with its error in three parts."""
+
+    own: Moments
+    """The value, and the error that is independent of every other shift's."""
+    errors: FloatArray
+    """What each random setting adds to the error. Other shifts had the same settings."""
+    deviations: FloatArray
+    """How far each uncertainty of a fitted noise model moves the value."""
+
+    @classmethod
+    def exact(cls, value: float) -> "Shift":
+        return cls(Moments(value), np.empty(0), np.empty(0))
+
+    @classmethod
+    def of(cls, estimator: Estimator, record: Record, kept: Scorers, effect: Mitigation) -> "Shift":
+        samples = estimator.samples(record, kept)
+        sampled, rest = estimator.moments(record, samples, effect.gain)
+        total, shared, errors = sampled + rest, Moments(), []
+        for score, sample in zip(estimator.scores, samples, strict=True):
+            if sample and score.stratum.varies and len(sample.values) > 1:
+                shared += Moments.of_mean(0, sample.residuals, sample.weights)
+                centred = sample.residuals - sample.weights @ sample.residuals
+                errors.append(sample.weights * centred / np.sqrt(1 - sample.weights))
+        own = Moments(
+            total.mean,
+            np.maximum(total.variance - shared.variance, 0),
+            total.third - shared.third,
+            max(total.variance_noise - shared.variance_noise, 0),
+        )
+        return cls(own, np.concatenate([np.empty(0), *errors]), effect.deviations)
+
+
+def weighted_sums(
+    weights: FloatArray, shifts: Sequence[Shift], draws: Sequence[Sequence[int]]
+) -> FloatArray:
+    """Return the fields of the :class:`Moments` of each row of ``weights @ shifts``, as 4 rows.
+
+    Each of the ``draws`` lists shifts that were measured in the same settings.
+    """
+    own = np.array([list(vars(shift.own).values()) for shift in shifts]).reshape(-1, 4)
+    fields = np.array([weights ** (k + 1) @ own[:, k] for k in range(4)])
+    if shifts:
+        fields[1] += np.square(weights @ [shift.deviations for shift in shifts]).sum(axis=1)
+    for draw in draws:
+        # A device may have returned no shot for some settings of some shifts.
+        for count in {len(shifts[k].errors) for k in draw} - {0}:
+            alike = [k for k in draw if len(shifts[k].errors) == count]
+            fields[1:] += _shared(weights[:, alike], np.array([shifts[k].errors for k in alike]))
+    return fields
+
+
+def _shared(weights: FloatArray, errors: FloatArray) -> FloatArray:
+    """Return the variance, third cumulant and variance's variance, as ``Moments.of_mean`` does."""
+    count, found = errors.shape[1], np.zeros((3, len(weights)))
+    rows, step = np.flatnonzero(weights.any(axis=1)), max(1, _NUMBERS_AT_ONCE // count)
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        sums = weights[part] @ errors
+        squares = sums * sums
+        variance = squares.sum(axis=1)
+        noise = (squares * squares).sum(axis=1) - variance**2 / count
+        least = 2 * variance**2 / (count - 1)
+        found[:, part] = variance, (squares * sums).sum(axis=1), np.maximum(noise, least)
+    return found
+
+
+def resampled_cotangents(
+    estimator: Estimator, record: Record, rng: np.random.Generator, count: int
+) -> list[Sequence[Cotangent]]:
+    """Return the gradient in the quantity, and then ``count`` that differ by its standard error.
+
+    Each doubles the weights of a random half of the independent values, and drops the rest.
+    """
+    samples = estimator.samples(record)
+    found: list[Sequence[Cotangent]] = [estimator.cotangents(record, samples, np.ones(1))]
+    for _ in range(count):
+        changed = []
+        for sample in samples:
+            if sample and (size := len(sample.values)) > 1:
+                signs = rng.choice([-1.0, 1.0], size) * np.sqrt(size / (size - 1))
+                sample = sample._replace(
+                    weights=sample.weights * (1 + signs - sample.weights @ signs)
+                )
+            changed.append(sample)
+        found.append(estimator.cotangents(record, changed, np.ones(1)))
+    return found

@@ -1,0 +1,176 @@
+"""A gradient that the library measures itself: with error bars, or within a budget of shots."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pl_espovm._core.errors import check_size
+from pl_espovm._core.progress import watched
+from pl_espovm._estimation.estimator import Scorers
+from pl_espovm._estimation.mitigation import Mitigation
+from pl_espovm._estimation.shifts import Shift, weighted_sums
+from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._pennylane.binding import BoundMeasurement, evaluations_of
+from pl_espovm._pennylane.device import runnable
+from pl_espovm._pennylane.evaluation import Evaluation, Task, collect, run
+from pl_espovm._pennylane.memory import Memory
+from pl_espovm._schemes.gradient_shots import share_between_shifts
+
+MAX_SHIFTS = 10_000
+
+_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM = 20, 2
+_MEMORY = 0.5
+"""The weight of earlier gradients in a shift's variance, against the latest."""
+
+
+@dataclass(eq=False)
+class Shifts:
+    """The shifted tapes of one evaluation. Its gradient is ``weights`` times their values."""
+
+    evaluation: Evaluation
+    tapes: list[Any]
+    rule: FloatArray
+    """The weight of each tape in the derivative by each of the gates' parameters."""
+    weights: FloatArray
+    """The same for the derivatives that are wanted."""
+    found: dict[tuple[int, int], dict[int, Shift]] = field(default_factory=dict)
+    """For each entry of the shot vector and each measurement, the estimate of each tape."""
+
+    def sums(self, entry: int, place: int, weights: FloatArray) -> FloatArray:
+        """Return the fields of the moments of these weighted sums of one measurement's values."""
+        found = self.found.get((entry, place), {})
+        indices = sorted(found)
+        draws: dict[Any, list[int]] = {}
+        for k, index in enumerate(indices):
+            draws.setdefault(self.tapes[index].shots, []).append(k)
+        return weighted_sums(weights[:, indices], [found[k] for k in indices], [*draws.values()])
+
+    def needed(self) -> list[int]:
+        """List the tapes that matter to a derivative that is wanted."""
+        return np.flatnonzero(self.weights.any(axis=0)).tolist()
+
+    def units(self) -> list[list[int]]:
+        """Sort the tapes into those that must share settings: a rule's terms of equal weight."""
+        units: dict[bytes, list[int]] = {}
+        for index in self.needed():
+            units.setdefault(np.abs(self.rule[:, index]).round(9).tobytes(), []).append(index)
+        return list(units.values())
+
+
+def shifts_of(tape: Any, tapes: Sequence[Any], process: Any) -> Shifts:
+    """Read the weights off what a gradient transform made of ``tape``: its processing is linear."""
+    count, parameters = len(tapes), len(tape.trainable_params)
+    check_size("the gradient", count, MAX_SHIFTS, "shifts", "Train fewer parameters at once.")
+    rule = np.zeros((parameters, count))
+    if count:
+        found = process(tuple(nested(tape, lambda *_, row=row: row) for row in _unit_rows(count)))
+        found = found[0] if tape.shots.has_partitioned_shots else found
+        found = found[0] if len(tape.measurements) > 1 else found
+        rule += [np.broadcast_to(row, count) for row in (found if parameters > 1 else [found])]
+    (evaluation,) = evaluations_of([tape])
+    return Shifts(evaluation, list(map(runnable, tapes)), rule, rule)
+
+
+def _unit_rows(count: int) -> FloatArray:
+    """Return the identity matrix, as a view that takes no memory."""
+    line = np.zeros(2 * count - 1)
+    line[count - 1] = 1
+    return np.lib.stride_tricks.sliding_window_view(line, count)[::-1]
+
+
+def nested(tape: Any, value: Any) -> Any:
+    """Return ``value(entry, place)`` for the tape's results, in the tuples that PennyLane uses."""
+    entries = [
+        tuple(value(entry, place) for place in range(len(tape.measurements)))
+        for entry in range(tape.shots.num_copies or 1)
+    ]
+    entries = [each if len(each) > 1 else each[0] for each in entries]
+    return tuple(entries) if tape.shots.has_partitioned_shots else entries[0]
+
+
+def only_shadow_measurements(tape: Any) -> Any:
+    """Return the tape without PennyLane's own measurements."""
+    ours = [m for m in tape.measurements if isinstance(m, BoundMeasurement)]
+    return tape.copy(measurements=ours, trainable_params=tape.trainable_params)
+
+
+def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_bars: bool) -> None:
+    """Fill in what is ``found`` at the shifts. All their circuits go to the device together."""
+    batch = [shifts for shifts in batch if shifts.needed()]
+    if not batch:
+        return None
+    if not batch[0].tapes[0].shots:
+        return _measure_exactly(batch, memory)
+    if budget is not None:
+        share_budget(batch, memory, budget)
+    needed = [shifts.needed() for shifts in batch]
+    tasks = [
+        Task(shifts.evaluation, [shifts.tapes[k] for k in indices], values_only=True)
+        for shifts, indices in zip(batch, needed, strict=True)
+    ]
+    for task in tasks:
+        task.evaluation.allocate(task.tapes)
+
+    def steps() -> Iterator[None]:
+        for part, records in collect(tasks, memory.rng):
+            kept: Scorers = {}
+            for index, record in zip(part.indices, records, strict=True):
+                for place, estimator in part.group.estimators.items():
+                    effect = estimator.mitigation(record) if error_bars else Mitigation()
+                    found = batch[part.task].found.setdefault((part.entry, place), {})
+                    found[needed[part.task][index]] = Shift.of(estimator, record, kept, effect)
+                yield None
+
+    total = sum(len(task.tapes) * _draws(task.evaluation, task.tapes[0]) for task in tasks)
+    with memory.attempt(batch[0].evaluation.start):
+        for _ in watched(steps(), total, "gradient", memory.options.runner.progress):
+            pass
+    return None if budget is None else _learn(batch, memory)
+
+
+def _measure_exactly(batch: Sequence[Shifts], memory: Memory) -> None:
+    tasks = [Task(s.evaluation, [s.tapes[k] for k in s.needed()], True) for s in batch]
+    for shifts, results in zip(batch, run(tasks, memory.rng), strict=True):
+        for index, (answers,) in zip(shifts.needed(), results, strict=True):
+            for place, answer in answers.items():
+                shifts.found.setdefault((0, place), {})[index] = Shift.exact(float(answer))
+
+
+def _draws(evaluation: Evaluation, tape: Any) -> int:
+    """Count the times that a shifted tape's shots are spent."""
+    return tape.shots.num_copies * sum(bool(group.estimators) for group in evaluation.groups)
+
+
+def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
+    """Give each shift its shots. They are fixed before any is taken, so they bring no bias."""
+    units = [(shifts, unit) for shifts in batch for unit in shifts.units()]
+    weights = np.array([np.linalg.norm(shifts.weights[:, unit]) for shifts, unit in units])
+    costs = np.array([len(unit) * _draws(s.evaluation, s.tapes[0]) for s, unit in units])
+    variances = memory.shift_variances if len(memory.shift_variances) == len(units) else 1.0
+    strata = max(len(group.scheme.strata) for s in batch for group in s.evaluation.groups)
+    least = max(_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM * strata)
+    counts = share_between_shifts(weights * np.sqrt(variances), costs, budget, least)
+    for (shifts, unit), count in zip(units, counts.tolist(), strict=True):
+        for index in unit:
+            tape = shifts.tapes[index]
+            shots = [count] * tape.shots.num_copies
+            shifts.tapes[index] = tape.copy(shots=shots, trainable_params=tape.trainable_params)
+
+
+def _learn(batch: Sequence[Shifts], memory: Memory) -> None:
+    """Keep the variance of one shot at each shift, for the next gradient to share its shots by."""
+    found = []
+    for shifts in batch:
+        units = shifts.units()
+        signs = np.zeros((len(units), len(shifts.tapes)))
+        for row, unit in zip(signs, units, strict=True):
+            rule = shifts.rule[:, unit]
+            row[unit] = np.sign(rule[np.abs(rule[:, 0]).argmax()]) / np.sqrt(len(unit))
+        shots = [next(iter(shifts.tapes[unit[0]].shots)) for unit in units]
+        found.append(shots * sum(shifts.sums(*key, signs)[1] for key in shifts.found))
+    latest, earlier = np.concatenate(found), memory.shift_variances
+    if len(earlier) == len(latest) and np.isfinite(earlier).all():
+        latest = _MEMORY * earlier + (1 - _MEMORY) * latest
+    memory.shift_variances = latest

@@ -1,0 +1,158 @@
+"""Gradients with error bars."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_espovm._core import tensors
+from pl_espovm._core.errors import brief
+from pl_espovm._estimation.shifts import resampled_cotangents
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._pennylane.binding import evaluations_of
+from pl_espovm._pennylane.device import runnable
+from pl_espovm._pennylane.evaluation import Task, collect
+from pl_espovm._pennylane.gradients import shift_rule
+from pl_espovm._pennylane.jacobians import Arguments
+from pl_espovm._pennylane.memory import Memory
+from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
+from pl_espovm._pennylane.shifts import measure, only_shadow_measurements, shifts_of
+from pl_espovm._results.estimates import estimates_of
+from pl_espovm._schemes.options import child
+
+_RESAMPLES = 40
+
+
+def gradient(qnode: Any) -> Callable[..., Any]:
+    """Return a function that takes the QNode's arguments, and gives its gradient with error bars.
+
+    Each argument that requires grad, under torch or autograd, gets an :class:`Estimate` whose
+    ``value`` and ``stderr`` have its shape. Several such arguments give a tuple. Several
+    measurements give one result each, with ``None`` for all but :func:`fidelity` and
+    :func:`expval`. A broadcast call adds a first axis.
+
+    >>> @espovm.with_shadows(seed=1)
+    ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=10_000)
+    ... def circuit(angles):
+    ...     qml.RX(2 * angles[0], 0)
+    ...     qml.RZ(angles[1], 1)
+    ...     return espovm.fidelity([1, 0, 0, 0])
+    >>> slopes = espovm.gradient(circuit)(torch.tensor([0.4, 0.3], requires_grad=True))
+    >>> (slopes.value.abs() > 5 * slopes.stderr).tolist()
+    [True, False]
+    """
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(f"gradient was given {brief(qnode)}. Pass a QNode, and then its arguments.")
+    decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
+
+    @unrecorded()
+    def gradients(*args: Any, **kwargs: Any) -> Any:
+        arguments = Arguments(args, kwargs)
+        _check_arguments(arguments)
+        calls = []
+
+        def prepare(args: Any, kwargs: Any) -> Sequence[Any]:
+            calls.append(decorated.prepare(args, kwargs))
+            return calls[0].tapes
+
+        found = arguments.jacobians(prepare)
+        output, tapes, batch = calls[0]
+        if batch is None or not evaluations_of(tapes):
+            raise ValueError(
+                "the QNode returns no espovm measurement, or a transform combines several runs of "
+                "it. Pass a QNode that returns espovm.fidelity or espovm.expval from one run."
+            )
+        fields = _moments(decorated, arguments, found)
+
+        def result(entry: int, place: int) -> Any:
+            if (entry, place) not in fields:
+                return None
+            parts = np.split(fields[entry, place], np.cumsum(arguments.sizes)[:-1], axis=-1)
+            pairs = zip(parts, arguments.trained, strict=True)
+            return arguments.shaped(
+                [estimates_of(part.reshape(4, *batch, *value.shape)) for part, value in pairs]
+            )
+
+        _, structure = qml.pytrees.flatten(
+            output, is_leaf=lambda item: isinstance(item, qml.measurements.MeasurementProcess)
+        )
+        places, shots = range(len(tapes[0].measurements)), tapes[0].shots
+        entries = [
+            qml.pytrees.unflatten([result(entry, place) for place in places], structure)
+            for entry in range(shots.num_copies or 1)
+        ]
+        return tuple(entries) if shots.has_partitioned_shots else entries[0]
+
+    return gradients
+
+
+def _check_arguments(arguments: Arguments) -> None:
+    if not arguments.trained:
+        raise ValueError(
+            "no argument requires grad. Pass a torch tensor with requires_grad=True, or an array "
+            "of qml.numpy."
+        )
+    if any("complex" in str(value.dtype) for value in arguments.trained):
+        raise ValueError("an argument is complex. Pass its real and imaginary parts apart.")
+
+
+def _moments(
+    qnode: ShadowQNode, arguments: Arguments, found: Sequence[tuple[Any, FloatArray]]
+) -> dict[tuple[int, int], FloatArray]:
+    """Return each result's fields of moments, shape ``(4, tapes, trained numbers)``."""
+    memory, batch = qnode.device.memory, []
+    for whole, jacobian in found:
+        tape = only_shadow_measurements(whole)
+        shifts = shifts_of(tape, *shift_rule(tape, qnode.diff_method, qnode.gradient_kwargs))
+        shifts.weights = jacobian.T @ shifts.rule
+        batch.append(shifts)
+    groups, budget = batch[0].evaluation.groups, memory.gradient_shots
+    places = [place for group in groups for place in group.quantities]
+    if not places:
+        raise ValueError("a shadow has no gradient. Return espovm.fidelity or espovm.expval.")
+    unshifted = [runnable(only_shadow_measurements(tape)) for tape, _ in found]
+    asked = any(q.trainable for group in groups for q in group.quantities.values())
+    asked &= qml.math.get_interface(*arguments.trained) == "torch"
+    if asked and budget and (shots := unshifted[0].shots):
+        # The gradient in the target or the observable takes the share of one shift.
+        draws = shots.num_copies * len(groups)
+        each = budget // draws // sum(len(shifts.needed()) + 1 for shifts in batch)
+        unshifted = [tape.copy(shots=[max(each, 1)] * shots.num_copies) for tape in unshifted]
+        budget -= each * draws * len(batch)
+        batch[0].evaluation.allocate(unshifted)
+    measure(batch, memory, budget, error_bars=True)
+    fields = {
+        (entry, place): np.stack([s.sums(entry, place, s.weights) for s in batch], axis=1)
+        for entry in range(unshifted[0].shots.num_copies or 1)
+        for place in places
+    }
+    if asked:
+        _add_slopes_of_the_question(fields, unshifted, arguments, memory)
+    return fields
+
+
+def _add_slopes_of_the_question(
+    fields: dict[tuple[int, int], FloatArray],
+    tapes: Sequence[Any],
+    arguments: Arguments,
+    memory: Memory,
+) -> None:
+    """Add the part of the gradient that passes through a target or an observable."""
+    tasks = [Task(*evaluations_of([tape]), [tape], values_only=True) for tape in tapes]
+    if not tapes[0].shots:
+        for k, task in enumerate(tasks):
+            for group in task.evaluation.groups:
+                for place, answer in next(task.evaluation.exact(group, task.tapes)).items():
+                    fields[0, place][0, k] += tensors.jacobian([answer.value], arguments.trained)[0]
+        return
+    with memory.attempt(tasks[0].evaluation.start):
+        for part, (record,) in collect(tasks, memory.rng):
+            for place, estimator in part.group.estimators.items():
+                sets = resampled_cotangents(estimator, record, child(part.rng), _RESAMPLES)
+                values = [tensors.with_gradient(0, cotangents) for cotangents in sets]
+                slopes, *resampled = tensors.jacobian(values, arguments.trained)
+                variance = np.square(resampled - slopes).mean(axis=0)
+                noise = 2 * variance**2 / _RESAMPLES
+                fields[part.entry, place][:, part.task] += slopes, variance, 0 * slopes, noise
