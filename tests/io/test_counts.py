@@ -198,6 +198,7 @@ def test_counts_that_name_their_circuits(counts):
     [
         TABLE,
         TABLE.partition("\n")[2],
+        TABLE + "1,Total,3\n",
         TABLE.replace(",", ";"),
         TABLE.replace(",", "\t"),
         TABLE.replace(",", "  "),

@@ -187,7 +187,7 @@ def _csv_rows(text: str, name: str) -> Iterator[_Row]:
 def _is_remark(cells: Sequence[str], columns: _Columns) -> bool:
     """Say whether a row is a comment, a total, a rule or a note, and so holds no data."""
     if len(cells) > max(columns) and _circuit_number(cells[columns.circuit]) is not None:
-        return False
+        return bool(_TOTAL.match(cells[columns.outcome]))
     first, *rest = filter(None, cells)
     # A spreadsheet's errors, such as #N/A, begin as comments do, but stand in a row of data.
     comment = first.split()[0] == "#"
