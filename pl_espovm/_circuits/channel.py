@@ -55,7 +55,8 @@ class Channel:
         for slot in np.flatnonzero(np.isnan(rate))[:1]:
             raise ValueError(
                 f"the calibration has no rate for the gate on wires {brief(wires[i[slot]])} and "
-                f"{brief(wires[j[slot]])}. Calibrate with the wires and the layout you measure."
+                f"{brief(wires[j[slot]])}. Calibrate with the wires, the layout and the "
+                "ensemble that you measure with."
             )
         return cls(network, strength(rate), rates.readout)
 

@@ -1,6 +1,7 @@
 """Lower bounds on a fidelity that hold at any number of shots, with no normal approximation."""
 
 import numpy as np
+from scipy import special
 
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._kernels.bits import FloatArray
@@ -23,8 +24,9 @@ def betting_bound(values: FloatArray, failure: float) -> float:
     if mean <= 0:
         return 0.0
     # Rounding down is safe, and leaves few distinct values to bet on.
-    levels, counts = np.unique(np.floor(np.maximum(values, 0) * _BINS / mean), return_counts=True)
-    levels *= mean / _BINS
+    width = min(mean, 8 * float(values.std()) or mean) / _BINS
+    levels, counts = np.unique(np.floor(np.maximum(values, 0) / width), return_counts=True)
+    levels *= width
     low, high = 0.0, mean
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -37,7 +39,8 @@ def betting_bound(values: FloatArray, failure: float) -> float:
 def lower_bound(estimator: Estimator, record: Record, failure: float) -> float:
     """Bound a quantity from below, wrong with chance ``failure``. Use no control variate.
 
-    Each stratum's scores are non-negative once their least possible value is taken off.
+    Each stratum's scores are non-negative once their least possible value is taken off. A fitted
+    model of noise may itself be wrong, so it takes a share of ``failure`` as a normal error does.
     """
     pairs = zip(estimator.scores, estimator.samples(record), strict=True)
     needed = [(score.least, sample) for score, sample in pairs if score.spread]
@@ -46,7 +49,10 @@ def lower_bound(estimator: Estimator, record: Record, failure: float) -> float:
             "the scores of this shadow have no useful lower limit, as with blocks of a few wires. "
             "Collect with block_size='auto' for a bound."
         )
-    return estimator.quantity.trace_mean + sum(
-        least + (betting_bound(sample.values - least, failure / len(needed)) if sample else 0.0)
+    model_error = np.sqrt(estimator.mitigation(record).variance)
+    failure /= max(1, len(needed) + bool(model_error))
+    start = estimator.quantity.trace_mean + float(special.ndtri(failure) * model_error)
+    return start + sum(
+        least + (betting_bound(sample.values - least, failure) if sample else 0.0)
         for least, sample in needed
     )

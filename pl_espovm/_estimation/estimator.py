@@ -104,7 +104,8 @@ class Estimator:
         needed = [score for score in self.scores if score.spread]
         if self.noise is not None and needed:
             power = sum((score.gain * score.spread) ** 2 for score in needed)
-            check_gain(np.sqrt(power / sum(score.spread**2 for score in needed)))
+            gain = np.sqrt(power / sum(score.spread**2 for score in needed))
+            check_gain(gain, self.scheme, self.quantity, self.rates)
 
     def samples(self, record: Record, kept: Scorers | None = None) -> list[Sample | None]:
         """Return each stratum's independent values, or ``None`` if it is not needed or empty."""

@@ -12,6 +12,8 @@ from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.scoring import Scorer
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.base import Quantity
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.score import Score
 
@@ -31,13 +33,14 @@ class Mitigation(NamedTuple):
         return float(self.deviations @ self.deviations)
 
 
-def check_gain(gain: float) -> None:
+def check_gain(gain: float, scheme: Scheme, quantity: Quantity, rates: Rates | None) -> None:
     """Warn of noise that is too strong to invert."""
     if gain > _STRONGEST_GAIN:
+        remedy = "Measure fewer wires, or with fewer two-qubit gates."
         warn(
             f"the noise damps the signal about {gain:.3g}-fold, too strongly to invert: the "
             f"estimate needs {gain**2:.3g} times the shots of a noiseless one, and its error "
-            "bar rests on a few settings. Measure fewer wires, or with fewer two-qubit gates."
+            f"bar rests on a few settings. {tailoring_advice(scheme, quantity, rates) or remedy}"
         )
 
 
@@ -65,8 +68,9 @@ def mitigation(
         parts = [Scorer(own[k], p.settings, runner)(p.outcomes)[0] for k, p in probes.items()]
         return sum(p.mean() for p in parts), sum(np.square(p).mean() for p in parts)
 
-    (mean, power), (_, plain_power) = probe(noise._rates(scheme.wires)), probe(None)
+    rates = noise._rates(scheme.wires)
+    (mean, power), (_, plain_power) = probe(rates), probe(None)
     gain = max(1.0, np.sqrt(power / plain_power)) if plain_power > 1e-20 * power else 1.0
-    check_gain(gain)
+    check_gain(gain, scheme, quantity, rates)
     moved = noise._deviations(scheme.wires)
-    return Mitigation(gain, np.array([probe(rates)[0] - mean for rates in moved]))
+    return Mitigation(gain, np.array([probe(each)[0] - mean for each in moved]))

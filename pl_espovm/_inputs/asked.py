@@ -1,7 +1,7 @@
 """The reader of what is asked: one target or observable, or a list or dict of them."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,11 @@ class Asked:
             return target.wires
         numbers = all(is_integer(wire) and wire in range(n) for wire in used)
         return tuple(used) if len(used) == n and not numbers else tuple(range(n))
+
+    def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "Asked":
+        """Return the same with the observables on other wires."""
+        items = [i.map_wires(wire_map) if isinstance(i, Observable) else i for i in self.items]
+        return replace(self, items=tuple(items))
 
     def shaped(self, answers: Sequence[Any]) -> Any:
         """Return one answer for each item, as one, a list or a dict."""

@@ -123,7 +123,7 @@ class ShadowDevice(qml.devices.Device):
 
 def check_only_numbers(tapes: Sequence[Any]) -> None:
     """Refuse a shadow where nothing but a number can come back."""
-    if any(group.open_ended for each in evaluations_of(tapes) for group in each.groups):
+    if any(group.has_shadow for each in evaluations_of(tapes) for group in each.groups):
         raise ValueError(
             "espovm.shadow() is no number, so a gradient transform, an optimiser or jax.jit cannot "
             "use it. Return it from a QNode that you call yourself."

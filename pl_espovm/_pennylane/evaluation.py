@@ -1,9 +1,11 @@
 """The shadow measurements of one tape, from its value through its gradient."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pennylane as qml
 
 from pl_espovm._backends.base import Backend
 from pl_espovm._backends.sampler import Order, Sampler
@@ -32,6 +34,8 @@ class Evaluation:
 
     def __init__(self, tape: Any, backend: Backend, memory: Memory) -> None:
         self.backend, self.options, self.start = backend, memory.options, memory.mark()
+        if isinstance(backend.device, qml.devices.DefaultClifford):
+            self.options = replace(self.options, clifford_only=True)
         self.groups = group_measurements(
             tape, read_device_wires(backend.device.wires), self.options
         )
@@ -41,8 +45,8 @@ class Evaluation:
             if tape.shots:
                 backend.check_shots(group.wires)
                 self.sampler.check(group.scheme, tape)
-            elif group.open_ended or self.options.simulate_noise is not None:
-                what = "espovm.shadow()" if group.open_ended else "simulate_noise"
+            elif group.has_shadow or self.options.simulate_noise is not None:
+                what = "espovm.shadow()" if group.has_shadow else "simulate_noise"
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")
             else:
                 backend.check_exact()

@@ -11,11 +11,12 @@ from pl_espovm._backends.jobs import Limits
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief, check_wire_count, default_order
 from pl_espovm._estimation.estimator import Estimator
-from pl_espovm._inputs.observables import as_observable
+from pl_espovm._inputs.observables import Observable, as_observable
 from pl_espovm._inputs.parameters import gate_name
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.target import Target
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.equal_shots import share_equally
 from pl_espovm._schemes.options import Options
@@ -48,13 +49,25 @@ class Group:
         return cls(options, wires, requests, quantities)
 
     @property
-    def open_ended(self) -> bool:
+    def has_shadow(self) -> bool:
         return len(self.quantities) < len(self.requests)
 
     @cached_property
+    def tailored_to(self) -> dict[int, list[Quantity]]:
+        """What each tailored shadow will be asked."""
+        asked = {place: request.tailor_to for place, request in self.requests.items()}
+        return {place: each.on(self.wires) for place, each in asked.items() if each}
+
+    @cached_property
     def scheme(self) -> Scheme:
-        quantities = list(self.quantities.values())
-        return self.options.scheme(self.wires, quantities, self.open_ended)
+        later = [quantity for each in self.tailored_to.values() for quantity in each]
+        return self.options.scheme(
+            self.wires,
+            [*self.quantities.values(), *later],
+            open_ended=len(self.quantities) + len(self.tailored_to) < len(self.requests),
+            tailor_to=bool(later),
+            mitigate=next((r.noise for r in self.requests.values() if r.noise is not None), None),
+        )
 
     @cached_property
     def estimators(self) -> dict[int, Estimator]:
@@ -170,8 +183,12 @@ def _measured_wires(request: Request, known: Wires, fixed: bool) -> Wires:
         return tuple(wire for wire in known if wire in used) or known[:1] or (0,)
     if request.wires is not None:
         return request.wires
-    if not fixed and request.target and set(known) <= set(range(request.target.num_qubits)):
-        return tuple(range(request.target.num_qubits))
+    items = request.tailor_to.items if request.tailor_to and not fixed else ()
+    target = request.target or next((item for item in items if isinstance(item, Target)), None)
+    if not fixed and target and set(known) <= set(range(target.num_qubits)):
+        return tuple(range(target.num_qubits))
+    if named := [wire for item in items if isinstance(item, Observable) for wire in item.wires]:
+        known = tuple(default_order([*known, *named]))
     if not known:
         raise ValueError("neither the device nor the circuit has wires. Pass wires= to shadow().")
     return known

@@ -16,6 +16,7 @@ import pennylane as qml
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._core.errors import brief
 from pl_espovm._estimation.estimator import check_control_variate
+from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.targets import as_target
@@ -41,6 +42,8 @@ class Request:
     control_variate: bool | None = None
     collapses: int = 0
     """How many mid-circuit measurements had been recorded when it was made."""
+    tailor_to: Asked | None = None
+    """What a shadow will be asked."""
 
     @property
     def name(self) -> str:
@@ -101,7 +104,9 @@ class ShadowMeasurement(ScalarMeasurement):
         with unrecorded():
             wires = wires and tuple(wire_map.get(wire, wire) for wire in wires)
             observable = None if observable is None else observable.map_wires(wire_map)
-            return ShadowMeasurement(replace(self.request, wires=wires, observable=observable))
+            asked = self.request.tailor_to and self.request.tailor_to.map_wires(wire_map)
+            mapped = replace(self.request, wires=wires, observable=observable, tailor_to=asked)
+            return ShadowMeasurement(mapped)
 
 
 def fidelity(
@@ -154,8 +159,13 @@ def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> Shad
     return _measurement(Request(read.wires, None, read, mitigate))
 
 
-def shadow(wires: Any = None) -> ShadowMeasurement:
+def shadow(wires: Any = None, *, tailor_to: Any = None) -> ShadowMeasurement:
     """Keep the snapshots of ``wires``. The QNode returns a :class:`Shadow`, to be asked later.
+
+    Args:
+        wires: the wires to measure. By default they are the device's, in its order.
+        tailor_to: the target, the observable, or the list or dict of them, that the shadow will be
+            asked. Its settings then suit those, and it may refuse other questions.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=1000)
@@ -165,7 +175,10 @@ def shadow(wires: Any = None) -> ShadowMeasurement:
     >>> collect()
     <Shadow of 2 wires: 1,000 shots, 900 complex settings>
     """
-    return _measurement(Request(read_wires(wires)))
+    asked = None if tailor_to is None else read_asked(tailor_to)
+    if asked is not None and not asked.items:
+        raise ValueError("tailor_to is empty. Pass a target or an observable, or leave it out.")
+    return _measurement(Request(read_wires(wires), tailor_to=asked))
 
 
 @contextmanager

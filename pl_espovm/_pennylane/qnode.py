@@ -13,6 +13,7 @@ from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.errors import brief, checked_integer
 from pl_espovm._core.runner import Runner
+from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import is_symbolic, is_traced
 from pl_espovm._inputs.recording import OwnQueue, unrecorded
 from pl_espovm._inputs.wires import with_plain_wires
@@ -44,7 +45,7 @@ def with_shadows(
     qnode: Any = None,
     *,
     ensemble: str = "auto",
-    layout: str = "all-to-all",
+    layout: Any = "all-to-all",
     shots_per_setting: int | None = None,
     z_fraction: float | str = "auto",
     block_size: int | str = "auto",
@@ -64,9 +65,11 @@ def with_shadows(
 
     Args:
         qnode: the QNode to decorate.
-        ensemble: ``"complex"``, ``"real"``, ``"clifford"``, or ``"auto"``, which is real where all
-            that is asked is real. A shadow is then complex.
-        layout: the measurement's two-qubit gates: ``"all-to-all"``, ``"line"`` or ``"gadget"``.
+        ensemble: ``"complex"``, ``"real"`` or ``"clifford"``; ``"tailored"``, for the settings that
+            suit what is asked on a noisy chip; or ``"auto"``, which is real where all that is asked
+            is real, and complex for a plain :func:`shadow`.
+        layout: the measurement's two-qubit gates: ``"all-to-all"``, ``"line"``, ``"gadget"``, or a
+            chip's couplings, as pairs of wires or a graph.
         shots_per_setting: by default 1 on a fast path, else what makes about 200 circuits.
         z_fraction: the share of computational-basis copies. 0.5 is the paper's algorithm.
         block_size: how many wires a setting entangles. By default it is all of them, and for a
@@ -97,7 +100,7 @@ def with_shadows(
     """
     options = Options(
         ensemble=ensemble,
-        layout=layout,
+        layout=read_layout(layout),
         shots_per_setting=shots_per_setting,
         z_fraction=z_fraction,
         block_size=block_size,

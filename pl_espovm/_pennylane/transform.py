@@ -9,6 +9,7 @@ import pennylane as qml
 
 from pl_espovm._backends.readings import bits_of_results, check_number
 from pl_espovm._backends.tapes import Register, without_gradients
+from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.wires import read_wires, with_plain_wires
 from pl_espovm._pennylane.call import is_differentiated
@@ -28,7 +29,7 @@ def shadow_tapes(
     tape: Any,
     *,
     ensemble: str = "auto",
-    layout: str = "all-to-all",
+    layout: Any = "all-to-all",
     shots_per_setting: int | None = None,
     z_fraction: float | str = "auto",
     block_size: int | str = "auto",
@@ -48,7 +49,7 @@ def shadow_tapes(
     """
     options = Options(
         ensemble=ensemble,
-        layout=layout,
+        layout=read_layout(layout),
         shots_per_setting=shots_per_setting,
         z_fraction=z_fraction,
         block_size=block_size,

@@ -63,7 +63,7 @@ class Shadow:
 
     @property
     def ensemble(self) -> str:
-        """``"complex"``, ``"real"`` or ``"clifford"``."""
+        """``"complex"``, ``"real"``, ``"clifford"`` or ``"tailored"``."""
         return self._record.scheme.name
 
     @property

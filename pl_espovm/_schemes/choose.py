@@ -6,12 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.recent import Recent
 from pl_espovm._core.saved import Saved
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._schemes.base import Goal, Scheme
 from pl_espovm._schemes.equatorial import EquatorialScheme
 
 _TAILORED: Recent[Scheme] = Recent(64)
+_MOST_ADVISED_QUBITS = 22
+"""Past this, the search for a frame takes too long to make unasked."""
 
 
 def cost(scheme: Scheme, goal: Goal) -> float:
@@ -76,3 +81,17 @@ def _tailor(goal: Goal) -> Scheme:
     noise = "the given noise" if goal.noise_is_known else "the gate noise of a typical chip"
     compared = "; ".join(f"{variance:.3g} for {name}" for name, variance in least.items())
     return replace(best, reason=f"variance with {noise}: {compared}")
+
+
+def tailoring_advice(scheme: Scheme, quantity: Quantity, rates: Rates | None) -> str:
+    """Return a sentence if tailored settings would need under a third of the shots, else ``""``."""
+    if scheme.tailored or (
+        isinstance(quantity, DenseTarget) and quantity.num_qubits > _MOST_ADVISED_QUBITS
+    ):
+        return ""
+    rates = rates or MeasurementNoise()._rates(scheme.wires)
+    best = tailor(Goal(scheme.layout, [quantity], rates=rates, noise_is_known=True))
+    now, then = scheme.variance(quantity, rates), best.variance(quantity, rates)
+    if not best.tailored or not 0 < 3 * then < now:
+        return ""
+    return f"ensemble='tailored' would need {now / then:.2g} times fewer shots."

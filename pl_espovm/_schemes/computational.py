@@ -86,12 +86,14 @@ class DiagonalScore(Score):
 
     @cached_property
     def gain(self) -> float:
-        if self.signs is None:
+        if self.channel is None or self.signs is None:
             return 1.0
         if isinstance(self.quantity, PauliSum):
             return super().gain
-        # The projector on a bit string is a product, and so is its mean square.
-        return float(np.sqrt((1 + np.square(self.signs).mean(axis=1)) / 2).prod())
+        # The projector on a bit string is a product, and so is its mean square on that string.
+        agree, errors = self.signs * [1, -1], self.channel.readout
+        squares = (1 - errors) * (1 + agree) ** 2 + errors * (1 - agree[:, ::-1]) ** 2
+        return float(np.sqrt(squares.mean(axis=1) / 4).prod())
 
     def moments(self, fidelities: FloatArray) -> tuple[FloatArray, FloatArray]:
         if not isinstance(self.quantity, Target):

@@ -42,6 +42,8 @@ class Options:
     block_size: int | str = "auto"
     sampler: str = "circuits"
     simulate_noise: MeasurementNoise | None = None
+    clifford_only: bool = False
+    """Whether the device runs no other gates."""
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:
@@ -67,7 +69,7 @@ class Options:
                 f"z_fraction is {brief(share)}, but ensemble='clifford' takes no "
                 "computational-basis copies. Leave z_fraction out."
             )
-        if self.ensemble == _TAILORED and (size, share) != ("auto", "auto"):
+        if self.tailors and (size, share) != ("auto", "auto"):
             raise ValueError(
                 f"block_size is {brief(size)} and z_fraction is {brief(share)}, but "
                 "ensemble='tailored' chooses its own settings. Leave both out."
@@ -81,7 +83,6 @@ class Options:
         *,
         tailor_to: bool = False,
         mitigate: MeasurementNoise | None = None,
-        clifford_only: bool = False,
     ) -> Scheme:
         """Return the best scheme for ``quantities``, and for later questions if ``open_ended``.
 
@@ -93,10 +94,10 @@ class Options:
             open_ended,
             block_size=None if isinstance(self.block_size, str) else int(self.block_size),
             z_fraction=None if isinstance(self.z_fraction, str) else float(self.z_fraction),
-            clifford_only=clifford_only,
+            clifford_only=self.clifford_only,
         )
         plain = goal.block_size is None and goal.z_fraction is None and not open_ended
-        if self.ensemble != _TAILORED and not (self.ensemble == "auto" and tailor_to and plain):
+        if not self.tailors and not (self.ensemble == "auto" and tailor_to and plain):
             return choose([_named_schemes()[self.ensemble]], goal)
         if open_ended:
             raise ValueError(
@@ -107,9 +108,15 @@ class Options:
         rates = (noise or _TYPICAL_NOISE)._rates(wires)
         return tailor(replace(goal, rates=rates, noise_is_known=noise is not None))
 
-    def tailored(self) -> "Options":
-        """Return the same options with tailored settings."""
-        return replace(self, ensemble=_TAILORED, block_size="auto", z_fraction="auto")
+    @property
+    def tailors(self) -> bool:
+        """Whether the user asked for tailored settings."""
+        return self.ensemble == _TAILORED
+
+    @property
+    def calibrates_stars(self) -> bool:
+        """Whether a calibration runs tailored circuits. A graph may have no path for others."""
+        return self.tailors or (self.ensemble == "auto" and not isinstance(self.layout, str))
 
 
 def generator(seed: Any) -> np.random.Generator:

@@ -1,17 +1,22 @@
 """How many shots a question needs."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
+import numpy as np
 from scipy import special
 
+from pl_espovm._circuits.noise import MeasurementNoise, Rates, check_noise
 from pl_espovm._core.errors import brief, checked_confidence, is_real
 from pl_espovm._inputs.asked import read_asked
+from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.ensemble import EnsembleScheme
 from pl_espovm._schemes.options import Options
 
+_CIRCUITS = 200
 _LEAST_SHOTS = 40
 _MOST_DOUBLINGS = 60
 
@@ -28,13 +33,16 @@ def shots_needed(
     confidence: float = 0.95,
     *,
     ensemble: str = "auto",
+    layout: Any = "all-to-all",
+    mitigate: MeasurementNoise | None = None,
+    shots_per_setting: int | None = 1,
     fidelity: float = 0.0,
     worst_case: bool = False,
 ) -> int:
     """Return the shots that bring an estimate within ``error`` with probability ``confidence``.
 
-    It is the count for a QNode that returns ``fidelity(target)`` or ``expval(observable)`` with one
-    shot per setting. For a target, the variance is the largest over its mixtures with white noise.
+    It is the count for a QNode that returns ``fidelity(target)`` or ``expval(observable)``.
+    For a target, the variance is the largest over its mixtures with white noise.
     For an observable it is that of the mixed state, which correlated terms can exceed.
 
     Args:
@@ -43,6 +51,11 @@ def shots_needed(
         error: the largest acceptable deviation.
         confidence: the probability of staying within it.
         ensemble: as for :func:`with_shadows`. Use ``"complex"`` for a :func:`shadow`.
+        layout: as for :func:`with_shadows`. A target's wires are numbered from 0, unless it was
+            built on labels.
+        mitigate: the noise that will be removed.
+        shots_per_setting: as for :func:`with_shadows`. ``None`` is its default on hardware, about
+            200 circuits. More shots of a setting help only near the target, so give ``fidelity``.
         fidelity: the least fidelity that the state is known to have, which may lower the count.
         worst_case: return the paper's guarantee for any state instead. It holds for one block,
             ``z_fraction=0.5`` and a median of means, whose number of groups is the result's
@@ -63,33 +76,78 @@ def shots_needed(
     wires = asked.default_wires()
     quantities = asked.on(wires)
     failure = (1 - checked_confidence(confidence)) / len(quantities)
-    options = Options(ensemble=ensemble, block_size=len(wires) if worst_case else "auto")
-    scheme = options.scheme(wires, quantities, open_ended=False)
+    check_noise("mitigate", mitigate)
+    options = Options(
+        ensemble=ensemble, layout=read_layout(layout), shots_per_setting=shots_per_setting
+    )
     if worst_case:
-        return _guarantee(quantities, scheme, error, failure)
+        if mitigate is not None or shots_per_setting != 1 or options.tailors:
+            raise ValueError(
+                "worst_case=True is the paper's guarantee, for its own ensembles, one shot per "
+                "setting and no noise. Leave the other options out."
+            )
+        scheme = replace(options, block_size=len(wires)).scheme(wires, quantities, open_ended=False)
+        return _guarantee(quantities, cast(EnsembleScheme, scheme), error, failure)
 
-    scale = -special.ndtri(failure / 2) / error
-    shots = scale**2 * max(scheme.variance(quantity, None, fidelity) for quantity in quantities)
+    scheme = options.scheme(wires, quantities, open_ended=False, mitigate=mitigate)
+    rates, scale = (
+        None if mitigate is None else mitigate._rates(wires),
+        -special.ndtri(failure / 2) / error,
+    )
+    shots = max(
+        _shots(scheme, q, rates, fidelity, shots_per_setting, scale**-2) for q in quantities
+    )
     # However small the variance, an error bar cannot resolve less than a few shots' worth.
-    step = max(math.sqrt(8 * scheme.variance(quantity)) for quantity in quantities)
-    shots = max(math.ceil(max(shots, scale * step)), _LEAST_SHOTS)
+    step = max(math.sqrt(8 * scheme.variance(quantity, rates)) for quantity in quantities)
+    shots = max(math.ceil(max(shots, scale * step)), _LEAST_SHOTS * (shots_per_setting or 1))
     scores = [
         pair for q in quantities for pair in zip(scheme.scores(q), scheme.shares, strict=True)
     ]
-    for _ in range(_MOST_DOUBLINGS):
-        if not any(s.shortfall(max(1, round(shots * share)), wires).warning for s, share in scores):
+    for _ in range(_MOST_DOUBLINGS if shots_per_setting else 0):
+        settings = shots / (shots_per_setting or 1)
+        if not any(
+            s.shortfall(max(1, round(settings * share)), wires).warning for s, share in scores
+        ):
             break
         shots *= 2
     return shots
 
 
-def _guarantee(quantities: list[Quantity], scheme: Scheme, error: float, failure: float) -> int:
-    """Return the paper's Theorem 2: 2·log(2M/δ) groups of 34·variance/ε² rounds."""
-    if not isinstance(scheme, EnsembleScheme):
+def _shots(
+    scheme: Scheme,
+    quantity: Quantity,
+    rates: Rates | None,
+    fidelity: float,
+    shots_each: int | None,
+    variance: float,
+) -> float:
+    """Return the shots that bring the variance of one estimate down to ``variance``."""
+    if shots_each is not None:
+        return scheme.variance(quantity, rates, fidelity, shots_each) / variance
+    # The circuits are few and fixed, so more shots leave the spread between them as it is.
+    pairs = [
+        (s, share)
+        for s, share in zip(scheme.scores(quantity, rates), scheme.shares, strict=True)
+        if s.stratum.varies
+    ]
+    settings = _CIRCUITS / (sum(share for _, share in pairs) or 1.0)
+    least = np.array([fidelity])
+    floor = sum(
+        s.setting_variances(least)[0] / (settings * share) for s, share in pairs if s.spread
+    )
+    if floor >= variance:
         raise ValueError(
-            f"worst_case=True is the paper's guarantee, which does not cover {scheme.description}. "
-            "Leave ensemble out."
+            f"shots_per_setting is None, and about 200 circuits leave a standard error of up to "
+            f"{math.sqrt(floor):.2g} at any number of shots. Pass a number for it, or the least "
+            "fidelity= that the state has."
         )
+    return scheme.variance(quantity, rates, fidelity) / (variance - floor)
+
+
+def _guarantee(
+    quantities: list[Quantity], scheme: EnsembleScheme, error: float, failure: float
+) -> int:
+    """Return the paper's Theorem 2: 2·log(2M/δ) groups of 34·variance/ε² rounds."""
     norm = max(quantity.traceless_norm for quantity in quantities)
     rounds = max(2, math.ceil(34 * scheme.round_variance * norm / error**2))
     groups = math.ceil(2 * math.log(2 / failure))

@@ -168,6 +168,8 @@ class Experiment:
         rows |= {name: str(row) for name, row in {**sent, "a gradient": gradient}.items() if row}
         for name, (least, most) in self._errors.items():
             rows[f"error of {name}"] = " to ".join(dict.fromkeys([f"{least:.2g}", f"{most:.2g}"]))
+        if scheme.reason:
+            rows["choice"] = scheme.reason
         title = f"{self._purpose}, {scheme.layout.kind} layout"
         lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
         return "\n".join([f"Experiment on {len(scheme.wires)} wires: {title}", *lines])

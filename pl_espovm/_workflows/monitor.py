@@ -7,12 +7,14 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_espovm._circuits.noise import MeasurementNoise, check_noise
 from pl_espovm._core.errors import brief, check_choice, checked_confidence, checked_integer, is_real
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io.atomic import replacing
 from pl_espovm._io.storage import PathLike
 from pl_espovm._pennylane.measurements import ShadowMeasurement
@@ -30,6 +32,7 @@ class Monitor:
         collect: a decorated QNode that returns :func:`shadow`.
         targets: the states to compare with, by name. One shadow serves them all.
         every: look at the first step, and then at every this many.
+        mitigate: the noise of the measurement circuit, to be removed from estimates and bounds.
 
     >>> monitor = espovm.Monitor(collect_ghz, {"ghz": espovm.targets.ghz(3)}, every=5)
     >>> for _ in range(10):
@@ -39,8 +42,14 @@ class Monitor:
     """
 
     def __init__(
-        self, collect: Callable[..., Shadow], targets: Mapping[str, Any], every: int = 1
+        self,
+        collect: Callable[..., Shadow],
+        targets: Mapping[str, Any],
+        every: int = 1,
+        *,
+        mitigate: MeasurementNoise | None = None,
     ) -> None:
+        check_noise("mitigate", mitigate)
         if not callable(collect):
             raise TypeError(f"collect is {brief(collect)}. Pass a QNode that returns a shadow.")
         if not isinstance(targets, Mapping) or not targets:
@@ -48,6 +57,7 @@ class Monitor:
         with no_grad():
             self._targets = {name: as_target(target) for name, target in targets.items()}
         self._collect, self._every = collect, checked_integer("every", every)
+        self._noise = mitigate
         self._rows: list[dict[str, Any]] = []
         self._latest: tuple[Shadow, dict[str, Estimate]] | None = None
         self._steps = self._looks = self._shots = 0
@@ -81,7 +91,10 @@ class Monitor:
             raise TypeError(f"collect gave {brief(shadow)}. Return espovm.shadow() alone from it.")
         self._shots += shadow.num_shots
         self._looks += 1
-        estimates = {name: shadow.fidelity(target) for name, target in self._targets.items()}
+        estimates = {
+            name: shadow.fidelity(target, mitigate=self._noise)
+            for name, target in self._targets.items()
+        }
         for name, estimate in estimates.items():
             numbers = float(estimate), float(estimate.stderr), *estimate.interval()
             self._rows.append(
@@ -102,12 +115,15 @@ class Monitor:
         if wires := measurements[0].wires or qnode.device.wires:
             for target in self._targets.values():
                 as_target(target, len(wires))
+            if self._noise is not None:
+                self._noise._rates(read_wires(wires) or ())
 
     def lower_bound(self, name: str, confidence: float = 0.95) -> float:
         """Return a fidelity that the state of the latest look is known to exceed.
 
         With probability ``confidence``, a target's bounds are right at every look of the run. They
-        assume nothing about the state, but that copies are independent and measured without noise.
+        assume nothing about the state, but that copies are independent, and measured without noise
+        or with that of ``mitigate``. A shadow that is tailored to the target gives the sharpest.
         """
         check_choice("name", name, self._targets)
         failure = 1 - checked_confidence(confidence)
@@ -116,7 +132,9 @@ class Monitor:
         # The shares of all looks add up to 1, and fall slowly enough for long runs.
         share = self._looks**-0.5 - (self._looks + 1) ** -0.5
         record, target = self._latest[0]._record, self._targets[name]
-        estimator = Estimator(target, record.scheme, Runner(progress=False), control_variate=False)
+        estimator = Estimator(
+            target, record.scheme, Runner(progress=False), self._noise, control_variate=False
+        )
         return max(0.0, lower_bound(estimator, record, failure * share))
 
     def reached(self, name: str, threshold: float, confidence: float = 0.95) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,8 @@ from pl_espovm._pennylane.gradients import gradient_transform
 from pl_espovm._pennylane.grouping import Group, group_measurements
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.options import child
 from pl_espovm._schemes.plan import Plan
 from pl_espovm._schemes.shots import Size
@@ -68,7 +71,7 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         tape = without_gradients(tapes[0])
         register = Register.of(group.scheme, tape.op_wires, device_wires)
         sizes = group.allocate(tape.shots.total_shots, False, backend.limits)
-        drawn = Plan.draw(group.scheme, sizes, child(memory.rng))
+        drawn = Plan.draw(_with_advice(group), sizes, child(memory.rng))
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
         value = Bill.of(backend, executions_of(drawn.circuits(), [tape], register.wires))
         shifts = _shifts(decorated, tapes[0], args, kwargs) if group.estimators else []
@@ -82,7 +85,7 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
         qubits = [placed[wire] for wire in wires] if placed else None
         sending = Sending(value, gradient, qubits, backend.machine)
-        errors = _predicted_errors(group, sizes)
+        errors = {name: _predicted_error(each, sizes) for name, each in _estimators(group).items()}
         return Experiment(drawn, wires, tape.operations, errors, {}, sending)
 
     return planned
@@ -118,21 +121,40 @@ def _check_single_run(tapes: Sequence[Any]) -> None:
             )
 
 
-def _predicted_errors(group: Group, sizes: Sequence[Size]) -> dict[str, tuple[float, float]]:
-    errors, scheme, shots = {}, group.scheme, sum(size.num_shots for size in sizes)
+def _estimators(group: Group) -> dict[str, Estimator]:
+    """Name what the experiment will answer, now or from its shadow."""
+    named, runner = {}, group.options.runner
     for place, request in group.requests.items():
-        # A later fidelity is hardest for a spread-out target, such as |+…+⟩.
-        estimator = group.estimators.get(place) or Estimator(
-            targets.graph([], range(len(group.wires))), scheme, group.options.runner
+        suffix = f" {place}" * (len(group.requests) > 1)
+        if place in group.estimators:
+            named[request.name + suffix] = group.estimators[place]
+        elif request.tailor_to:
+            asked = request.tailor_to
+            names = asked.names or range(len(asked.items))
+            for name, quantity in zip(names, group.tailored_to[place], strict=True):
+                label = f"tailor_to{'' if asked.single else [name]}{suffix}"
+                named[label] = Estimator(quantity, group.scheme, runner)
+        else:  # A later fidelity is hardest for a spread-out target, such as |+…+⟩.
+            plus = targets.graph([], range(len(group.wires)))
+            named[f"a later fidelity{suffix}"] = Estimator(plus, group.scheme, runner)
+    return named
+
+
+def _predicted_error(estimator: Estimator, sizes: Sequence[Size]) -> tuple[float, float]:
+    """Return the error if every shot is independent, and if a setting's shots count as one."""
+    shots = sum(size.num_shots for size in sizes)
+    least = math.sqrt(estimator.scheme.variance(estimator.quantity, estimator.rates) / shots)
+    most = math.hypot(
+        *(
+            score.noisy_spread
+            / math.sqrt((size.num_settings if score.stratum.varies else size.num_shots) or 1)
+            for score, size in zip(estimator.scores, sizes, strict=True)
         )
-        least = math.sqrt(scheme.variance(estimator.quantity, estimator.rates) / shots)
-        most = math.hypot(
-            *(
-                score.noisy_spread
-                / math.sqrt((size.num_settings if score.stratum.varies else size.num_shots) or 1)
-                for score, size in zip(estimator.scores, sizes, strict=True)
-            )
-        )
-        name = "a later fidelity" if request.name == "shadow" else request.name
-        errors[name if len(group.requests) == 1 else f"{name} {place}"] = least, max(least, most)
-    return errors
+    )
+    return least, max(least, most)
+
+
+def _with_advice(group: Group) -> Scheme:
+    """Return the group's scheme, with a remark if tailored settings would do far better."""
+    advice = (tailoring_advice(e.scheme, e.quantity, e.rates) for e in group.estimators.values())
+    return replace(group.scheme, reason=group.scheme.reason or next(filter(None, advice), ""))

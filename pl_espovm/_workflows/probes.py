@@ -19,6 +19,7 @@ from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.computational import Computational
 from pl_espovm._schemes.equatorial import ComplexScheme, Equatorial
 from pl_espovm._schemes.plan import Circuit, Plan
+from pl_espovm._schemes.star import Stars, StarScheme
 from pl_espovm._workflows.noise_fit import Observations
 
 LEAST_CIRCUITS = 20
@@ -27,10 +28,14 @@ MOST_WIRES = 200
 _CIRCUITS_PER_RATE = 4
 
 
-def probed_scheme(layout: Layout) -> Scheme:
-    """Return the scheme whose circuits a calibration runs."""
+def probed_scheme(layout: Layout, stars: bool) -> Scheme:
+    """Return the scheme whose circuits a calibration runs: stars, or the paper's settings."""
     n = layout.num_qubits
-    return ComplexScheme(layout, (Equatorial(n, n), Computational(n)), (0.9, 0.1))
+    if not stars:
+        return ComplexScheme(layout, (Equatorial(n, n), Computational(n)), (0.9, 0.1))
+    # Tailored settings have few gates, so most of their noise is in the readout.
+    frame = np.tile(np.eye(2, dtype=np.complex128), (n, 1, 1))
+    return StarScheme(layout, (Stars(n, frame, False), Computational(n)), (0.5, 0.5))
 
 
 class Probes:
@@ -43,22 +48,27 @@ class Probes:
     """
 
     def __init__(self, plan: Plan, parities: ByteArray, flipped: ByteArray) -> None:
-        self.plan, self._x, self._flipped = plan, parities, flipped
+        self.plan, self._masks, self._flipped = plan, parities, flipped
         self._settings, self._count = plan.settings[0], len(parities)
         self._network = plan.scheme.strata[0].network(plan.scheme.layout)
-        self._z = np.einsum("kij,kj->ki", self._settings.matrices()[1], self._x) & 1
+        # The Pauli word that a setting turns into the parity has these X and Z parts.
+        h, matrices = self._settings.matrices()
+        field = np.einsum("kij,kj->ki", matrices, parities) & 1
+        self._x, self._z = np.where(h, field, parities), np.where(h, parities, field)
         self.pairs, self._parameter_of_slot = self._share_rates()
 
     @classmethod
     def draw(cls, scheme: Scheme, circuits: int, each: int, rng: np.random.Generator) -> "Probes":
         """Draw so many circuits of ``each`` shots."""
-        n, half = len(scheme.wires), circuits // 20
+        n, half = len(scheme.wires), int(circuits * scheme.shares[-1] / 2 + 1e-9)
         count = circuits - 2 * half
         offsets = (each * np.arange(number + 1) for number in (count, 2 * half))
         settings = tuple(s.draw(rng, own) for s, own in zip(scheme.strata, offsets, strict=True))
         # Targets have light parities and heavy ones, so all weights are probed alike.
         ranks = rng.permuted(np.tile(np.arange(n), (count, 1)), axis=1)
         parities = (ranks <= rng.integers(n, size=(count, 1))).astype(np.uint8)
+        if scheme.tailored:  # A star's score is a sum of parities that all hold its pivot.
+            parities |= 1 - unpack(settings[0].strings()[0], n)
         flipped = rng.integers(2, size=(circuits, n), dtype=np.uint8)
         flipped[-half:] = 1 - flipped[count:-half]
         return cls(Plan(scheme, settings, rng.bytes(16).hex()), parities, flipped)
@@ -66,7 +76,7 @@ class Probes:
     def document(self, kind: str, **header: Any) -> Document:
         """Describe the circuits for a file."""
         document = plan_document(kind, self.plan, **header)
-        document.arrays.update(parities=pack(self._x), flipped=pack(self._flipped))
+        document.arrays.update(parities=pack(self._masks), flipped=pack(self._flipped))
         return document
 
     @classmethod
@@ -75,7 +85,10 @@ class Probes:
         plan = read_plan(document)
         n, counts = len(plan.wires), [len(settings) for settings in plan.settings]
         x, flipped = (unpack(read_outcomes(document, k, n), n) for k in ("parities", "flipped"))
-        probed = same(plan.scheme, probed_scheme(plan.scheme.layout)) and plan.repeat_shots is None
+        probed = (
+            same(plan.scheme, probed_scheme(plan.scheme.layout, plan.scheme.tailored))
+            and plan.repeat_shots is None
+        )
         sized = len(x) == counts[0] > 0 and len(flipped) == sum(counts) >= LEAST_CIRCUITS
         require(probed and sized and n <= MOST_WIRES, "its circuits are no calibration's")
         return cls(plan, x, flipped)
@@ -140,7 +153,7 @@ class Probes:
         for k in ran:
             # The parity of the outcome is a parity of the bits that were read.
             units = self._network.decode(self._powers[k], np.eye(len(wire_of), dtype=np.uint8))
-            used = np.flatnonzero(weight(units & pack(self._x[k])) & 1)
+            used = np.flatnonzero(weight(units & pack(self._masks[k])) & 1)
             readings[k] = np.bincount(wire_of[used], minlength=n)
             values.append(self._sign(k) * (1 - 2.0 * bits[k][:, used] - offsets[used]).prod(axis=1))
         means, squares, shots = np.array([(v.mean(), (v * v).mean(), len(v)) for v in values]).T
@@ -155,7 +168,7 @@ class Probes:
 
     def _sensitive_gates(self) -> FloatArray:
         circuits = self._network.slots, self._powers, len(self.wires)
-        masks = np.arange(self._count + 1), pack(self._x)
+        masks = np.arange(self._count + 1), pack(self._masks)
         rates = range(self._parameter_of_slot.max() + 1)
         columns = [
             faults.decay(*circuits, 1.0 * (self._parameter_of_slot == r), *masks) for r in rates

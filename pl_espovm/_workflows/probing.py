@@ -11,14 +11,15 @@ from pl_espovm._backends.checkpoint import Checkpoint
 from pl_espovm._backends.circuit_sampler import executions_of
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import Register
-from pl_espovm._circuits import LAYOUTS
+from pl_espovm._circuits import layout_on
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
+from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.wires import read_device_wires, read_register, read_wires
 from pl_espovm._io import storage
 from pl_espovm._kernels.bits import ByteArray
-from pl_espovm._schemes.options import Seed, generator, seed_name
+from pl_espovm._schemes.options import Options, Seed, generator, seed_name
 from pl_espovm._schemes.plan import Circuit
 from pl_espovm._workflows.calibration import REJECTED_BELOW, Calibration
 from pl_espovm._workflows.experiment import Experiment
@@ -33,7 +34,8 @@ def calibrate(
     wires: Any = None,
     shots: int = 100_000,
     *,
-    layout: str = "all-to-all",
+    layout: Any = "all-to-all",
+    ensemble: str = "auto",
     circuits: int = 200,
     seed: Seed = None,
     checkpoint: storage.PathLike | None = None,
@@ -50,7 +52,9 @@ def calibrate(
         wires: the wires that will be measured, in that order. By default they are the device's.
         shots: the most to spend, over all circuits.
         layout: the layout that will be used.
-        circuits: how many circuits to run. A tenth of them test the readout alone.
+        ensemble: the ensemble that will be used. ``"tailored"`` runs that one's short circuits, as
+            ``"auto"`` does on a coupling graph.
+        circuits: how many circuits to run. A tenth test the readout alone, or half if tailored.
         seed: fixes the circuits.
         checkpoint: a folder that keeps each job's id and result, to resume from.
         progress: whether to show a bar. By default one appears on long runs.
@@ -65,7 +69,7 @@ def calibrate(
         raise TypeError(f"device is {brief(device)}. Pass what qml.device gave.")
     backend, rng, known = backend_for(device), generator(seed), read_device_wires(device.wires)
     runs = Checkpoint(checkpoint, seed_name(seed, rng))
-    drawn, register = _draw(_labels(wires, known), known, shots, layout, circuits, rng)
+    drawn, register = _draw(_labels(wires, known), known, shots, layout, ensemble, circuits, rng)
     backend.check_shots(drawn.wires)
     each = [circuit.shots for circuit in drawn.circuits()]
     backend.limits.check(each, "Use more shots, or fewer circuits.")
@@ -93,7 +97,8 @@ def plan_calibration(
     shots: int = 100_000,
     *,
     circuits: int = 200,
-    layout: str = "all-to-all",
+    layout: Any = "all-to-all",
+    ensemble: str = "auto",
     seed: Seed = None,
 ) -> Experiment:
     """Return the circuits of :func:`calibrate`, to be run elsewhere.
@@ -105,8 +110,9 @@ def plan_calibration(
     Args:
         wires: the wires that will be measured, in that order, or how many there are.
         shots: the most to spend, over all circuits.
-        circuits: how many circuits to run. A tenth of them test the readout alone.
+        circuits: how many circuits to run.
         layout: the layout that will be used.
+        ensemble: as for :func:`calibrate`.
         seed: fixes the circuits.
 
     >>> experiment = espovm.plan_calibration(["a", "b"], shots=4000, circuits=40, layout="line")
@@ -114,7 +120,9 @@ def plan_calibration(
     >>> experiment.from_counts(counts, first_wire="left").wires
     ('a', 'b')
     """
-    probes, register = _draw(read_register(wires), None, shots, layout, circuits, generator(seed))
+    probes, register = _draw(
+        read_register(wires), None, shots, layout, ensemble, circuits, generator(seed)
+    )
     return CalibrationExperiment(probes, register, {})
 
 
@@ -133,16 +141,18 @@ def _draw(
     wires: Wires,
     device_wires: Wires | None,
     shots: int,
-    layout: str,
+    layout: Any,
+    ensemble: str,
     circuits: int,
     rng: np.random.Generator,
 ) -> tuple[Probes, Wires]:
     """Check the options, and return the circuits with the wires that they read."""
-    errors.check_choice("layout", layout, LAYOUTS)
+    options = Options(ensemble=ensemble, layout=read_layout(layout))
     errors.check_size("the calibration", len(wires), MOST_WIRES, "wires", "Calibrate fewer.")
     circuits = errors.checked_integer("circuits", circuits, LEAST_CIRCUITS)
     each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
-    scheme = probed_scheme(LAYOUTS[layout](wires))
+    scheme = probed_scheme(layout_on(wires, options.layout), options.calibrates_stars)
+    scheme.strata[0].check(scheme.layout)
     register = Register.of(scheme, (), device_wires).wires
     bits = shots * len(register)
     errors.check_size("the calibration", bits, _MOST_BITS, "bits", "Use fewer shots.")
