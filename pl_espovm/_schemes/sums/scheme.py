@@ -1,7 +1,8 @@
 """Sums of Pauli words, each group of which one fixed setting reads."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -9,17 +10,20 @@ from scipy.sparse import csgraph
 
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.fixed import MAX_FIXED_QUBITS
+from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.saved import require
+from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.base import Goal, Scheme
+from pl_espovm._schemes.base import Goal, Scheme, Stratum
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.score import NoScore, Score
-from pl_espovm._schemes.sums.bases import Basis, LocalBasis, Reader
+from pl_espovm._schemes.sums.bases import Basis, EntangledBasis, LocalBasis, Reader
 from pl_espovm._schemes.sums.covariances import Blocks
 from pl_espovm._schemes.sums.learner import SumLearner
+from pl_espovm._schemes.sums.lottery import Lottery, LotteryScore
 from pl_espovm._schemes.sums.shares import blind_shares
 from pl_espovm._schemes.sums.split import BasisScore, Split
 from pl_espovm._schemes.sums.words import (
@@ -33,50 +37,67 @@ from pl_espovm._schemes.sums.words import (
 
 MAX_BASES = 50_000
 _MOST_LEARNT_SUMS = 8
+_GOOD_LOTTERY = 40
+"""The settings of a lottery that give it a good error bar."""
+_TICKETS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
 class CommutingScheme(Scheme):
-    """Overlapping groups of commuting words. It measures any sum of words that its bases read."""
+    """Overlapping groups of commuting words. It measures any sum of words that its bases read.
+
+    Each stratum is a basis, but the last may be a lottery, for the words that the others miss.
+    """
 
     kind = "commuting"
     tailored = True
 
-    strata: tuple[Basis, ...]
     splits: Mapping[Quantity, Split] = field(default_factory=dict, compare=False)
     """The splits that were learnt. They serve one call of a QNode, and no file holds them."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        fits = all(isinstance(basis, Basis) for basis in self.strata) and min(self.shares) > 0
+        fits = all(isinstance(basis, Basis) for basis in self.bases) and min(self.shares) > 0
         require(fits and isinstance(self.splits, dict), "its strata are not commuting groups")
 
     def items(self) -> Iterator[tuple[str, Any]]:
         return (item for item in super().items() if item[0] != "splits")
 
+    @property
+    def lottery(self) -> Lottery | None:
+        return last if isinstance(last := self.strata[-1], Lottery) else None
+
+    @cached_property
+    def bases(self) -> tuple[Basis, ...]:
+        return cast(tuple[Basis, ...], self.strata[:-1] if self.lottery else self.strata)
+
     @classmethod
-    def offers(cls, goal: Goal) -> Iterable[Scheme]:
+    def offers(cls, goal: Goal) -> Iterator[Scheme]:
         sums = [quantity for quantity in goal.quantities if isinstance(quantity, PauliSum)]
         if len(sums) < len(goal.quantities) or not any(each.sizes.any() for each in sums):
             return
-        terms, most = Terms.of(sums), min(goal.most_settings or MAX_BASES, MAX_BASES)
-        local, entangled = local_bases(terms.words, most), None
+        terms, room = Terms.of(sums), goal.most_settings
+        local, entangled = local_bases(terms.words, MAX_BASES), None
         if coupled := _couplings(goal):
             # Gates that do not even halve the groups gain little, and in some states they lose.
-            entangled = entangled_bases(terms.words, len(local) // 2 if local else most, coupled)
+            entangled = entangled_bases(terms.words, len(local) // 2 if local else MAX_BASES, coupled)
         for bases in filter(None, (local, entangled)):
-            blank = cls(goal.layout, bases, (1 / len(bases),) * len(bases))
             members = members_of(bases, terms.words)
             squares = terms.squares(sums)[members.words]
             if goal.rates is not None:
-                squares *= Blocks(members, blank.readers(members, goal.rates)).squares
-            shares = blind_shares(members, squares, goal.most_settings)
-            yield replace(blank, shares=tuple(shares.tolist()))
+                readers = _readers(bases, members, goal.layout, goal.rates)
+                squares *= Blocks(members, readers).squares
+            if room is None or len(bases) <= room:
+                yield cls(goal.layout, bases, tuple(blind_shares(members, squares, room).tolist()))
+            elif bases is local:
+                shares = blind_shares(members, squares, None)
+                yield cls(goal.layout, *_with_lottery(local, shares, room))
 
     @property
     def description(self) -> str:
-        local = isinstance(self.strata[0], LocalBasis)
-        return f"tailored set of {len(self.strata):,} {'qubit-wise ' * local}commuting groups"
+        kind = "" if isinstance(self.strata[0], EntangledBasis) else "qubit-wise "
+        drawn = f" and a draw from {len(self.lottery.bases):,} more" if self.lottery else ""
+        return f"{len(self.bases):,} {kind}commuting groups{drawn}"
 
     def blind_spot(self) -> str:
         return (
@@ -84,59 +105,55 @@ class CommutingScheme(Scheme):
             "or collect a shadow that is not tailored."
         )
 
-    def _channels(self, rates: Rates | None) -> Callable[[Basis], Channel | None]:
-        """Return what gives a basis's channel. Bases with one network share it."""
-        known: dict[Network, Channel] = {}
-
-        def channel(basis: Basis) -> Channel | None:
-            if rates is None:
-                return None
-            if (network := basis.network(self.layout)) not in known:
-                known[network] = basis.channel(self.layout, rates)
-            return known[network]
-
-        return channel
-
-    def readers(self, members: Members, rates: Rates | None) -> list[Reader]:
-        """Return what reads the members of each basis, mitigated if ``rates`` are given."""
-        channel, pairs = self._channels(rates), zip(self.strata, members.spans, strict=True)
-        return [Reader(basis, members.masks[span], channel(basis)) for basis, span in pairs]
-
-    def _split(self, quantity: Quantity) -> Split | None:
-        if quantity in self.splits or not isinstance(quantity, PauliSum):
-            return self.splits.get(quantity)
-        members = members_of(self.strata, Words.of(quantity))
-        if quantity.sizes[np.bincount(members.words, minlength=members.num_words) == 0].any():
-            return None
-        places = np.arange(members.num_words)
-        return Split.by_shots(quantity, members, places, np.array(self.shares))
-
     def scores(self, quantity: Quantity, rates: Rates | None = None) -> list[Score]:
-        if (split := self._split(quantity)) is None:
-            return [NoScore(basis, quantity, np.inf) for basis in self.strata]
-        channel = self._channels(rates)
-        return [
+        if not isinstance(quantity, PauliSum):
+            return [NoScore(stratum, quantity, np.inf) for stratum in self.strata]
+        split = self.splits.get(quantity) or Split.by_shots(
+            quantity,
+            members_of(self.bases, Words.of(quantity)),
+            np.arange(len(quantity.values)),
+            np.array(self.shares[: len(self.bases)]),
+        )
+        channel = _channels(self.layout, rates)
+        scores: list[Score] = [
             BasisScore(basis, channel(basis), split, k) if spread else NoScore(basis, quantity, 0)
-            for k, (basis, spread) in enumerate(zip(self.strata, split.spreads, strict=True))
+            for k, (basis, spread) in enumerate(zip(self.bases, split.spreads, strict=True))
         ]
-
-    def variance(
-        self,
-        quantity: Quantity,
-        rates: Rates | None = None,
-        least_fidelity: float = 0.0,
-        repeats: float = 1.0,
-    ) -> float:
-        if rates is not None or (split := self._split(quantity)) is None:
-            return super().variance(quantity, rates, least_fidelity, repeats)
-        return float((split.spreads**2 / split.shares).sum())
+        left = np.flatnonzero(split.members.by_word(split.portions)[split.places] == 0)
+        if self.lottery:
+            return [*scores, LotteryScore(self.lottery, quantity, channel(self.lottery), left)]
+        if quantity.sizes[left].any():
+            return [NoScore(basis, quantity, np.inf) for basis in self.bases]
+        return scores
 
     def learner(self, quantities: Sequence[Quantity], rates: Rates | None) -> Learner | None:
-        if len(self.strata) == 1 or len(quantities) > _MOST_LEARNT_SUMS:
+        if self.lottery or len(self.bases) == 1 or len(quantities) > _MOST_LEARNT_SUMS:
             return None
         terms = Terms.of(cast(Sequence[PauliSum], quantities))
-        members = members_of(self.strata, terms.words)
-        return SumLearner(self, terms, Blocks(members, self.readers(members, rates)))
+        members = members_of(self.bases, terms.words)
+        readers = _readers(self.bases, members, self.layout, rates)
+        return SumLearner(self, terms, Blocks(members, readers))
+
+
+def _channels(layout: Layout, rates: Rates | None) -> Callable[[Stratum], Channel | None]:
+    """Return what gives a stratum's channel. Strata with one network share it."""
+    known: dict[Network, Channel] = {}
+
+    def channel(stratum: Stratum) -> Channel | None:
+        if rates is None:
+            return None
+        if (network := stratum.network(layout)) not in known:
+            known[network] = stratum.channel(layout, rates)
+        return known[network]
+
+    return channel
+
+
+def _readers(
+    bases: Sequence[Basis], members: Members, layout: Layout, rates: Rates | None
+) -> list[Reader]:
+    channel, pairs = _channels(layout, rates), zip(bases, members.spans, strict=True)
+    return [Reader(basis, members.masks[span], channel(basis)) for basis, span in pairs]
 
 
 def _couplings(goal: Goal) -> bytes | None:
@@ -150,3 +167,16 @@ def _couplings(goal: Goal) -> bytes | None:
     if goal.rates is not None:
         matrix &= ~np.isnan(goal.rates.pairs)
     return matrix.tobytes() if csgraph.connected_components(matrix)[0] == 1 else None
+
+
+def _with_lottery(
+    bases: Sequence[LocalBasis], shares: FloatArray, room: int
+) -> tuple[tuple[Stratum, ...], tuple[float, ...]]:
+    """Keep the bases that deserve two of the ``room`` circuits, and put the rest in a lottery."""
+    kept = shares * room >= 2
+    fixed, drawn = (tuple(bases[k] for k in np.flatnonzero(part)) for part in (kept, ~kept))
+    rest = shares[~kept].sum()
+    tickets = np.ceil(_TICKETS * shares[~kept] / rest).astype(np.int64)
+    shares = np.append(shares[kept], max(rest, min(1.0, _GOOD_LOTTERY / room)))
+    lottery = Lottery(bases[0].num_qubits, drawn, tickets)
+    return (*fixed, lottery), tuple((shares / shares.sum()).tolist())

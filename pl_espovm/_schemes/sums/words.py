@@ -75,7 +75,7 @@ def unit_squares(quantity: PauliSum) -> FloatArray:
 
 
 @functools.lru_cache(maxsize=4)
-def local_bases(words: Words, most: int) -> tuple[Basis, ...] | None:
+def local_bases(words: Words, most: int) -> tuple[LocalBasis, ...] | None:
     """Return at most so many bases with no two-qubit gate that read all words, or ``None``."""
     n, found = words.num_qubits, groups.qubit_wise(words.x, words.z, most)
     if len(found) > most:
@@ -135,10 +135,11 @@ class Members:
 @functools.lru_cache(maxsize=4)
 def members_of(bases: tuple[Basis, ...], words: Words) -> Members:
     """Find the words that each basis reads. In a very long sum a word keeps its first bases."""
-    settings, parts, sizes = np.vstack([basis.words for basis in bases]), [], [np.zeros(1, int)]
+    parts, sizes = [np.empty((0, words.x.shape[1] + 2), np.int64)], [np.zeros(1, np.int64)]
     room = np.full(len(words), max(1, _MOST_MEMBERS // max(len(words), 1)))
     for start in range(0, len(bases), _BASES_AT_ONCE):
-        some, open_ = settings[start : start + _BASES_AT_ONCE], np.flatnonzero(room > 0)
+        some = np.vstack([basis.words for basis in bases[start : start + _BASES_AT_ONCE]])
+        open_ = np.flatnonzero(room > 0)
         starts, found = pauli.measured(words.x[open_], words.z[open_], some, words.num_qubits)
         found[:, -2] = open_[found[:, -2]]
         room -= np.bincount(found[:, -2], minlength=len(room))
