@@ -1,7 +1,8 @@
 """The shadow measurements of one tape, from its value through its gradient."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +37,12 @@ class Evaluation:
         self.backend, self.options, self.start = backend, memory.options, memory.mark()
         if isinstance(backend.device, qml.devices.DefaultClifford):
             self.options = replace(self.options, clifford_only=True)
-        self.groups = group_measurements(
-            tape, read_device_wires(backend.device.wires), self.options
-        )
-        self.sampler = memory.sampler(backend, tape)
+        groups = group_measurements(tape, read_device_wires(backend.device.wires), self.options)
+        self.sampler, self.lessons = memory.sampler(backend, tape), memory.lessons
+        if tape.shots:
+            run = min(tape.shots), self.sampler.is_fast_path, self.sampler.limits
+            groups = [self.lessons.recall(g.for_run(*run, only_estimates=True)) for g in groups]
+        self.groups = groups
         self._sizes: dict[tuple[Group, int], tuple[Size, ...]] = {}
         for group in self.groups:
             if tape.shots:
@@ -60,9 +63,20 @@ class Evaluation:
                 if (group, shots) not in self._sizes:
                     self._sizes[group, shots] = group.allocate(shots, fast, limits)
 
-    def order(self, group: Group, tapes: Sequence[Any], shots: int, rng: Any) -> Order:
-        """Return what a sampler needs to measure the tapes in one draw of settings."""
-        return Order(group.scheme, self._sizes[group, shots], tapes, rng)
+    def order(
+        self, group: Group, tapes: Sequence[Any], shots: int, rng: Any, shifted: bool
+    ) -> tuple[Group, Order]:
+        """Return the group as it has learnt, and what measures the tapes in one draw of settings."""
+        fast, limits = self.sampler.is_fast_path, self.sampler.limits
+        sizes = partial(group.sizes, shots=shots, fast_path=fast, limits=limits)
+        informed = self.lessons.informed(group, shifted, sizes)
+        known = self._sizes.get((informed, shots))
+        return informed, Order(informed.scheme, known or sizes(informed.scheme), tapes, rng)
+
+    def pilot_shots(self, group: Group, shots: int) -> int:
+        """Return how many of the shots go to a pilot: none unless the device can run one."""
+        pilot = self.lessons.pilot_shots(group, shots)
+        return pilot * (group.room(pilot, self.sampler.limits) >= len(group.scheme.strata))
 
     def exact(self, group: Group, tapes: Sequence[Any]) -> Iterator[Answers]:
         """Yield each tape's exact answers."""
@@ -95,6 +109,11 @@ class Task(NamedTuple):
     tapes: Sequence[Any]
     values_only: bool
 
+    @property
+    def shifted(self) -> bool:
+        """Whether its tapes are the shifts of a gradient."""
+        return len(self.tapes) > 1
+
 
 class Part(NamedTuple):
     """One draw of settings: for one group, one entry of the shot vector, and some of the tapes."""
@@ -110,28 +129,60 @@ class Part(NamedTuple):
 def collect(
     tasks: Sequence[Task], rng: np.random.Generator
 ) -> Iterator[tuple[Part, Iterator[Record]]]:
-    """Yield each draw of settings with its tapes' records. A sampler gets all its draws at once."""
+    """Yield each draw of settings with its tapes' records. Any pilots are run first."""
+    pilots = _pilots(tasks, rng)
+    for _, records in _sampled(tasks, list(pilots.values())):
+        list(records)
+    spent = {(p.task, g, 0): sum(s.num_shots for s in p.order.sizes) for g, p in pilots.items()}
+    parts = [part for k, task in enumerate(tasks) for part in _parts(k, task, spent, rng)]
+    yield from _sampled(tasks, parts)
+
+
+def _sampled(
+    tasks: Sequence[Task], parts: Sequence[Part]
+) -> Iterator[tuple[Part, Iterator[Record]]]:
+    """Give each sampler all its draws at once, and learn from the records as they pass."""
     queues: dict[type, tuple[Sampler, list[Part]]] = {}
+    for part in parts:
+        sampler = tasks[part.task].evaluation.sampler
+        queues.setdefault(type(sampler), (sampler, []))[1].append(part)
+    heard: set[Hashable] = set()
+    for sampler, own in queues.values():
+        for part, records in zip(own, sampler.collect([part.order for part in own]), strict=True):
+            task, noisy = tasks[part.task], _with_noise(records, part)
+            yield part, task.evaluation.lessons.learning(part.group, task.shifted, noisy, heard)
+
+
+def _part(
+    number: int, task: Task, group: Group, entry: int, indices: list[int], shots: int, rng: Any
+) -> Part:
+    own, tapes = child(rng), [task.tapes[index] for index in indices]
+    group, order = task.evaluation.order(group, tapes, shots, child(own), task.shifted)
+    return Part(number, group, entry, indices, order, own)
+
+
+def _pilots(tasks: Sequence[Task], rng: np.random.Generator) -> dict[Group, Part]:
+    """Return one pilot for each group that wants one. Broadcast tapes share their groups."""
+    pilots: dict[Group, Part] = {}
     for number, task in enumerate(tasks):
-        sampler = task.evaluation.sampler
-        queues.setdefault(type(sampler), (sampler, []))[1].extend(_parts(number, task, rng))
-    for sampler, parts in queues.values():
-        collected = sampler.collect([part.order for part in parts]) if parts else []
-        for part, records in zip(parts, collected, strict=True):
-            yield part, _with_noise(records, part)
+        first = next(iter(task.tapes[0].shots), 0)
+        for group in task.evaluation.groups if first and not task.shifted else ():
+            if group not in pilots and (shots := task.evaluation.pilot_shots(group, first)):
+                pilots[group] = _part(number, task, group, 0, [0], shots, rng)
+    return pilots
 
 
-def _parts(number: int, task: Task, rng: np.random.Generator) -> Iterator[Part]:
+def _parts(
+    number: int, task: Task, spent: dict[Any, int], rng: np.random.Generator
+) -> Iterator[Part]:
     alike: dict[Any, list[int]] = {}
     for index, tape in enumerate(task.tapes):
         alike.setdefault(tape.shots, []).append(index)
     for group in task.evaluation.groups:
         for shots, indices in alike.items() if group.estimators or not task.values_only else ():
-            tapes = [task.tapes[index] for index in indices]
             for entry, count in enumerate(shots):
-                own = child(rng)
-                order = task.evaluation.order(group, tapes, count, child(own))
-                yield Part(number, group, entry, indices, order, own)
+                left = count - spent.get((number, group, entry), 0)
+                yield _part(number, task, group, entry, indices, left, rng)
 
 
 def _with_noise(records: Iterator[Record], part: Part) -> Iterator[Record]:

@@ -1,14 +1,15 @@
 """Deciding which wires each measurement means, and which measurements share snapshots."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import pennylane as qml
 
 from pl_espovm._backends.jobs import Limits
-from pl_espovm._circuits.noise import Wires
+from pl_espovm._circuits.noise import MeasurementNoise, Wires
 from pl_espovm._core.errors import brief, check_wire_count, default_order
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.observables import Observable, as_observable
@@ -19,7 +20,7 @@ from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.target import Target
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.equal_shots import share_equally
-from pl_espovm._schemes.options import Options
+from pl_espovm._schemes.options import Occasion, Options
 from pl_espovm._schemes.shots import Size, cut, share_out
 
 _PRICE_OF_SHARING = 2.0
@@ -35,6 +36,9 @@ class Group:
     requests: Mapping[int, Request]
     quantities: Mapping[int, Quantity]
     """One for each request but those for a shadow."""
+    occasion: Occasion = field(default_factory=Occasion)
+    given: Scheme | None = None
+    """The scheme, where earlier calls have settled it."""
 
     @classmethod
     def of(cls, options: Options, wires: Wires, requests: Mapping[int, Request]) -> "Group":
@@ -52,6 +56,28 @@ class Group:
     def has_shadow(self) -> bool:
         return len(self.quantities) < len(self.requests)
 
+    @property
+    def mitigate(self) -> MeasurementNoise | None:
+        """The noise that the first mitigated request undoes."""
+        return next((r.noise for r in self.requests.values() if r.noise is not None), None)
+
+    def room(self, shots: int, limits: Limits | None) -> int:
+        """Return how many fixed settings so many shots suffice for."""
+        least = 1 if limits is None else limits.least_shots
+        return max(1, shots // max(2, least, self.options.shots_per_setting or 1))
+
+    def for_run(
+        self, shots: int, fast_path: bool, limits: Limits | None, only_estimates: bool
+    ) -> "Group":
+        """Return the group as it is on one run, which matters to the groups of a Pauli sum."""
+        asked = chain(self.quantities.values(), *self.tailored_to.values())
+        if all(quantity.prefers_one_block for quantity in asked):
+            return self
+        exact = fast_path and self.options.simulate_noise is None
+        unbiased = exact or all(request.noise for request in self.requests.values())
+        hidden = only_estimates and not self.has_shadow
+        return replace(self, occasion=Occasion(self.room(shots, limits), unbiased, hidden))
+
     @cached_property
     def tailored_to(self) -> dict[int, list[Quantity]]:
         """What each tailored shadow will be asked."""
@@ -61,12 +87,13 @@ class Group:
     @cached_property
     def scheme(self) -> Scheme:
         later = [quantity for each in self.tailored_to.values() for quantity in each]
-        return self.options.scheme(
+        return self.given or self.options.scheme(
             self.wires,
             [*self.quantities.values(), *later],
             open_ended=len(self.quantities) + len(self.tailored_to) < len(self.requests),
             tailor_to=bool(later),
-            mitigate=next((r.noise for r in self.requests.values() if r.noise is not None), None),
+            mitigate=self.mitigate,
+            occasion=self.occasion,
         )
 
     @cached_property
@@ -80,24 +107,31 @@ class Group:
             if (quantity := self.quantities.get(place))
         }
 
+    def sizes(
+        self, scheme: Scheme, shots: int, fast_path: bool, limits: Limits | None
+    ) -> tuple[Size, ...]:
+        """Share out ``shots`` by a scheme's shares. With ``limits``, circuits get equal shots."""
+        scores = (score for estimator in self.estimators.values() for score in estimator.scores)
+        each = self.options.shots_per_setting
+        if each is None and fast_path and not any(score.slow for score in scores):
+            each = 1
+        if limits is None:
+            return share_out(scheme, shots, each)
+        return share_equally(scheme, shots, each, limits.least_shots, limits.most_shots)
+
     def allocate(
         self, shots: int, fast_path: bool, limits: Limits | None = None
     ) -> tuple[Size, ...]:
-        """Share out ``shots``, and raise or warn now if they cannot answer the requests.
-
-        With a device's ``limits``, all circuits get equal shots.
-        """
+        """Share out ``shots``, and raise or warn now if they cannot answer the requests."""
         estimators, noise = self.estimators.values(), self.options.simulate_noise
-        slow = any(score.slow for estimator in estimators for score in estimator.scores)
-        each = self.options.shots_per_setting or (1 if fast_path and not slow else None)
-        if limits is None:
-            sizes = share_out(self.scheme, shots, each)
-        else:
-            sizes = share_equally(self.scheme, shots, each, limits.least_shots, limits.most_shots)
+        sizes = self.sizes(self.scheme, shots, fast_path, limits)
+        if limits is not None:
             circuits = [count for size in sizes for count in cut(*size)]
             limits.check(circuits, "Use more shots, and no shots_per_setting below that.")
-        for stratum in self.scheme.strata if noise is not None else ():
-            stratum.channel(self.scheme.layout, noise._rates(self.wires))
+        if noise is not None:
+            rates = noise._rates(self.wires)
+            for stratum in self.scheme.strata:
+                stratum.channel(self.scheme.layout, rates)
         for estimator in estimators:
             estimator.check(sizes)
             estimator.check_damping()

@@ -13,20 +13,22 @@ from pl_espovm._backends.sampler import Sampler
 from pl_espovm._backends.state_sampler import StateSampler
 from pl_espovm._io.storage import PathLike
 from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._pennylane.lessons import Learners, Lessons
 from pl_espovm._schemes.options import Options, Seed, generator, seed_name
 
 _FAST_PATHS = (StateSampler,)
 
 
 class Mark(NamedTuple):
-    """Where the generator stood when a call began, and the runs that the call has made since."""
+    """The generator and the learners as a call found them, and the runs that it has made."""
 
     state: Mapping[str, Any]
     runs: Runs
+    learners: Learners
 
 
 class Memory:
-    """A QNode's options, the generator that each call draws from, and its checkpoint.
+    """A QNode's options, the generator that each call draws from, its lessons and checkpoint.
 
     Copies of the QNode, such as those that transforms make, share one memory.
     """
@@ -38,7 +40,7 @@ class Memory:
         checkpoint: PathLike | None = None,
         gradient_shots: int | None = None,
     ) -> None:
-        self.options, self.rng = options, generator(seed)
+        self.options, self.rng, self.lessons = options, generator(seed), Lessons()
         self.checkpoint = Checkpoint(checkpoint, seed_name(seed, self.rng))
         self.gradient_shots = gradient_shots
         self.shift_variances: FloatArray = np.empty(0)
@@ -53,7 +55,7 @@ class Memory:
 
     def mark(self) -> Mark:
         """Return the point at which a call starts, for :meth:`attempt`."""
-        return Mark(self.rng.bit_generator.state, [])
+        return Mark(self.rng.bit_generator.state, [], self.lessons.learners)
 
     @contextmanager
     def attempt(self, start: Mark | None) -> Iterator[None]:
@@ -65,6 +67,8 @@ class Memory:
             with self.checkpoint.attempt(start.runs if start else []):
                 yield
         except BaseException:
+            if start:
+                self.lessons.learners = start.learners
             # A program that starts again replays the folder, and must draw what it drew before.
             if start and self.checkpoint.folder:
                 self.rng.bit_generator.state = start.state

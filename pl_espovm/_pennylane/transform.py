@@ -61,6 +61,7 @@ def shadow_tapes(
         return [tape], lambda results: results[0]
     _check_tape(tape)
     tape = without_gradients(tape)
+    groups = [group.for_run(min(tape.shots), False, None, only_estimates=True) for group in groups]
     others = [k for k, m in enumerate(tape.measurements) if not isinstance(m, ShadowMeasurement)]
     tapes, entries = [], []
     for shots in tape.shots:

@@ -14,9 +14,10 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.saved import Saved
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Goal, Scheme
-from pl_espovm._schemes.choose import choose, tailor
+from pl_espovm._schemes.choose import choose, cost, tailor
 from pl_espovm._schemes.clifford import CliffordScheme
 from pl_espovm._schemes.equatorial import EquatorialScheme
+from pl_espovm._schemes.sums import CommutingScheme
 
 Seed = int | np.random.Generator | None
 
@@ -29,6 +30,18 @@ _TYPICAL_NOISE = MeasurementNoise(two_qubit=0.005)
 def _named_schemes() -> dict[str, type[Scheme]]:
     schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme)]
     return {"auto": EquatorialScheme} | {cls.kind: cls for cls in schemes if not cls.tailored}
+
+
+@dataclass(frozen=True)
+class Occasion:
+    """What is known of the run that a scheme is for."""
+
+    most_settings: int | None = None
+    """How many fixed settings its shots suffice for."""
+    gates_are_safe: bool = False
+    """Whether gates cause no bias, as they have no noise or it is undone."""
+    only_estimates: bool = False
+    """Whether no snapshot reaches the user, who could ask it anything."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +96,7 @@ class Options:
         *,
         tailor_to: bool = False,
         mitigate: MeasurementNoise | None = None,
+        occasion: Occasion = Occasion(),  # noqa: B008
     ) -> Scheme:
         """Return the best scheme for ``quantities``, and for later questions if ``open_ended``.
 
@@ -95,8 +109,15 @@ class Options:
             block_size=None if isinstance(self.block_size, str) else int(self.block_size),
             z_fraction=None if isinstance(self.z_fraction, str) else float(self.z_fraction),
             clifford_only=self.clifford_only,
+            most_settings=occasion.most_settings,
         )
         plain = goal.block_size is None and goal.z_fraction is None and not open_ended
+        if self.ensemble == "auto" and plain and occasion.only_estimates:
+            rates = None if mitigate is None else mitigate._rates(wires)
+            grouped = replace(goal, rates=rates, two_qubit_gates=occasion.gates_are_safe)
+            sums = not any(quantity.prefers_one_block for quantity in quantities)
+            if offers := list(CommutingScheme.offers(grouped) if sums else ()):
+                return min(offers, key=lambda scheme: cost(scheme, grouped))
         if not self.tailors and not (self.ensemble == "auto" and tailor_to and plain):
             return choose([_named_schemes()[self.ensemble]], goal)
         if open_ended:

@@ -33,7 +33,8 @@ class Union(Scheme):
         asked = [[q] for q in goal.quantities if q.prefers_one_block] + [sums] * bool(sums)
         if len(asked) < 2:
             return
-        goals = [replace(goal, quantities=quantities) for quantities in asked]
+        room = goal.most_settings and max(1, goal.most_settings // len(asked))
+        goals = [replace(goal, quantities=each, most_settings=room) for each in asked]
         members = tuple(map(tailor, goals))
         spreads = np.sqrt(
             [np.clip(cost(*pair), 1e-4, 1e8) for pair in zip(members, goals, strict=True)]

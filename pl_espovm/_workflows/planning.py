@@ -69,6 +69,7 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
                 "one. Plan them apart, or return espovm.shadow() and ask it later."
             )
         tape = without_gradients(tapes[0])
+        group = group.for_run(tape.shots.total_shots, False, backend.limits, only_estimates=False)
         register = Register.of(group.scheme, tape.op_wires, device_wires)
         sizes = group.allocate(tape.shots.total_shots, False, backend.limits)
         drawn = Plan.draw(_with_advice(group), sizes, child(memory.rng))
