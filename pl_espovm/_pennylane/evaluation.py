@@ -66,7 +66,7 @@ class Evaluation:
     def order(
         self, group: Group, tapes: Sequence[Any], shots: int, rng: Any, shifted: bool
     ) -> tuple[Group, Order]:
-        """Return the group as it has learnt, and what measures the tapes in one draw of settings."""
+        """Return the group as it has learnt, and the order for one draw of its settings."""
         fast, limits = self.sampler.is_fast_path, self.sampler.limits
         sizes = partial(group.sizes, shots=shots, fast_path=fast, limits=limits)
         informed = self.lessons.informed(group, shifted, sizes)

@@ -96,7 +96,7 @@ class Options:
         *,
         tailor_to: bool = False,
         mitigate: MeasurementNoise | None = None,
-        occasion: Occasion = Occasion(),  # noqa: B008
+        occasion: Occasion = Occasion(),
     ) -> Scheme:
         """Return the best scheme for ``quantities``, and for later questions if ``open_ended``.
 

@@ -80,7 +80,9 @@ class CommutingScheme(Scheme):
         local, entangled = local_bases(terms.words, MAX_BASES), None
         if coupled := _couplings(goal):
             # Gates that do not even halve the groups gain little, and in some states they lose.
-            entangled = entangled_bases(terms.words, len(local) // 2 if local else MAX_BASES, coupled)
+            entangled = entangled_bases(
+                terms.words, len(local) // 2 if local else MAX_BASES, coupled
+            )
         for bases in filter(None, (local, entangled)):
             members = members_of(bases, terms.words)
             squares = terms.squares(sums)[members.words]
