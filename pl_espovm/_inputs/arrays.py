@@ -89,7 +89,10 @@ def stacked(numbers: Sequence[Any]) -> Any:
     if are_plain_numbers(numbers):
         return np.array(numbers, np.complex128)
     numbers = [coefficient(number) for number in numbers]
-    return qml.math.stack(numbers) if any(map(is_trainable, numbers)) else np.array(numbers)
+    if not any(map(is_trainable, numbers)):
+        return np.array(numbers)
+    # As arrays, plain numbers keep their double precision on the way into a tensor.
+    return qml.math.stack([n if is_trainable(n) else np.array(n) for n in numbers])
 
 
 def coefficient(value: Any) -> Any:

@@ -11,6 +11,7 @@ from pl_espovm._core.errors import default_order, is_integer
 from pl_espovm._inputs.amplitudes import MOST_ROUNDING, is_square
 from pl_espovm._inputs.arrays import as_array, is_number, to_numpy
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator, read_observable
+from pl_espovm._inputs.qiskit_objects import is_pauli_list
 from pl_espovm._inputs.targets import as_target, target_on
 from pl_espovm._inputs.wires import Wires
 from pl_espovm._quantities.base import Quantity
@@ -67,7 +68,7 @@ def read_asked(asked: Any, kind: Kind = None) -> Asked:
     """
     if isinstance(asked, Asked):
         return asked
-    if isinstance(asked, Iterator | ValuesView):
+    if isinstance(asked, Iterator | ValuesView) or is_pauli_list(asked):
         asked = list(asked)
     if isinstance(asked, Mapping) and not _is_one_mapping(asked):
         return Asked(tuple(_read(item, kind) for item in asked.values()), tuple(asked))

@@ -7,6 +7,7 @@ import numpy as np
 import pennylane as qml
 import stim
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pl_espovm._inputs.recording import unrecorded
 
@@ -62,13 +63,17 @@ def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
     elif op.has_matrix and len(qubits) <= _MATRIX_WIRES:
         for gate in _tableau(_numbers(qml.matrix(op)).astype(complex)).to_circuit():
             yield f"{gate.name} {' '.join(qubits[t.value] for t in gate.targets_copy())}"
-    elif isinstance(op, _COSTLY) and len(qubits) > _MOST_COSTLY_WIRES:
+    elif isinstance(op, _COSTLY) and (len(qubits) > _MOST_COSTLY_WIRES or _is_sparse(op)):
         raise _NotCliffordError
     elif op.has_decomposition:
         for part in op.decomposition():
             yield from _lines(part, index)
     else:
         raise _NotCliffordError
+
+
+def _is_sparse(op: Any) -> bool:
+    return any(map(sparse.issparse, op.data))
 
 
 def _numbers(value: Any) -> NDArray[Any]:

@@ -40,6 +40,7 @@ def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> Graph:
     ``wires`` settles whether a rustworkx node is known by its index or by the label that it holds.
     """
     nodes: Iterable[Any] = ()
+    pairs: Iterable[Any]
     if _is_rustworkx(graph):
         names = _rustworkx_names(graph, wires)
         nodes, pairs = names.values(), [(names[a], names[b]) for a, b in graph.edge_list()]
@@ -49,6 +50,8 @@ def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> Graph:
         nodes, pairs = graph, [(node, other) for node in graph for other in graph[node]]
     elif _is_adjacency_matrix(graph):
         nodes, pairs = range(graph.shape[0]), _edges_of_matrix(graph)
+    elif hasattr(graph, "columns"):  # A data frame would iterate over the names of its columns.
+        pairs = graph.to_numpy()
     elif isinstance(graph, Iterable):
         pairs = graph
     else:

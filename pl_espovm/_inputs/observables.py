@@ -141,9 +141,10 @@ def as_observable(observable: Any, wires: Sequence[Hashable]) -> Quantity:
     observable = read_observable(observable)
     check_wire_count("the measured register", len(wires))
     expander = Expander(_places(observable, wires), len(wires))
-    projectors, others = [], []
+    projectors: list[Term] = []
+    others: list[Term] = []
 
-    def spans(op: Any, kind: type) -> bool:
+    def spans(op: Any, kind: Any) -> bool:
         return isinstance(op, kind) and len({expander.index[w] for w in op.wires}) == len(wires)
 
     # Numbers that are not finite are refused once the coefficients are known.

@@ -52,7 +52,10 @@ def _recorded(circuit: Any) -> list[Any]:
                 circuit.func if isinstance(circuit, qml.QNode) else circuit
             )()
     else:
-        raise TypeError(f"qfunc is {brief(circuit)}. Pass a function that applies the gates.")
+        raise TypeError(
+            f"qfunc is {brief(circuit)}. Pass a function that applies the gates, or use "
+            "targets.from_qiskit for a Qiskit circuit."
+        )
     return with_plain_wires(qml.tape.QuantumScript(tape.operations)).operations
 
 

@@ -1,9 +1,8 @@
 """Reading Qiskit's states and operators. Qiskit is imported only once the user has done so."""
 
-import cmath
-import numbers
+import contextlib
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,41 +19,44 @@ from pl_espovm._quantities.target import Target
 _IDLE = ("barrier", "delay")
 
 
-def is_array_state(value: Any) -> bool:
-    """Say whether ``value`` is a ``Statevector`` or a ``DensityMatrix``."""
+def _is(value: Any, kinds: Callable[[Any], Any]) -> bool:
+    """Say whether ``value`` is of one of the classes that ``kinds`` picks from ``quantum_info``."""
     if "qiskit" not in sys.modules:
         return False
-    from qiskit.quantum_info import DensityMatrix, Statevector
+    from qiskit import quantum_info
 
-    return isinstance(value, Statevector | DensityMatrix)
+    return isinstance(value, kinds(quantum_info))
+
+
+def is_array_state(value: Any) -> bool:
+    """Say whether ``value`` is a ``Statevector`` or a ``DensityMatrix``."""
+    return _is(value, lambda info: (info.Statevector, info.DensityMatrix))
 
 
 def is_prepared_state(value: Any) -> bool:
     """Say whether ``value`` is a circuit, a ``Clifford`` or a ``StabilizerState``."""
-    if "qiskit" not in sys.modules:
-        return False
-    from qiskit import QuantumCircuit
-    from qiskit.quantum_info import Clifford, StabilizerState
+    return _is_circuit(value) or _is(value, lambda info: (info.Clifford, info.StabilizerState))
 
-    return isinstance(value, QuantumCircuit | Clifford | StabilizerState)
+
+def _is_circuit(value: Any) -> bool:
+    return "qiskit" in sys.modules and isinstance(value, sys.modules["qiskit"].QuantumCircuit)
 
 
 def is_pauli(value: Any) -> bool:
     """Say whether ``value`` is a ``Pauli``."""
-    if "qiskit" not in sys.modules:
-        return False
-    from qiskit.quantum_info import Pauli
+    return _is(value, lambda info: info.Pauli)
 
-    return isinstance(value, Pauli)
+
+def is_pauli_list(value: Any) -> bool:
+    """Say whether ``value`` is a ``PauliList``, which has a shape but is no array."""
+    return _is(value, lambda info: info.PauliList)
 
 
 def is_operator(value: Any) -> bool:
     """Say whether ``value`` is one of the operators that :func:`read_operator` reads."""
-    if "qiskit" not in sys.modules:
-        return False
-    from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp
-
-    return isinstance(value, Operator | Pauli | SparseObservable | SparsePauliOp)
+    return _is(
+        value, lambda info: (info.Operator, info.Pauli, info.SparseObservable, info.SparsePauliOp)
+    )
 
 
 def read_state(state: Any) -> Target:
@@ -63,13 +65,11 @@ def read_state(state: Any) -> Target:
         _check_qubits(state)
         return read_amplitudes(state.reverse_qargs().data)
     if is_prepared_state(state):
-        from qiskit import QuantumCircuit
-
         read_size(state.num_qubits)
-        if isinstance(state, QuantumCircuit):
+        if _is_circuit(state):
             return _circuit_target(state)
         return _stabilized_by(getattr(state, "clifford", state).to_labels(mode="S"))
-    if hasattr(state, "__len__") and len(state) and all(map(is_pauli, state)):
+    if is_pauli_list(state) or (isinstance(state, list) and state and all(map(is_pauli, state))):
         return _stabilized_by([pauli.to_label() for pauli in state])
     raise TypeError(
         f"from_qiskit was given {brief(state)}. Pass a Statevector, a StabilizerState or a "
@@ -95,13 +95,20 @@ def _circuit_target(circuit: Any) -> Target:
         names = brief([parameter.name for parameter in circuit.parameters])
         raise ValueError(f"the circuit has the free parameters {names}. Use assign_parameters.")
     gates = _unitary_part(circuit)
-    try:
-        clifford = Clifford(gates)
-    except QiskitError:
-        what, remedy = "the target's circuit", "Only a Clifford circuit can be larger."
-        errors.check_size(what, gates.num_qubits, errors.MAX_VECTOR_QUBITS, "qubits", remedy)
-        return read_state(Statevector(gates))
-    return read_state(clifford)
+    # Qiskit rounds a gate to a nearby Clifford, which would turn a small rotation into nothing.
+    turns = [angle / (np.pi / 2) for step in gates.data for angle in _angles(step.operation)]
+    if np.allclose(turns, np.round(turns), rtol=0, atol=1e-6):
+        with contextlib.suppress(QiskitError):
+            return read_state(Clifford(gates))
+    what, remedy = "the target's circuit", "Only a Clifford circuit can be larger."
+    errors.check_size(what, gates.num_qubits, errors.MAX_VECTOR_QUBITS, "qubits", remedy)
+    return read_state(Statevector(gates))
+
+
+def _angles(operation: Any) -> list[complex]:
+    return [
+        complex(p) for p in getattr(operation, "params", ()) if isinstance(p, int | float | complex)
+    ]
 
 
 def _steps(circuit: Any, qubits: Sequence[int]) -> Iterator[tuple[Any, list[int]]]:
@@ -128,8 +135,7 @@ def _unitary_part(circuit: Any) -> Any:
         if name == "measure":
             measured.update(qubits)
         elif is_gate and measured.isdisjoint(qubits):
-            angles = [p for p in getattr(operation, "params", ()) if isinstance(p, numbers.Complex)]
-            if not all(cmath.isfinite(complex(angle)) for angle in angles):
+            if not np.isfinite(_angles(operation)).all():
                 raise ValueError(
                     f"the gate {name} {where} of the target's circuit holds NaN or infinity. "
                     "Check how its parameters were computed."

@@ -12,6 +12,8 @@ from pl_espovm._states.generators import Generators
 from pl_espovm._states.stabilizer import noiseless_generators
 
 STIM_STATES = (stim.Tableau, stim.Circuit, stim.TableauSimulator)
+_RESETS = {"R": "I", "RX": "H", "RY": "SQRT_X_DAG"}
+"""The gate that does to |0⟩ what each reset does."""
 
 
 def read_stim_state(state: Any) -> Target:
@@ -37,8 +39,9 @@ def _unitary_part(circuit: stim.Circuit) -> stim.Circuit:
         elif kind.is_unitary and not conditional and qubits.isdisjoint(measured):
             gates.append(step)
             used |= qubits
-        elif step.name == "R" and qubits.isdisjoint(used | measured):
-            continue
+        elif step.name in _RESETS and qubits.isdisjoint(used | measured):
+            gates.append(_RESETS[step.name], sorted(qubits))
+            used |= set() if step.name == "R" else qubits
         elif kind.is_unitary or kind.is_noisy_gate or kind.is_reset:
             raise ValueError(
                 f"the target's circuit holds {brief(str(step))}, which is noise, a reset or a gate "
