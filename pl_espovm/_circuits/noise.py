@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pl_espovm._circuits.chip import Chip
 from pl_espovm._core.errors import brief, is_real
+from pl_espovm._core.labels import plain_label
 from pl_espovm._kernels.bits import FloatArray
 
 Wires = tuple[Hashable, ...]
@@ -51,7 +52,8 @@ def _pair_rates(name: str, rates: Any) -> Any:
     if not isinstance(rates, Mapping):
         return _rate(name, rates, 1)
     checked: dict[tuple[Hashable, ...], float] = {}
-    for pair, value in rates.items():
+    for key, value in rates.items():
+        pair = plain_label(key)
         if not isinstance(pair, tuple) or len(pair) != 2:
             raise ValueError(
                 f"{name} has the key {brief(pair)}. Use a pair of wires, such as (0, 1)."
@@ -74,7 +76,8 @@ def _flip(name: str, value: Any) -> _Flip:
 
 def _readout_rates(rates: Any) -> Any:
     if isinstance(rates, Mapping):
-        return MappingProxyType({w: _flip(f"readout[{brief(w)}]", v) for w, v in rates.items()})
+        plain = {plain_label(wire): value for wire, value in rates.items()}
+        return MappingProxyType({w: _flip(f"readout[{brief(w)}]", v) for w, v in plain.items()})
     if _is_list(rates):
         return tuple(_flip(f"readout[{k}]", value) for k, value in enumerate(rates))
     return _rate("readout", rates, 0.5)

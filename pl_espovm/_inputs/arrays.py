@@ -14,18 +14,14 @@ from scipy import sparse
 
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import Tensor, complex_copy, from_tensor, is_trainable
+from pl_espovm._inputs.parameters import is_traced
 
 PLAIN_NUMBERS = (int, float, complex, np.number)
 
 
-def is_traced(value: Any) -> bool:
-    """Say whether autograd or JAX is following ``value``."""
-    return qml.math.get_interface(value) in ("autograd", "jax") and qml.math.in_backprop(value)
-
-
 def check_not_traced(value: Any) -> None:
     """Refuse a value whose gradient would silently be lost."""
-    if is_traced(value):
+    if is_traced(value) and not is_trainable(value):
         raise TypeError(
             "a target or an observable is being differentiated by autograd or JAX, "
             "but only torch can do that here. Pass it as a torch tensor."

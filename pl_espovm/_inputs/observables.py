@@ -129,13 +129,6 @@ def _matrix(observable: Any) -> Any:
     raise TypeError(f"the observable is a {kind}, not an operator on qubits. {remedy}")
 
 
-def check_operator(observable: Any) -> None:
-    """Refuse anything but a single PennyLane operator."""
-    if not isinstance(observable, qml.operation.Operator):
-        read_observable(observable)
-        raise TypeError(f"the observable is a {type(observable).__name__}, not an operator.")
-
-
 def as_observable(observable: Any, wires: Sequence[Hashable]) -> Quantity:
     """Return any Hermitian operator or matrix as a quantity on the measured ``wires``."""
     observable = read_observable(observable)

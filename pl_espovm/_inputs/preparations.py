@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import read_amplitudes
-from pl_espovm._inputs.arrays import check_not_traced, to_numpy
+from pl_espovm._inputs.arrays import check_not_traced
 from pl_espovm._inputs.clifford import SILENT, to_stim
 from pl_espovm._inputs.generators import stabilizer_target
+from pl_espovm._inputs.parameters import check_finite, parameters_of
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires, read_register, with_plain_wires
 from pl_espovm._quantities.target import Target
@@ -95,14 +95,9 @@ def _check_gates(tape: Any) -> None:
                 f"the target's circuit holds {op.name} on the wires {brief(list(op.wires))}, but "
                 "a target is pure. Drop it."
             )
-        for value in op.data:
+        for value in parameters_of(op):
             check_not_traced(value)
-            numbers = value.data if qml.math.get_interface(value) == "scipy" else value
-            if not np.isfinite(to_numpy(numbers)).all():
-                raise ValueError(
-                    f"the gate {op.name} on the wires {brief(list(op.wires))} of the target's "
-                    "circuit holds NaN or infinity. Check how its parameters were computed."
-                )
+    check_finite(tape.operations)
     if tape.batch_size is not None:
         raise ValueError(
             f"the target's circuit has a batch of {tape.batch_size} parameters, but a target is "

@@ -14,10 +14,11 @@ from typing import Any, NoReturn
 import pennylane as qml
 
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
-from pl_espovm._core.errors import brief
+from pl_espovm._core.errors import brief, default_order
 from pl_espovm._estimation.estimator import check_control_variate
 from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, read_observable
+from pl_espovm._inputs.order import warn_of_other_order
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._inputs.wires import read_wires
@@ -140,11 +141,12 @@ def fidelity(
 
 
 def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> ShadowMeasurement:
-    """Measure tr(ρO) for a Hermitian PennyLane operator, as a scalar that can be differentiated.
+    """Measure tr(ρO) for a Hermitian operator, as a scalar that can be differentiated.
 
     Args:
         observable: Pauli words, ``Hermitian``, ``Projector``, ``SparseHamiltonian``, or their sums
-            and products. Its wires are the ones measured.
+            and products. Its wires are the ones measured. A matrix, or an operator of Qiskit or
+            Stim, has its qubit k on the wire k.
         mitigate: the noise of the measurement circuit, to be removed.
 
     >>> @espovm.with_shadows(seed=1)
@@ -179,6 +181,17 @@ def shadow(wires: Any = None, *, tailor_to: Any = None) -> ShadowMeasurement:
     if asked is not None and not asked.items:
         raise ValueError("tailor_to is empty. Pass a target or an observable, or leave it out.")
     return _measurement(Request(read_wires(wires), tailor_to=asked))
+
+
+def warn_of_target_orders(tape: Any, device_wires: Any) -> None:
+    """Warn of each target that was built on the wires that it meets, in another order.
+
+    It is for the tape as it was recorded. A transform that moves wires is no cause to warn.
+    """
+    for measurement in tape.measurements:
+        if isinstance(measurement, ShadowMeasurement) and measurement.request.target:
+            wires = measurement.request.wires or device_wires or default_order(tape.wires)
+            warn_of_other_order(measurement.request.target, list(wires))
 
 
 @contextmanager

@@ -31,7 +31,11 @@ from pl_espovm._pennylane.gradients import (
 )
 from pl_espovm._pennylane.grouping import with_named_wires
 from pl_espovm._pennylane.jacobians import Arguments
-from pl_espovm._pennylane.measurements import check_collapses_kept, shadows_expected
+from pl_espovm._pennylane.measurements import (
+    check_collapses_kept,
+    shadows_expected,
+    warn_of_target_orders,
+)
 from pl_espovm._pennylane.memory import Memory
 from pl_espovm._pennylane.shifts import nested
 from pl_espovm._schemes.options import Options, Seed
@@ -216,6 +220,7 @@ class ShadowQNode(qml.QNode):
         needed = any(bound.tape_transform in _READ_THE_WIRES for bound in self.compile_pipeline)
         if needed or not self.device.wires:
             tape = with_named_wires(tape, self.device.wires)
+        warn_of_target_orders(tape, self.device.wires)
         return tape, outputs[0]
 
     @unrecorded()

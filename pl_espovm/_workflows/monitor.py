@@ -13,11 +13,14 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._inputs.asked import read_asked
+from pl_espovm._inputs.observables import is_operator
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io.atomic import replacing
 from pl_espovm._io.storage import PathLike
 from pl_espovm._pennylane.measurements import ShadowMeasurement
+from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 
@@ -52,10 +55,11 @@ class Monitor:
         check_noise("mitigate", mitigate)
         if not callable(collect):
             raise TypeError(f"collect is {brief(collect)}. Pass a QNode that returns a shadow.")
-        if not isinstance(targets, Mapping) or not targets:
+        if not isinstance(targets, Mapping) or is_operator(targets) or not targets:
             raise TypeError(f"targets is {brief(targets)}. Pass a dict like {{'ground': state}}.")
         with no_grad():
-            self._targets = {name: as_target(target) for name, target in targets.items()}
+            asked = read_asked(targets, Target)
+        self._targets: dict[str, Target] = asked.shaped(asked.items)
         self._collect, self._every = collect, checked_integer("every", every)
         self._noise = mitigate
         self._rows: list[dict[str, Any]] = []
