@@ -11,6 +11,7 @@ import pennylane as qml
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import read_device_wires
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.plan import Circuit, circuit_width
 
@@ -64,8 +65,7 @@ class Register:
     def of(cls, scheme: Scheme, busy: Sequence[Hashable], device_wires: Any) -> "Register":
         """Take ancillas from the device's wires that are neither measured nor ``busy``."""
         needed, taken = circuit_width(scheme) - len(scheme.wires), {*scheme.wires, *busy}
-        if device_wires is None:
-            device_wires = itertools.count()
+        device_wires = read_device_wires(device_wires) or itertools.count()
         spare = list(itertools.islice((w for w in device_wires if w not in taken), needed))
         if len(spare) < needed:
             raise ValueError(
