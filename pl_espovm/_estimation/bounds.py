@@ -1,58 +1,73 @@
 """Lower bounds on a fidelity that hold at any number of shots, with no normal approximation."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
-_STAKES = np.array([0.97, 0.85, 0.7, *0.5 ** np.arange(2, 22) ** 0.8 * 1.5])
-_BISECTIONS = 24
-_BINS = 4096
+_STAKE_RATIO = 1.8
+_MOST_RISKED = 0.9
+"""The part of its wealth that the worst possible value may take from a bet."""
 
 
-def betting_bound(values: FloatArray, failure: float) -> float:
-    """Bound the mean of independent non-negative values from below, wrong with chance ``failure``.
+def _log_wealth(values: FloatArray, least: float, stakes: FloatArray, level: float) -> FloatArray:
+    """Return Σ log(1 + λ·(value - guess)) + λ·guess for each stake t, with λ = t/len(values).
 
-    If the mean were at most m, staking a share λ of one's wealth on each ``value/m`` would not make
-    it grow on average, so by Markov's inequality the wealth, averaged over a fixed set of stakes,
-    reaches ``1/failure`` that rarely. The bound is the largest m at which it does (Waudby-Smith
-    and Ramdas, arXiv:2010.09686).
+    A guess is the bound that the values before suggest, so it is fixed when its value is drawn.
     """
-    mean = float(values.mean()) if len(values) else 0.0
-    if mean <= 0:
-        return 0.0
-    # Rounding down is safe, and leaves few distinct values to bet on.
-    width = min(mean, 8 * float(values.std()) or mean) / _BINS
-    levels, counts = np.unique(np.floor(np.maximum(values, 0) / width), return_counts=True)
-    levels *= width
-    low, high = 0.0, mean
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        log_wealth = (np.log1p(_STAKES[:, None] * (levels / middle - 1)) * counts).sum(axis=1)
-        rich = np.logaddexp.reduce(log_wealth) >= np.log(len(_STAKES) / failure)
-        low, high = (middle, high) if rich else (low, middle)
-    return low
+    before = np.cumsum(np.append(0.0, values[:-1])) / np.arange(1, len(values) + 1)
+    before, found = np.minimum(before, 1.0), []  # No part of a fidelity is larger.
+    for stake, rate in zip(stakes, stakes / len(values), strict=True):
+        guesses = np.clip(before - 2 * level / stake, least, least + _MOST_RISKED / rate)
+        found.append(np.log1p(rate * (values - guesses)).sum() + rate * guesses.sum())
+    return np.array(found)
+
+
+def betting_bound(strata: Sequence[tuple[FloatArray, float]], failure: float) -> float:
+    """Bound a sum of means from below, wrong with chance ``failure``.
+
+    Each stratum is given as its independent values and a number that none can fall below. For a
+    mean μ, the factor 1 + λ·(value - guess) averages at most exp(λ·(μ - guess)). So for each stake
+    t, exp(the log wealth of all strata - t·Σμ) averages at most 1, and by Markov's inequality its
+    mean over fixed stakes reaches ``1/failure`` that rarely (compare Waudby-Smith and Ramdas,
+    arXiv:2010.09686). One bet on all strata lets their errors add in squares.
+    """
+    # A stake t lowers the bound by log(1/failure)/t, so one under that log proves nothing.
+    smallest = 1 - np.log(failure)
+    largest = max(smallest, 2 * max(len(values) for values, _ in strata))
+    stakes = np.exp(np.arange(np.log(largest), np.log(smallest) - 1e-9, -np.log(_STAKE_RATIO)))
+    level = np.log(len(stakes) / failure)
+    wealth = np.sum([_log_wealth(*each, stakes, level / len(strata)) for each in strata], axis=0)
+    low, high = ((wealth - level) / stakes).max(), ((wealth + np.log(failure)) / stakes).max()
+    margin = 1e-9 * (1 + abs(low))
+    return float(
+        optimize.brentq(
+            lambda mean: special.logsumexp(wealth - stakes * mean) - level,
+            low - margin,
+            high + margin,
+        )
+    )
 
 
 def lower_bound(estimator: Estimator, record: Record, failure: float) -> float:
-    """Bound a quantity from below, wrong with chance ``failure``. Use no control variate.
+    """Bound a fidelity from below, wrong with chance ``failure``. Use no control variate.
 
-    Each stratum's scores are non-negative once their least possible value is taken off. A fitted
-    model of noise may itself be wrong, so it takes a share of ``failure`` as a normal error does.
+    A fitted model of noise may itself be wrong, so it takes half of ``failure``, as a normal error.
     """
     pairs = zip(estimator.scores, estimator.samples(record), strict=True)
-    needed = [(score.least, sample) for score, sample in pairs if score.spread]
-    if not all(np.isfinite(least) for least, _ in needed):
+    needed = [(sample, score.least) for score, sample in pairs if score.spread]
+    if not all(np.isfinite(least) for _, least in needed):
         raise ValueError(
             "the scores of this shadow have no useful lower limit, as with blocks of a few wires. "
             "Collect with block_size='auto' for a bound."
         )
     model_error = np.sqrt(estimator.mitigation(record).variance)
-    failure /= max(1, len(needed) + bool(model_error))
-    start = estimator.quantity.trace_mean + float(special.ndtri(failure) * model_error)
-    return start + sum(
-        least + (betting_bound(sample.values - least, failure) if sample else 0.0)
-        for least, sample in needed
-    )
+    failure /= 1 + bool(model_error)
+    bound = estimator.quantity.trace_mean + float(special.ndtri(failure) * model_error)
+    strata = [(sample.values, least) for sample, least in needed if sample]
+    bound += sum(least for sample, least in needed if not sample)
+    return bound + (betting_bound(strata, failure) if strata else 0.0)

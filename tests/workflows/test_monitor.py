@@ -6,7 +6,8 @@ import torch
 
 import pl_espovm as espovm
 from pl_espovm._estimation.bounds import betting_bound
-from tests.qnodes import ghz, make
+from tests import reference
+from tests.qnodes import ghz, load_state, make
 
 GHZ = espovm.targets.ghz(4)
 
@@ -73,9 +74,37 @@ def test_well_above_the_threshold_it_fires_at_once_and_follows_the_state():
 
 def test_the_betting_bound_holds_for_very_skewed_values():
     rng = np.random.default_rng(0)
-    bounds = np.array([betting_bound(50.0 * (rng.random(300) < 0.02), 0.1) for _ in range(400)])
+    bounds = np.array(
+        [betting_bound([(50.0 * (rng.random(300) < 0.02), 0)], 0.1) for _ in range(400)]
+    )
     assert np.mean(bounds > 1) <= 0.1
     assert np.median(bounds) > 0.2
+
+
+def test_one_bet_on_several_strata_holds_for_rare_losses_too():
+    rng = np.random.default_rng(0)
+
+    def strata():
+        rare = 1 - 20.0 * (rng.random(400) < 0.005)
+        return [(rare, -19), (rng.uniform(-1, 1, 2000), -1), (1.0 * (rng.random(30) < 0.5), 0)]
+
+    bounds = np.array([betting_bound(strata(), 0.1) for _ in range(400)])
+    assert np.mean(bounds > 1.4) <= 0.1
+    assert np.median(bounds) > 0.7
+
+
+def test_a_tailored_monitor_is_sharp_near_a_peaked_target():
+    """As a molecule's ground state is: one large amplitude, and many small ones."""
+    target, other = (reference.random_state(8, seed, real=True) for seed in (0, 1))
+    target = 0.15 * target + np.eye(256)[3]
+    target /= np.linalg.norm(target)
+    other -= target * (target @ other)
+    state = 0.9988**0.5 * target + 0.0012**0.5 * other / np.linalg.norm(other)
+    collect = make(
+        load_state(state), lambda: espovm.shadow(tailor_to=target), wires=8, shots=20_000
+    )
+    monitors = [espovm.Monitor(collect, {"ground": target}) for _ in range(10)]
+    assert all(monitor.step() and monitor.reached("ground", 0.98) for monitor in monitors)
 
 
 @pytest.mark.parametrize(
