@@ -66,6 +66,11 @@ class _OverlapScore(Score):
         return spread if target.diagonal_range[1] < 1 else 0.0
 
     @property
+    def excess_factor(self) -> float:
+        # The excess comes from products of two words. Both are enlarged, and their product damped.
+        return self.gain
+
+    @property
     def least(self) -> float:
         if self.channel is None:
             return -self.inverse.overlap_scale

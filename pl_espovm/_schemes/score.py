@@ -104,6 +104,11 @@ class Score:
         gains = self.channel.gains(probe.settings, probe.settings.offsets, probe.outcomes)
         return float(np.sqrt(np.square(gains).mean()))
 
+    @property
+    def excess_factor(self) -> float:
+        """Mitigation's factor on what the state adds to the mixed state's mean square score."""
+        return self.gain**2
+
     def moments(self, fidelities: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the mean and the variance of one score without noise.
 
@@ -115,7 +120,11 @@ class Score:
     def variances(self, fidelities: FloatArray) -> FloatArray:
         """Return the variance of one score on the same states, with the noise."""
         mean, variance = self.moments(fidelities)
-        return variance if self.channel is None else self.gain**2 * (variance + mean**2) - mean**2
+        if self.channel is None:
+            return variance
+        mixed = self.moments(np.zeros(1))[1]
+        excess = variance + mean**2 - mixed
+        return self.gain**2 * mixed + self.excess_factor * excess - mean**2
 
     def setting_variances(self, fidelities: FloatArray) -> FloatArray:
         """Bound the part of the variance that more shots of one setting do not lower.
