@@ -54,11 +54,11 @@ def chip_variance(
         "simulate_noise": CHIP,
         "shots_per_setting": each,
     }
-    shots = max(1000, 20 * each) if ensemble == "tailored" else 1000
-    circuit = qnode(prepare, measure, device, shots, **options)
+    shots = 1000 if each > 1 or ensemble == "tailored" else 200
+    circuit = qnode(prepare, measure, device, [shots] * repeats, **options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", espovm.UnderSampledWarning)
-        squares = shots * (np.array([circuit() for _ in range(repeats)]) - 1) ** 2
+        squares = shots * (np.array(circuit()) - 1) ** 2
     return f"{squares.mean():.3g} ± {squares.std() / repeats**0.5:.1g}"
 
 
@@ -73,8 +73,8 @@ def clifford_row(name: str, prepare: Callable, n: int) -> tuple[str, ...]:
             circuit.append({"Hadamard": "H"}.get(op.name, op.name), op.wires.tolist())
     return (
         name,
-        chip_variance(prepare, target, device, "tailored", 2000, 1),
-        chip_variance(prepare, target, device, "auto", 200, 1),
+        chip_variance(prepare, target, device, "tailored", 1000, 1),
+        chip_variance(prepare, target, device, "auto", 100, 1),
         f"{pauli_dfe.of_stabilizers(circuit.to_tableau().to_stabilizers(), READOUT):.3g}",
     )
 
@@ -82,7 +82,7 @@ def clifford_row(name: str, prepare: Callable, n: int) -> tuple[str, ...]:
 def vector_row(name: str, vector: np.ndarray, target: Any = None) -> tuple[str, ...]:
     """Past 12 qubits a mitigated setting is costly to score, so each gets 100 shots."""
     n = len(vector).bit_length() - 1
-    repeats, each = (1000, 1) if n <= 12 else (300, 100)
+    repeats, each = (500, 1) if n <= 12 else (200, 100)
     arguments = loader(vector), vector if target is None else target, n
     return (
         name,
@@ -145,7 +145,7 @@ def hard_states(target: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     yield "hardest", hardest_state(target)
 
 
-def coverage(n: int = 8, repeats: int = 1000) -> Rows:
+def coverage(n: int = 8, repeats: int = 500) -> Rows:
     targets = {
         "GHZ": state_of(partial(ghz, n), n),
         "ring graph": state_of(partial(graph, ring(n)), n),
@@ -158,11 +158,14 @@ def coverage(n: int = 8, repeats: int = 1000) -> Rows:
             for settings in (30, 200):
                 options = {"ensemble": "tailored", "layout": "line", "shots_per_setting": 100}
                 circuit = qnode(
-                    loader(state), partial(espovm.fidelity, target), n, 100 * settings, **options
+                    loader(state),
+                    partial(espovm.fidelity, target),
+                    n,
+                    [100 * settings] * repeats,
+                    **options,
                 )
-                values, low, high = np.array(
-                    [(circuit(), *circuit.estimates.interval()) for _ in range(repeats)]
-                ).T
+                values = np.array(circuit())
+                low, high = np.array([each.interval() for each in circuit.estimates]).T
                 cells.append(f"{np.mean((low <= exact) & (exact <= high)):.1%} at {settings}")
             width = np.mean(high - low) / 2 / np.quantile(np.abs(values - exact), 0.95)
             yield (
