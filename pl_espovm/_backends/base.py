@@ -36,6 +36,8 @@ class Backend(ABC):
 
     def __init__(self, device: Any, transforms: Sequence[Any] = ()) -> None:
         self.device, self.transforms = device, list(transforms)
+        self.defers = False
+        """Whether the user has asked for mid-circuit measurements to be deferred."""
 
     @property
     @abstractmethod
@@ -100,6 +102,19 @@ class Backend(ABC):
 
     def keep_to(self, qubits: list[int]) -> None:
         """Go on with the :attr:`qubits` that a checkpointed run began on."""
+        return
+
+    @property
+    def measures_mid_circuit(self) -> bool:
+        """Whether mid-circuit measurements and conditions go to the device as they are."""
+        return not self.defers and not self.noise_transforms() and self.has_control_flow()
+
+    def has_control_flow(self) -> bool:
+        """Say whether the device can measure, reset and branch within a circuit."""
+        return False
+
+    def check_deferring(self) -> None:
+        """Refuse to defer measurements where that would drop noise that the user has set up."""
         return
 
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:

@@ -9,12 +9,14 @@ from typing import Any
 from pl_espovm._backends.base import Backend, Execution
 from pl_espovm._backends.checkpoint import Checkpoint
 from pl_espovm._backends.checkpoint_v1 import OldRun
+from pl_espovm._backends.dynamic import Fitted, fitted, without_control_flow
 from pl_espovm._backends.jobs import Job, Limits, Part
 from pl_espovm._backends.journal import Entry, Journal, widened
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.packing import unpack
+from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.base import Scheme
@@ -44,19 +46,37 @@ class CircuitSampler:
         return self.backend.limits if self.backend.limits.jobs_are_dear else None
 
     def check(self, scheme: Scheme, preparation: Any) -> None:
-        self._register(scheme, preparation)
+        if is_dynamic(preparation.operations) and not self.backend.measures_mid_circuit:
+            self.backend.check_deferring()
+        self._register(scheme, self._fitted(scheme, preparation))
 
-    def _register(self, scheme: Scheme, preparation: Any) -> Wires:
-        return Register.of(scheme, preparation.op_wires, self.backend.device.wires).wires
+    def _fitted(self, scheme: Scheme, preparation: Any) -> Fitted:
+        backend = self.backend
+        return fitted(preparation, scheme.wires, backend.device.wires, backend.measures_mid_circuit)
+
+    def _register(self, scheme: Scheme, fit: Fitted) -> Wires:
+        """Return the wires that are read: the scheme's, and then those that post-select."""
+        busy = [*fit.tape.op_wires, *fit.required]
+        return (*Register.of(scheme, busy, self.backend.device.wires).wires, *fit.required)
 
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
         if not orders:
             return []
-        registers = [self._register(order.scheme, order.preparations[0]) for order in orders]
-        pairs = list(zip(orders, registers, strict=True))
+        static = [not is_dynamic(order.preparations[0].operations) for order in orders]
+        fits = [[self._fitted(o.scheme, tape) for tape in o.preparations] for o in orders]
+        pairs = [
+            (
+                order._replace(preparations=[fit.tape for fit in own]),
+                self._register(order.scheme, own[0]),
+            )
+            for order, own in zip(orders, fits, strict=True)
+        ]
         journal = self.checkpoint.open(lambda: [self._definition(*pair) for pair in pairs])
         take, each = self.checkpoint.old_runs.take, self.options.shots_per_setting
-        old = [take(self.backend, *pair, each) if journal.is_new else None for pair in pairs]
+        old = [
+            take(self.backend, *pair, each) if journal.is_new and known else None
+            for pair, known in zip(pairs, static, strict=True)
+        ]
         drawn = [Plan.draw(order.scheme, order.sizes, order.rng) for order in orders]
         drawn = [run.plan if run else plan for run, plan in zip(old, drawn, strict=True)]
         plans = journal.keep(drawn, partial(plan_document, "checkpoint"), read_plan)
@@ -73,21 +93,22 @@ class CircuitSampler:
             executions, orders[0].rng, journal, self.options.runner.progress
         )
         return [
-            _records(plan, span, len(order.preparations), bits_of)
-            for plan, span, order in zip(plans, spans, orders, strict=True)
+            _records(plan, span, own, bits_of)
+            for plan, span, own in zip(plans, spans, fits, strict=True)
         ]
 
     def _definition(self, order: Order, wires: Wires) -> list[Any]:
-        fingerprint = self.backend.fingerprint(order.preparations, wires)
-        return [fingerprint, wires, order.scheme, order.sizes]
+        tapes, flows = zip(*map(without_control_flow, order.preparations), strict=True)
+        definition = [self.backend.fingerprint(tapes, wires), wires, order.scheme, order.sizes]
+        return [*definition, flows] if any(flows) else definition
 
 
 def _records(
-    plan: Plan, span: range, preparations: int, bits_of: Callable[[int], ByteArray]
+    plan: Plan, span: range, fits: Sequence[Fitted], bits_of: Callable[[int], ByteArray]
 ) -> Iterator[Record]:
-    size = len(span) // preparations
-    for start in span[::size]:
-        yield plan.read(map(bits_of, range(start, start + size)))
+    size = len(span) // len(fits)
+    for start, fit in zip(span[::size], fits, strict=True):
+        yield plan.read(fit.passing(bits_of(index)) for index in range(start, start + size))
 
 
 def _take_over(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 
 from pl_espovm._backends.base import Backend, Execution
 from pl_espovm._backends.capacity import check_capacity
@@ -34,6 +35,10 @@ class GenericBackend(Backend):
         # PennyLane has no way to ask a device for its options. Plugins mostly use these names.
         options = {name: getattr(self.device, name, None) for name in _USUAL_OPTIONS}
         return {name: value for name, value in options.items() if isinstance(value, str | type)}
+
+    def has_control_flow(self) -> bool:
+        declared = getattr(self.device.capabilities, "supported_mcm_methods", ())
+        return "one-shot" in declared or isinstance(self.device, qml.devices.DefaultQubit)
 
     def compile(self, executions: Sequence[Execution]) -> Sequence[Execution]:
         return executions

@@ -96,6 +96,15 @@ class QiskitSimulator(GenericBackend):
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
         return [qml.Barrier(list(wires))]
 
+    def check_deferring(self) -> None:
+        model = self.device.backend.options.get("noise_model")
+        if not self.defers and {"measure", "reset"} & {*getattr(model, "noise_instructions", ())}:
+            raise ValueError(
+                f"the plugin's {self.device.name} cannot measure within a circuit, so the noise "
+                "model's errors of readout and reset would miss the feed-forward. Use "
+                "qiskit.remote with the same simulator as backend=, or pass mcm_method='deferred'."
+            )
+
     def check_exact(self) -> None:
         names = self.device.backend_name, self.device.backend.options.get("method") or ""
         if not any("statevector" in name or "unitary" in name for name in names):
@@ -184,6 +193,9 @@ class QiskitRemote(Backend):
 
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
         return [qml.Barrier(list(wires))]
+
+    def has_control_flow(self) -> bool:
+        return self._compiler.has_control_flow
 
     def check_exact(self) -> None:
         raise _no_exact_values(self.device)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import pennylane as qml
 
 from pl_espovm._backends.base import Backend
 from pl_espovm._backends.capacity import check_capacity
+from pl_espovm._backends.dynamic import fitted
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
 from pl_espovm._inputs.clifford import to_stim
-from pl_espovm._inputs.wires import read_device_wires
+from pl_espovm._inputs.dynamic import is_dynamic, postselects
+from pl_espovm._inputs.parameters import BASIC_GATES
+from pl_espovm._inputs.wires import read_device_wires, with_device_labels
 from pl_espovm._states.base import State
 from pl_espovm._states.dense import DenseState
 from pl_espovm._states.stabilizer import StabilizerState
@@ -20,6 +24,8 @@ from pl_espovm._states.stabilizer import StabilizerState
 _Reader = Callable[[Backend, Sequence[Any], Wires], Iterator[State]]
 
 _AMPLITUDES_AT_ONCE = 1 << 18
+_NEVER = 1e-14
+_CONFIG = qml.devices.ExecutionConfig()
 
 
 def _simulate(
@@ -28,9 +34,28 @@ def _simulate(
     """Yield each circuit's result, of ``size`` amplitudes, with few in memory at once."""
     tapes = [qml.tape.QuantumScript(operations, [measurement]) for operations in circuits]
     check_capacity(backend.device, tapes)
+    run = (
+        partial(_unprocessed, backend.device) if _needs_nothing(backend, tapes) else backend.execute
+    )
     step = max(1, _AMPLITUDES_AT_ONCE // size)
     for start in range(0, len(tapes), step):
-        yield from map(np.asarray, backend.execute(tapes[start : start + step]))
+        yield from map(np.asarray, run(tapes[start : start + step]))
+
+
+def _needs_nothing(backend: Backend, tapes: Sequence[Any]) -> bool:
+    """Say whether PennyLane's preprocessing would leave the gates as they are."""
+    device = backend.device
+    if _readers().get(type(device)) is not _vectors or backend.transforms or not device.wires:
+        return False
+    return all(type(op) in BASIC_GATES for tape in tapes for op in tape.operations)
+
+
+def _unprocessed(device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
+    """Ask for states directly. On a few qubits, preprocessing takes longer than simulating."""
+    state = [qml.measurements.StateMP(wires=device.wires)]
+    return device.execute(
+        [with_device_labels(tape, device).copy(measurements=state) for tape in tapes], _CONFIG
+    )
 
 
 def _measured_first(preparation: Any, wires: Wires) -> dict[Any, int]:
@@ -110,6 +135,8 @@ def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
     A subclass is not known, and a device under a noise transform is a subclass.
     """
     reader = _readers().get(type(device))
+    if reader is _tableaus and postselects(preparation.operations):
+        return False
     if reader is _tableaus and preparation.num_preps:
         # The device finds a tableau for a vector of amplitudes, where gates would not show one.
         return to_stim(preparation.operations, _measured_first(preparation, ())) is not None
@@ -118,6 +145,35 @@ def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
 
 def read_states(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
     """Yield the state of ``wires`` after each preparation, on any simulator that gives states."""
-    known = (read for kind, read in _readers().items() if isinstance(backend.device, kind))
-    reader = next(known, _vectors)
-    return reader(backend, preparations, wires)
+    return (state for state, _ in read_selected(backend, preparations, wires))
+
+
+def read_selected(
+    backend: Backend, preparations: Sequence[Any], wires: Wires
+) -> Iterator[tuple[State, float]]:
+    """Yield each state with the chance that a shot passes the preparation's post-selection."""
+    device = backend.device
+    reader = next((read for kind, read in _readers().items() if isinstance(device, kind)), _vectors)
+    if not is_dynamic(preparations[0].operations):
+        return ((state, 1.0) for state in reader(backend, preparations, wires))
+    if type(device) in _readers() and not backend.transforms:
+        # The outcomes are held on further wires, which a simulator need not have declared.
+        backend = type(backend)(type(device)())
+        backend.device.tracker = device.tracker
+    fits = [fitted(tape, wires, backend.device.wires, native=False) for tape in preparations]
+    required = fits[0].required
+    states = reader(backend, [fit.tape for fit in fits], (*required, *wires))
+    return (_selected(state, list(required.values())) for state in states)
+
+
+def _selected(state: State, bits: Sequence[int]) -> tuple[State, float]:
+    """Return the state of the other wires, given that the first ones read ``bits``."""
+    if not bits:
+        return state, 1.0
+    if not isinstance(state, DenseState):
+        raise ValueError("this device has no exact value after post-selection. Give it shots=.")
+    index = int("".join(map(str, bits)), 2)
+    vectors = state.vectors.reshape(len(state.vectors), 2 ** len(bits), -1)[:, index]
+    if (chance := float(np.linalg.norm(vectors) ** 2)) < _NEVER:
+        raise ValueError("the outcome that the circuit post-selects never occurs. Select another.")
+    return DenseState(vectors / np.sqrt(chance)), chance

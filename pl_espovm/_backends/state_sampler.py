@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._backends.base import Backend
+from pl_espovm._backends.dynamic import thinned
 from pl_espovm._backends.sampler import Order
-from pl_espovm._backends.simulators import is_noiseless_simulator, read_states
+from pl_espovm._backends.simulators import is_noiseless_simulator, read_selected
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -43,12 +44,13 @@ class StateSampler:
 
     def _records(self, order: Order) -> Iterator[Record]:
         scheme, sizes, preparations, rng = order
-        states, plan = read_states(self.backend, preparations, scheme.wires), None
-        for state in states:
+        states, plan = read_selected(self.backend, preparations, scheme.wires), None
+        for state, chance in states:
             # A state that is too large is refused before the settings take any memory.
             plan = plan or Plan.draw(scheme, sizes, rng)
             self.backend.track(shots=sum(size.num_shots for size in sizes))
-            yield Record(scheme, tuple(self._snapshots(state, plan, rng)), (plan.name,))
+            kept = plan if chance == 1 else thinned(plan, chance, rng)
+            yield Record(scheme, tuple(self._snapshots(state, kept, rng)), (plan.name,))
 
     def _snapshots(self, state: State, plan: Plan, rng: np.random.Generator) -> Iterator[Snapshots]:
         frames, rotated = None, state

@@ -6,8 +6,9 @@ all circuits have the same preparation, and a calibration runs the very gates th
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ import rustworkx
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import ParameterVector
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, Target
 
@@ -26,6 +28,7 @@ from pl_espovm._circuits.chip import Chip
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief, warn
+from pl_espovm._inputs.dynamic import outcomes_of
 from pl_espovm._inputs.wires import read_wires
 
 _SILENT = (qml.GlobalPhase, qml.Identity, qml.Barrier)
@@ -73,7 +76,10 @@ class Program(NamedTuple):
         whole = QuantumCircuit(
             QuantumRegister(self.chip_width, "q"), ClassicalRegister(self.width, "c")
         )
-        whole.compose(self.preparation.circuit, self.preparation.qubits, inplace=True, copy=False)
+        for register in self.preparation.circuit.cregs:
+            whole.add_register(register)
+        first, bits = self.preparation, self.preparation.circuit.clbits
+        whole.compose(first.circuit, first.qubits, bits, inplace=True, copy=False)
         whole.barrier(self.preparation.qubits)
         whole.compose(self.measurement.circuit, self.measurement.qubits, inplace=True, copy=False)
         return whole
@@ -85,6 +91,8 @@ class _Step(NamedTuple):
     name: str
     wires: Wires
     parameters: tuple[Any, ...]
+    outcomes: tuple[tuple[str, int], ...] = ()
+    """The mid-circuit measurements, by name, and the bits on which the gate is conditional."""
 
 
 class Compiler:
@@ -105,6 +113,10 @@ class Compiler:
             self._target = Target.from_configuration([*{*names, "measure"}], size, couplings)
         self.chip = Chip.of(self._target)
 
+    @property
+    def has_control_flow(self) -> bool:
+        return {"if_else", "reset"} <= {*self._target.operation_names}
+
     def placement(self, ops: Sequence[Any], wires: Wires) -> list[int]:
         """Choose a physical qubit for each wire of a device whose first circuit this is."""
         count = len(self._wires)
@@ -119,7 +131,8 @@ class Compiler:
         if not self.chip.gates:
             return list(range(count))
         if self._options.get("layout_method"):
-            circuit = _circuit(self._steps(self._backend.lowered(ops, wires)), self._wires, count)
+            steps = [step for op in ops for step in self._steps_of(op, wires)]
+            circuit = _circuit(steps, self._wires, count)
             placed = transpile(circuit, self._machine, **{"seed_transpiler": 0} | self._options)
             return placed.layout.initial_index_layout(filter_ancillas=True)
         if len(path := self.chip.path(count)) == count:
@@ -168,6 +181,17 @@ class Compiler:
     def _steps(self, ops: Sequence[Any]) -> list[_Step]:
         return [_Step(op.name, tuple(op.wires), _hashable(op.data)) for op in ops if _acts(op)]
 
+    def _steps_of(self, op: Any, wires: Wires) -> list[_Step]:
+        """Return one operation of a preparation in gates that Qiskit knows."""
+        if isinstance(op, qml.ops.MidMeasure):
+            measure = _Step("measure", tuple(op.wires), (op.meas_uid,))
+            return [measure, _Step("reset", tuple(op.wires), ())] if op.reset else [measure]
+        if isinstance(op, qml.ops.Conditional):
+            steps = self._steps_of(op.base, wires)
+            return [step._replace(outcomes=outcomes_of(op)) for step in steps]
+        known = op.name in QISKIT_OPERATION_MAP
+        return self._steps([op] if known else self._backend.lowered([op], wires))
+
     def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[_Step, ...], list[float]]:
         """Leave trainable angles open, so that every shift of a gradient has the same gates."""
         # A chip's rzz takes only some angles, which the transpiler must see to fold them.
@@ -175,8 +199,7 @@ class Compiler:
         steps, angles, start = [], [], 0
         for op in tape.operations:
             is_open = not trainable.isdisjoint(range(start, start := start + len(op.data)))
-            parts = [op] if op.name in QISKIT_OPERATION_MAP else self._backend.lowered([op], wires)
-            for step in self._steps(parts):
+            for step in self._steps_of(op, wires):
                 if is_open and all(isinstance(value, float) for value in step.parameters):
                     angles += step.parameters
                     step = step._replace(parameters=(None,) * len(step.parameters))
@@ -193,7 +216,8 @@ class Compiler:
         compiled.compose(self._swaps_back(compiled, len(used), qubits, target), inplace=True)
         if self._is_routed(circuit, qubits):
             level = self._options.get("optimization_level")
-            unrouted = transpile(circuit, basis_gates=["u", "cz"], optimization_level=level)
+            gates = ["u", "cz", "if_else", "reset"]
+            unrouted = transpile(circuit, basis_gates=gates, optimization_level=level)
             growth.note("the preparation", unrouted, compiled)
         return _Piece(compiled, qubits)
 
@@ -289,21 +313,40 @@ def _circuit(
     circuit, index = QuantumCircuit(width), {wire: k for k, wire in enumerate(wires)}
     count = sum(value is None for step in steps for value in step.parameters)
     free: Iterator[Any] = iter(ParameterVector("angle", count))
+    names = [step.parameters[0] for step in steps if step.name == "measure"]
+    if names:
+        circuit.add_register(ClassicalRegister(len(names), "mid"))
+    bits = dict(zip(names, circuit.clbits, strict=True))
     for step in steps:
         qubits = step.qubits if isinstance(step, Gate) else [index[wire] for wire in step.wires]
         if step.name.lower() == "barrier":
             circuit.barrier(qubits or range(len(wires)))
-        elif isinstance(step, Gate):
+        elif isinstance(step, Gate) or step.name == "reset":
             getattr(circuit, step.name)(*step.parameters, *qubits)
-        elif step.name in ("QubitUnitary", "StatePrep"):
-            # Qiskit's first qubit is an array's least significant, and PennyLane's its most.
-            circuit.append(
-                QISKIT_OPERATION_MAP[step.name](np.array(*step.parameters)), qubits[::-1]
-            )
+        elif step.name == "measure":
+            circuit.measure(qubits[0], bits[step.parameters[0]])
         else:
-            values = [next(free) if value is None else value for value in step.parameters]
-            circuit.append(QISKIT_OPERATION_MAP[step.name](*values), qubits)
+            tests = [(bits[name], bit) for name, bit in step.outcomes]
+            with circuit.if_test(_all_of(tests)) if tests else nullcontext():
+                _append(circuit, step, qubits, free)
     return circuit
+
+
+def _all_of(tests: Sequence[tuple[Any, int]]) -> Any:
+    """Return the condition that each classical bit has its value. IBM takes no nested ``if``."""
+    if len(tests) == 1:
+        return tests[0]
+    terms = [expr.lift(bit) if value else expr.logic_not(bit) for bit, value in tests]
+    return reduce(expr.logic_and, terms)
+
+
+def _append(circuit: Any, step: _Step, qubits: Sequence[int], free: Iterator[Any]) -> None:
+    if step.name in ("QubitUnitary", "StatePrep"):
+        # Qiskit's first qubit is an array's least significant, and PennyLane's its most.
+        circuit.append(QISKIT_OPERATION_MAP[step.name](np.array(*step.parameters)), qubits[::-1])
+    else:
+        values = [next(free) if value is None else value for value in step.parameters]
+        circuit.append(QISKIT_OPERATION_MAP[step.name](*values), qubits)
 
 
 def _bound(template: _Piece, angles: Sequence[float]) -> _Piece:

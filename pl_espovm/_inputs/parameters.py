@@ -2,6 +2,7 @@
 
 import cmath
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -13,13 +14,25 @@ from scipy import sparse
 from pl_espovm._core.errors import listed
 from pl_espovm._core.tensors import is_trainable
 
+BASIC_GATES = frozenset(
+    getattr(qml, name)
+    for names in (
+        "X Y Z Hadamard S T SX CNOT CY CZ SWAP Toffoli RX RY RZ Rot PhaseShift CRX CRY CRZ",
+        "ControlledPhaseShift IsingXX IsingXY IsingYY IsingZZ SingleExcitation DoubleExcitation",
+    )
+    for name in names.split()
+)
+"""Gates whose parameters are all in ``op.data``, and that every simulator runs as they are."""
+
 
 def parameters_of(item: Any) -> Iterator[Any]:
     """Yield the numbers and arrays of a gate, some of them twice.
 
     ``op.data`` is not all of them: it lacks an exponent, and the coefficients of an ``Evolution``.
     """
-    if isinstance(item, qml.operation.Operator):
+    if type(item) in BASIC_GATES:
+        yield from item.data
+    elif isinstance(item, qml.operation.Operator):
         for part in (*item.data, *item.hyperparameters.values()):
             yield from parameters_of(part)
     elif isinstance(item, list | tuple):
@@ -31,14 +44,19 @@ def parameters_of(item: Any) -> Iterator[Any]:
 
 def is_traced(value: Any) -> bool:
     """Say whether torch, autograd or JAX is now recording what is done with ``value``."""
-    if qml.math.get_interface(value) in ("autograd", "jax"):
+    if not isinstance(value, float) and qml.math.get_interface(value) in ("autograd", "jax"):
         return bool(qml.math.in_backprop(value))
     return is_trainable(value)
 
 
+def is_numpy(value: Any) -> bool:
+    """Say whether ``value`` is a plain number or array, and no tensor of a framework."""
+    return isinstance(value, float) or qml.math.get_interface(value) == "numpy"
+
+
 def is_symbolic(value: Any) -> bool:
     """Say whether ``value`` has no one value yet, as under ``jax.jit`` and ``jax.vmap``."""
-    return bool(qml.math.get_interface(value) == "jax" and qml.math.is_abstract(value))
+    return "jax" in sys.modules and bool(qml.math.is_abstract(value))
 
 
 def plain(value: Any) -> Any:
@@ -53,7 +71,7 @@ def taken_apart(op: Any) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
     those of a user's own that are no proper pytrees.
     """
     bind = partial(qml.ops.functions.bind_new_parameters, op)
-    if not op.hyperparameters:
+    if type(op) in BASIC_GATES or not op.hyperparameters:
         return op.data, bind
     leaves, structure = qml.pytrees.flatten(op)
 
@@ -68,8 +86,10 @@ def taken_apart(op: Any) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
 
 def detached(op: Any) -> Any:
     """Return the gate with NumPy parameters. It is the same object if it has no others."""
-    if all(qml.math.get_interface(value) == "numpy" for value in parameters_of(op)):
+    if all(map(is_numpy, parameters_of(op))):
         return op
+    if isinstance(op, qml.ops.Conditional):
+        return qml.ops.Conditional(op.meas_val, detached(op.base))
     values, rebuild = taken_apart(op)
     return rebuild(qml.math.unwrap(list(map(qml.math.detach, values))))
 

@@ -8,6 +8,7 @@ import pennylane as qml
 
 from pl_espovm._backends.base import Backend
 from pl_espovm._circuits.noise import Wires
+from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._pennylane.differentiable import Rewriter
 from pl_espovm._pennylane.evaluation import Evaluation
@@ -34,9 +35,12 @@ def bind(
     check_finite(tape.operations)
     _check_optimiser(tape)
     # Parameter shift refuses broadcast parameters, so they are split ahead of it.
-    tapes, stack = qml.transforms.broadcast_expand(tape)
+    tapes, stack = qml.transforms.broadcast_expand.tape_transform(tape)
     first = Evaluation(tapes[0], backend, memory)
     wires = {place: group.wires for group in first.groups for place in group.requests}
+    if is_dynamic(tape.operations):
+        # PennyLane skips the shifts of a gate from which no wire leads to a measurement.
+        wires = dict.fromkeys(wires, tuple(tape.wires))
 
     def bound(single: Any) -> Any:
         evaluation = copy.copy(first)

@@ -71,15 +71,19 @@ class ShadowDevice(qml.devices.Device):
         config = execution_config or qml.devices.ExecutionConfig()
         parts = list(map(self._split, circuits))
         tapes = [runnable(tape) for batch, _ in parts for tape in batch]
-        evaluations = evaluations_of(tapes)
         if config.interface is qml.math.Interface.JAX_JIT:  # Only now are the numbers known.
             for tape in tapes:
                 check_finite(tape.operations)
-        with self.memory.attempt(next((each.start for each in evaluations), None)):
-            others = self._run_others(tapes, config)
-            ours = self._run_shadows(tapes, evaluations)
-        results = map(_merge, tapes, ours, others)
+        results = iter(self.run(tapes, vars(config.mcm_config)))
         return tuple(stack([next(results) for _ in batch]) for batch, stack in parts)
+
+    def run(self, tapes: Sequence[Any], mcm_options: dict[str, Any]) -> list[Any]:
+        """Return the results of bound tapes that hold plain numbers and real gates."""
+        evaluations = evaluations_of(tapes)
+        with self.memory.attempt(next((each.start for each in evaluations), None)):
+            others = self._run_others(tapes, mcm_options)
+            ours = self._run_shadows(tapes, evaluations)
+        return list(map(_merge, tapes, ours, others))
 
     def _split(self, tape: Any) -> Any:
         # Some optimisers, such as QNSPSA, build the QNode's tapes and run them themselves.
@@ -104,7 +108,9 @@ class ShadowDevice(qml.devices.Device):
                 results[index] = answer
         return results
 
-    def _run_others(self, tapes: Sequence[Any], config: Any) -> list[list[Sequence[Any]]]:
+    def _run_others(
+        self, tapes: Sequence[Any], options: dict[str, Any]
+    ) -> list[list[Sequence[Any]]]:
         """Run PennyLane's measurements. Some devices take no shot vector, so it is expanded."""
         parts = []
         for tape in tapes:
@@ -114,7 +120,7 @@ class ShadowDevice(qml.devices.Device):
         if not any(parts):
             return parts
         batch = [tape for part in parts for tape in part]
-        results = iter(self.backend.run(batch, self.memory.rng, **vars(config.mcm_config)))
+        results = iter(self.backend.run(batch, self.memory.rng, **options))
         return [
             [next(results) if len(tape.measurements) > 1 else [next(results)] for tape in part]
             for part in parts

@@ -103,6 +103,9 @@ class Rewriter:
         if not self._trains(op):
             # PennyLane would shift every constant that is a tensor of qml.numpy.
             return [detached(op) if qml.math.get_interface(*op.data) == "autograd" else op]
+        if isinstance(op, qml.ops.Conditional):
+            parts = self._rewritten(op.base)
+            return parts and [self._conditional(op.meas_val, part) for part in parts]
         ways = [self._as_it_is, self._as_rotations, self._decomposed, self._by_frequencies]
         if self.order == 1:
             ways += [self._by_amplitudes, self._by_tangents, self._by_action]
@@ -115,6 +118,26 @@ class Rewriter:
                 return None
             rewritten += gates
         return rewritten
+
+    def _conditional(self, condition: Any, op: Any) -> Any:
+        """Put a rewritten gate under a condition. Its shift rule holds there too."""
+        if not self._trains(op):
+            return qml.ops.Conditional(condition, op)
+        inner = op if isinstance(op, StandIn) else self._with_own_rules(op)
+
+        def gates(*values: Any) -> list[Any]:
+            made = inner.hyperparameters["gates"](*values)
+            return [qml.ops.Conditional(condition, gate) for gate in made]
+
+        return StandIn(*inner.data, wires=op.wires, **inner.hyperparameters | {"gates": gates})
+
+    def _with_own_rules(self, op: Any) -> StandIn:
+        rules = [
+            (op.grad_recipe and op.grad_recipe[k]) or rule_for_frequencies(_frequencies(op, k))
+            for k, value in enumerate(op.data)
+            if self.trained(value)
+        ]
+        return self._stand_in(op, lambda *_: rules)
 
     def _as_it_is(self, op: Any) -> list[Any] | None:
         """Keep a gate whose own rule is right."""
@@ -242,6 +265,8 @@ class Rewriter:
         def refuse(*_: Any) -> NoReturn:
             raise no_derivative(gate_name(op), self.order)
 
+        if isinstance(op, qml.ops.Conditional):
+            return self._conditional(op.meas_val, self._refused(op.base))
         stand_in = self._stand_in(op, refuse)
         return stand_in if stand_in.data else refuse()
 

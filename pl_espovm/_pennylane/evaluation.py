@@ -14,6 +14,7 @@ from pl_espovm._backends.simulators import read_states
 from pl_espovm._core.progress import watched
 from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._inputs.wires import read_device_wires
 from pl_espovm._pennylane.grouping import Group, group_measurements
 from pl_espovm._pennylane.memory import Memory
@@ -91,7 +92,7 @@ class Evaluation:
         for record in records:
             shadow = Shadow(record, progress=self.options.runner.progress)
             yield dict.fromkeys(group.requests, shadow) | {
-                place: Estimate(*estimator.estimate(record))
+                place: Estimate(*estimator.estimate(record), num_shots=record.num_shots)
                 for place, estimator in group.estimators.items()
             }
 
@@ -149,7 +150,7 @@ def _sampled(
     heard: set[Hashable] = set()
     for sampler, own in queues.values():
         for part, records in zip(own, sampler.collect([part.order for part in own]), strict=True):
-            task, noisy = tasks[part.task], _with_noise(records, part)
+            task, noisy = tasks[part.task], _with_noise(_passed(records, part), part)
             yield part, task.evaluation.lessons.learning(part.group, task.shifted, noisy, heard)
 
 
@@ -183,6 +184,18 @@ def _parts(
             for entry, count in enumerate(shots):
                 left = count - spent.get((number, group, entry), 0)
                 yield _part(number, task, group, entry, indices, left, rng)
+
+
+def _passed(records: Iterator[Record], part: Part) -> Iterator[Record]:
+    """Check again what post-selection has left of the shots."""
+    selects = postselects(part.order.preparations[0].operations)
+    for record in records:
+        if selects and not record.num_shots:
+            shots = sum(size.num_shots for size in part.order.sizes)
+            raise ValueError(f"none of {shots:,} shots passed the post-selection. Use more shots.")
+        for estimator in part.group.estimators.values() if selects else ():
+            estimator.check(record.settings)
+        yield record
 
 
 def _with_noise(records: Iterator[Record], part: Part) -> Iterator[Record]:

@@ -6,6 +6,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_espovm._core.errors import brief
+from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._pennylane.budget import Budget
 from pl_espovm._pennylane.differentiable import StandIn, no_derivative
@@ -46,6 +47,8 @@ def gradient_transform(diff_method: Any, order: int, budget: Budget | None) -> A
     @unrecorded()
     def shifted(tape: Any, **options: Any) -> tuple[Sequence[Any], Callable[[Any], Any]]:
         check_rules(tape, order)
+        if method is _SHIFT:
+            check_linear(tape)
         defaults = _STEPS.get(method.tape_transform, {}) if tape.shots else {}
         if budget is None or not tape.shots:
             return method.tape_transform(tape, **defaults | options)
@@ -61,6 +64,7 @@ def shift_rule(tape: Any, diff_method: Any, options: dict[str, Any]) -> tuple[An
             f"diff_method is {diff_method!r}, whose bias or random directions no error bar would "
             "show. Use 'parameter-shift'."
         )
+    check_linear(tape)
     return (
         _SHIFT.tape_transform(tape, **_unbatched(options)) if tape.trainable_params else ([], None)
     )
@@ -68,6 +72,15 @@ def shift_rule(tape: Any, diff_method: Any, options: dict[str, Any]) -> tuple[An
 
 def _unbatched(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name != "broadcast"}
+
+
+def check_linear(tape: Any) -> None:
+    """Refuse a shift rule after post-selection, which makes a result a ratio of two others."""
+    if tape.trainable_params and postselects(tape.operations):
+        raise ValueError(
+            "the circuit post-selects, so a parameter shift would give a wrong gradient. Use "
+            "diff_method='finite-diff' or 'spsa', or leave postselect= out."
+        )
 
 
 def check_rules(tape: Any, order: int = 1) -> None:
@@ -81,11 +94,13 @@ def check_rules(tape: Any, order: int = 1) -> None:
             raise no_derivative(op.hyperparameters["origin"], order)
 
 
-def derivative_order(bound: Any, has_shots: bool) -> int:
+def derivative_order(bound: Any, tape: Any) -> int:
     """Return which derivative a QNode's final transform takes, or 0. Refuse one that is wrong."""
     if bound.tape_transform is qml.gradients.hadamard_grad.tape_transform:
         check_diff_method("hadamard")
-    if has_shots and bound.tape_transform in _STEPS and "h" not in bound.kwargs:
+    if bound.tape_transform in _ORDERS.keys() - _STEPS.keys():
+        check_linear(tape)
+    if tape.shots and bound.tape_transform in _STEPS and "h" not in bound.kwargs:
         raise ValueError(
             f"{bound.tape_transform.__name__} has no step h, and its default would divide shot "
             "noise by 1e-5 or less. Pass h=0.1, or use parameter shift."

@@ -6,14 +6,13 @@ from functools import cached_property
 from itertools import chain
 from typing import Any
 
-import pennylane as qml
-
 from pl_espovm._backends.jobs import Limits
 from pl_espovm._circuits.noise import MeasurementNoise, Wires
 from pl_espovm._core.errors import brief, check_wire_count, default_order
 from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._inputs.dynamic import check_dynamic
 from pl_espovm._inputs.observables import Observable, as_observable
-from pl_espovm._inputs.parameters import gate_name
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
@@ -192,7 +191,7 @@ def _join(groups: dict[Wires, Group], observable: Group) -> bool:
     return one_block
 
 
-@qml.QueuingManager.stop_recording()
+@unrecorded()
 def with_named_wires(tape: Any, device_wires: Any) -> Any:
     """Return the tape with ``wires=None`` spelt out in its shadow measurements."""
     known = _known_wires(tape, device_wires)
@@ -234,10 +233,4 @@ def _check_preparation(tape: Any, device_wires: Any) -> None:
             f"the wires {brief(sorted(missing, key=str))} are not among the device's wires "
             f"{brief(list(device_wires))}. Add them to the device, or use the labels that it has."
         )
-    for op in tape.operations:
-        if isinstance(op, qml.ops.MidMeasure | qml.ops.PauliMeasure | qml.Projector):
-            raise ValueError(
-                f"the circuit has a mid-circuit measurement or post-selection ({gate_name(op)}), "
-                "which shadows do not support. Copy the wire to a spare one with a CNOT, control "
-                "later gates on that, and leave it out of wires=."
-            )
+    check_dynamic(tape.operations)

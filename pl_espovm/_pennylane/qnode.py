@@ -1,20 +1,23 @@
 """The decorator, and the QNode that it returns."""
 
-import functools
+import inspect
 import threading
+from collections.abc import Callable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 
+from pl_espovm._backends.base import Backend
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.errors import brief, checked_integer
 from pl_espovm._core.runner import Runner
 from pl_espovm._inputs.layouts import read_layout
-from pl_espovm._inputs.parameters import is_symbolic, is_traced
+from pl_espovm._inputs.parameters import is_numpy, is_symbolic, is_traced
 from pl_espovm._inputs.recording import OwnQueue, unrecorded
 from pl_espovm._inputs.wires import with_plain_wires
 from pl_espovm._io.storage import PathLike
@@ -41,7 +44,9 @@ from pl_espovm._pennylane.shifts import nested
 from pl_espovm._schemes.options import Options, Seed
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
-_READ_THE_WIRES = (qml.transforms.transpile.tape_transform, qml.defer_measurements.tape_transform)
+_MCM_OPTIONS = ("mcm_method", "postselect_mode")
+_DEFER = qml.defer_measurements.tape_transform
+_READ_THE_WIRES = (qml.transforms.transpile.tape_transform, _DEFER)
 """Transforms that must know which wires are measured."""
 
 
@@ -191,6 +196,8 @@ class ShadowQNode(qml.QNode):
                 noise.append(bound)
             else:
                 before.append(bound)
+        if before and before[-1].tape_transform is _DEFER:
+            before.pop()  # The back end defers instead, with copies off the measured wires.
         return before, noise, final
 
     def construct(self, args: Any, kwargs: Any) -> Any:
@@ -199,21 +206,20 @@ class ShadowQNode(qml.QNode):
     @unrecorded()
     def _record(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
         """Run the quantum function, and return its tape and what it returned."""
-        queue, outputs = OwnQueue(), []
-
-        @functools.wraps(self.func)
-        def recorded(*args: Any, **kwargs: Any) -> Any:
-            with queue, shadows_expected():
-                outputs.append(self.func(*args, **kwargs))
-            for item in queue.queue:
-                if isinstance(item, qml.measurements.MeasurementProcess):
-                    qml.QueuingManager.append(item)
-            return outputs[0]
-
-        # A plain QNode checks what was returned, and knows the shots.
-        plain = qml.QNode(recorded, self.device, diff_method=None, shots=_own_shots(self))
-        shots = plain.construct(args, kwargs).shots
-        tape = with_plain_wires(qml.tape.QuantumScript.from_queue(queue, shots))
+        shots = self.shots
+        if "shots" in kwargs and "shots" not in inspect.signature(self.func).parameters:
+            kwargs = dict(kwargs)
+            shots = self._plain(qml.state).construct((), {"shots": kwargs.pop("shots")}).shots
+        with (
+            qml.debugging.pldb_device_manager(self.device),
+            OwnQueue() as queue,
+            shadows_expected(),
+        ):
+            output = self.func(*args, **kwargs)
+        tape = qml.tape.QuantumScript.from_queue(queue, shots)
+        if len(tape.measurements) != 1 or output is not tape.measurements[0]:
+            self._plain(partial(_replayed, tape.measurements, output)).construct((), {})
+        tape = with_plain_wires(tape)
         tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
         check_collapses_kept(tape)
         # A transform may reorder the wires of a device that has none.
@@ -221,7 +227,18 @@ class ShadowQNode(qml.QNode):
         if needed or not self.device.wires:
             tape = with_named_wires(tape, self.device.wires)
         warn_of_target_orders(tape, self.device.wires)
-        return tape, outputs[0]
+        return tape, output
+
+    def _plain(self, function: Callable[[], Any]) -> Any:
+        """Return a plain QNode, for PennyLane's checks of the shots and of what is returned."""
+        return qml.QNode(function, self.device, diff_method=None, shots=_own_shots(self))
+
+    def _backend(self, noise: list[Any]) -> Backend:
+        backend = backend_for(self.device.backend.device, noise)
+        backend.defers = self.execute_kwargs["mcm_method"] == "deferred" or any(
+            bound.tape_transform is _DEFER for bound in self.compile_pipeline
+        )
+        return backend
 
     @unrecorded()
     def prepare(self, args: Any, kwargs: Any) -> Prepared:
@@ -229,7 +246,7 @@ class ShadowQNode(qml.QNode):
         tape, output = self._record(args, kwargs)
         before, noise, final = self.split_transforms()
         _check_noise_rates(tape, noise)
-        backend = backend_for(self.device.backend.device, noise)
+        backend = self._backend(noise)
         transformed, process = qml.CompilePipeline(before)([tape])
         tapes = []
         for each in transformed:
@@ -249,32 +266,41 @@ class ShadowQNode(qml.QNode):
         tape, output = self._record(args, kwargs)
         before, noise, final = self.split_transforms()
         _check_noise_rates(tape, noise)
-        backend = backend_for(self.device.backend.device, noise)
-        numbers_only = bool(final) or any(map(is_symbolic, numbers_of(tape)))
-        device = ShadowDevice(backend, self.device.memory, keeps_answers=not numbers_only)
+        numbers = numbers_of(tape)
+        numbers_only = bool(final) or any(map(is_symbolic, numbers))
+        device = ShadowDevice(self._backend(noise), self.device.memory, not numbers_only)
         max_diff = self.execute_kwargs["max_diff"]
         # A transform may bring a trained parameter of its own, as a noise rate is.
-        differentiated = self.diff_method is not None and (bool(before) or is_differentiated(tape))
+        differentiated = self.diff_method is not None and (
+            bool(before) or any(map(is_traced, numbers))
+        )
         rewriter = Rewriter(is_traced, max_diff) if differentiated else None
-        order = derivative_order(final[-1], bool(tape.shots)) if final else 0
+        order = derivative_order(final[-1], tape) if final else 0
         if order:
             rewriter = Rewriter(_may_be_trained, order)
         budget = self.budget(args, kwargs, order + max_diff) if rewriter and tape.shots else None
         call = Call(device, rewriter, self.interface, max_diff)
-        pipeline = qml.CompilePipeline([*before, call.transform(), *final])
-        if final:  # A gradient transform replays the pipeline that it finds on a QNode.
-            twin = qml.QNode(self.func, device, self.interface, shots=tape.shots)
-            twin.compile_pipeline.extend(pipeline)
-            pipeline.set_classical_component(twin, args, kwargs)
-        (result,) = qml.execute(
-            [tape],
-            device,
-            gradient_transform(self.diff_method, order + 1, budget) if differentiated else None,
-            self.interface,
-            transform_program=pipeline,
-            gradient_kwargs=self.gradient_kwargs,
-            **self.execute_kwargs,
+        options = self.execute_kwargs | (
+            {"mcm_method": "deferred"} if device.backend.defers else {}
         )
+        if before or final or not all(map(is_numpy, numbers)):
+            pipeline = qml.CompilePipeline([*before, call.transform(), *final])
+            if final:  # A gradient transform replays the pipeline that it finds on a QNode.
+                twin = qml.QNode(self.func, device, self.interface, shots=tape.shots)
+                twin.compile_pipeline.extend(pipeline)
+                pipeline.set_classical_component(twin, args, kwargs)
+            (result,) = qml.execute(
+                [tape],
+                device,
+                gradient_transform(self.diff_method, order + 1, budget) if differentiated else None,
+                self.interface,
+                transform_program=pipeline,
+                gradient_kwargs=self.gradient_kwargs,
+                **options,
+            )
+        else:  # PennyLane has nothing to add, and on a few qubits its part would take long.
+            tapes, finish = call.bind(tape)
+            result = finish(device.run(tapes, {name: options[name] for name in _MCM_OPTIONS}))
         self._keep(call.estimates_behind(result))
         return shaped_like(output, result, tape.shots)
 
@@ -297,6 +323,12 @@ class ShadowQNode(qml.QNode):
 def _own_shots(qnode: Any) -> Any:
     """Return the ``shots`` with which to make a QNode like this one."""
     return "unset" if qnode.shots == qnode.device.shots else qnode.shots
+
+
+def _replayed(measurements: list[Any], output: Any) -> Any:
+    for measurement in measurements:
+        qml.QueuingManager.append(measurement)
+    return output
 
 
 def _may_be_trained(value: Any) -> bool:

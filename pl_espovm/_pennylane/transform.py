@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
+from pl_espovm._backends.dynamic import check_no_postselection
 from pl_espovm._backends.readings import bits_of_results, check_number
 from pl_espovm._backends.tapes import Register, without_gradients
 from pl_espovm._inputs.layouts import read_layout
@@ -18,6 +19,7 @@ from pl_espovm._pennylane.measurements import (
     ShadowMeasurement,
     check_collapses_kept,
     shadows_expected,
+    warn_of_target_orders,
 )
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._schemes.options import Options, Seed, generator
@@ -56,6 +58,7 @@ def shadow_tapes(
     )
     rng, device_wires = generator(seed), read_wires(device_wires)
     tape = with_plain_wires(tape)
+    warn_of_target_orders(tape, device_wires)
     groups = group_measurements(tape, device_wires, options)
     if not groups:
         return [tape], lambda results: results[0]
@@ -102,6 +105,7 @@ def shadow_tapes(
 def _check_tape(tape: Any) -> None:
     check_finite(tape.operations)
     check_collapses_kept(tape)
+    check_no_postselection(tape.operations, "shadow_tapes")
     if not tape.shots:
         raise ValueError("the tape has no shots to take snapshots with. Give it shots=.")
     if tape.batch_size is not None:

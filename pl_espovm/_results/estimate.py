@@ -33,9 +33,13 @@ class Estimate:
     _loses_gradient = False
 
     def __init__(
-        self, moments: Moments, cotangents: Sequence[Cotangent] = (), family: int = 1
+        self,
+        moments: Moments,
+        cotangents: Sequence[Cotangent] = (),
+        family: int = 1,
+        num_shots: int | None = None,
     ) -> None:
-        self._moments, self._family = moments, family
+        self._moments, self._family, self._num_shots = moments, family, num_shots
         self._value = with_gradient(moments.mean, cotangents)
 
     @property
@@ -49,6 +53,11 @@ class Estimate:
     def stderr(self) -> Tensor:
         """The standard error, or NaN if the data has fewer than two settings."""
         return to_tensor(math.sqrt(self._moments.variance))
+
+    @property
+    def num_shots(self) -> int | None:
+        """The shots behind it that passed any post-selection. ``None`` if exact, or a gradient."""
+        return self._num_shots
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """Return an interval that holds the true value with probability ``confidence``.

@@ -20,7 +20,7 @@ class EstimateArray(Estimate):
     """An :class:`Estimate` whose ``value`` and ``stderr`` have a shape. It can be indexed."""
 
     def __init__(self, fields: FloatArray) -> None:
-        self._fields = fields
+        self._fields, self._num_shots = fields, None
 
     @property
     def value(self) -> Tensor:

@@ -53,7 +53,7 @@ class Shadow:
     @property
     def num_shots(self) -> int:
         """The number of copies of the state, those in the computational basis included."""
-        return sum(settings.num_shots for settings in self._record.settings)
+        return self._record.num_shots
 
     @property
     def num_settings(self) -> int:
@@ -147,8 +147,8 @@ class Shadow:
         return asked.shaped(list(map(self._marked, answers)))
 
     def _marked(self, estimate: Estimate) -> Estimate:
-        """Make the estimate's value warn if the shadow's circuit was being trained."""
-        estimate._loses_gradient = self._loses_gradient
+        """Give the estimate its shots, and make its value warn if the circuit was being trained."""
+        estimate._loses_gradient, estimate._num_shots = self._loses_gradient, self.num_shots
         return estimate
 
     def purity(self, *, groups: int = 1, mitigate: MeasurementNoise | None = None) -> Estimate:

@@ -108,6 +108,10 @@ class Record:
     def settings(self) -> tuple[Settings, ...]:
         return tuple(part.settings for part in self.snapshots)
 
+    @property
+    def num_shots(self) -> int:
+        return sum(len(part.outcomes) for part in self.snapshots)
+
     @classmethod
     def join(cls, records: Sequence["Record"]) -> "Record":
         """Pool records of one scheme."""

@@ -140,7 +140,7 @@ def _add_slopes_of_the_question(
     memory: Memory,
 ) -> None:
     """Add the part of the gradient that passes through a target or an observable."""
-    tasks = [Task(*evaluations_of([tape]), [tape], values_only=True) for tape in tapes]
+    tasks = [Task(each, [tapes[k]], True) for each, (k,) in evaluations_of(tapes).items()]
     if not tapes[0].shots:
         for k, task in enumerate(tasks):
             for group in task.evaluation.groups:

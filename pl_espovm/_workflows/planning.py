@@ -11,7 +11,8 @@ import pennylane as qml
 
 from pl_espovm import targets
 from pl_espovm._backends.circuit_sampler import executions_of
-from pl_espovm._backends.tapes import Register, without_gradients
+from pl_espovm._backends.dynamic import check_no_postselection, fitted
+from pl_espovm._backends.tapes import Register
 from pl_espovm._core.errors import brief
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.parameters import check_finite, is_traced
@@ -68,7 +69,12 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
                 f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
                 "one. Plan them apart, or return espovm.shadow() and ask it later."
             )
-        tape = without_gradients(tapes[0])
+        check_no_postselection(tapes[0].operations, "an exported experiment")
+
+        def deferred(tape: Any) -> Any:
+            return fitted(runnable(tape), group.wires, device_wires, native=False).tape
+
+        tape = deferred(tapes[0])
         group = group.for_run(tape.shots.total_shots, False, backend.limits, only_estimates=False)
         register = Register.of(group.scheme, tape.op_wires, device_wires)
         sizes = group.allocate(tape.shots.total_shots, False, backend.limits)
@@ -80,7 +86,7 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         for shots in dict.fromkeys(shift.shots.total_shots for shift in shifts):
             own = group.allocate(shots, False, backend.limits)
             same = drawn if own == sizes else Plan.draw(group.scheme, own, np.random.default_rng(0))
-            alike = [shift for shift in shifts if shift.shots.total_shots == shots]
+            alike = [deferred(shift) for shift in shifts if shift.shots.total_shots == shots]
             executions += executions_of(same.circuits(), alike, register.wires)
         gradient = Bill.of(backend, executions) if executions else None
         placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
@@ -105,7 +111,7 @@ def _shifts(qnode: Any, tape: Any, args: Any, kwargs: Any) -> list[Any]:
         shifted, _ = transform(tape)
     except ValueError:
         return []
-    return list(map(runnable, shifted))
+    return list(shifted)
 
 
 def _check_single_run(tapes: Sequence[Any]) -> None:

@@ -183,12 +183,6 @@ def test_bad_input_is_refused_before_any_shot(measure, options, message):
     assert not tracker.totals
 
 
-@pytest.mark.parametrize("postselect", [None, 1])
-def test_a_mid_circuit_measurement_is_refused_by_name(postselect):
-    with pytest.raises(ValueError, match="mid-circuit measurement"):
-        make(lambda: qml.measure(0, postselect=postselect), espovm.shadow, wires=2)()
-
-
 def test_a_global_phase_does_not_make_a_target_complex():
     target = 1j * np.array([1, 0, 0, 1]) / np.sqrt(2)
     circuit = make(lambda: ghz(2), lambda: espovm.fidelity(target), wires=2, ensemble="real")

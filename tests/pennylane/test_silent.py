@@ -139,8 +139,8 @@ def collapsed():
 
 def test_a_collapse_is_not_lost_by_deferring_it():
     device = qml.device("default.qubit", wires=3)
-    with pytest.raises(ValueError, match="not among the device's wires"):
-        espovm.with_shadows(qml.defer_measurements(qml.QNode(collapsed, device)))()
+    deferred = espovm.with_shadows(qml.defer_measurements(qml.QNode(collapsed, device)))
+    assert deferred() == pytest.approx(0.393, abs=5e-4)
     with pytest.raises(ValueError, match="wires="):
         espovm.with_shadows(qml.QNode(qml.defer_measurements(collapsed), device))()
     (tape,), _ = qml.defer_measurements(qml.tape.make_qscript(collapsed, shots=100)())

@@ -1,0 +1,78 @@
+"""Fitting a dynamic preparation to a device, and keeping the shots that pass its post-selection."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+
+from pl_espovm._circuits.noise import Wires
+from pl_espovm._inputs.dynamic import is_dynamic, lowered, outcomes_of, postselects
+from pl_espovm._inputs.wires import read_device_wires
+from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._schemes.plan import Plan
+
+
+class Fitted(NamedTuple):
+    """A preparation's tape, and the bits that some further wires must read for a shot to count."""
+
+    tape: Any
+    required: dict[Hashable, int]
+
+    def passing(self, rows: ByteArray) -> ByteArray:
+        """Return the shots whose last columns are the required bits."""
+        if not self.required:
+            return rows
+        return rows[(rows[:, -len(self.required) :] == list(self.required.values())).all(axis=1)]
+
+
+def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool) -> Fitted:
+    """Rewrite the preparation of ``wires``, with copies of outcomes on wires that nothing uses."""
+    if not is_dynamic(tape.operations):
+        return Fitted(tape, {})
+    busy = {*wires, *tape.op_wires}
+    labels = read_device_wires(device_wires)
+    spare = [] if labels is None else [wire for wire in labels if wire not in busy]
+    taken = busy.union(spare)
+    beyond = (wire for wire in itertools.count() if wire not in taken)
+    operations, required = lowered(tape.operations, wires, itertools.chain(spare, beyond), native)
+    if labels is not None and (lacking := {w for op in operations for w in op.wires} - taken):
+        raise ValueError(
+            f"the circuit's mid-circuit measurements must be copied to {len(lacking) + len(spare)} "
+            f"spare wires here, and the device has {len(spare)}. Give it {len(lacking)} more, and "
+            "name the measured ones with wires=."
+        )
+    # Every parameter may move in a gradient's shifts, if any does.
+    trainable = None if tape.trainable_params else []
+    return Fitted(qml.tape.QuantumScript(operations, [], tape.shots, trainable), required)
+
+
+def without_control_flow(tape: Any) -> tuple[Any, list[Any]]:
+    """Split a fitted tape into its gates, and plain data on its measurements and conditions."""
+    gates, flow = [], []
+    for k, op in enumerate(tape.operations):
+        if isinstance(op, qml.ops.MidMeasure):
+            flow.append([k, list(op.wires), op.reset])
+        elif isinstance(op, qml.ops.Conditional):
+            flow.append([k, outcomes_of(op)])
+            gates.append(op.base)
+        else:
+            gates.append(op)
+    return (tape.copy(operations=gates), flow) if flow else (tape, flow)
+
+
+def check_no_postselection(operations: Sequence[Any], what: str) -> None:
+    """Refuse post-selection where someone else runs the circuits."""
+    if postselects(operations):
+        raise ValueError(
+            f"the circuit post-selects, which {what} does not do. Call a QNode that has "
+            "@espovm.with_shadows, or leave postselect= out."
+        )
+
+
+def thinned(plan: Plan, chance: float, rng: np.random.Generator) -> Plan:
+    """Return the plan with the shots that a post-selection would let pass."""
+    kept = [each.with_shots(rng.binomial(each.shots, min(chance, 1))) for each in plan.settings]
+    return replace(plan, settings=tuple(kept))
