@@ -1,4 +1,4 @@
-"""States to compare with. All but a non-Clifford circuit work without a vector of 2ⁿ amplitudes.
+"""States to compare with. Most need no vector of 2ⁿ amplitudes.
 
 A list, array or tensor of amplitudes is a target as it is. The first qubit is the most significant
 bit, and meets the first measured wire.
@@ -21,15 +21,28 @@ from pl_espovm._inputs.amplitudes import sparse_target
 from pl_espovm._inputs.arrays import as_array
 from pl_espovm._inputs.generators import listed_generators, read_generators, stabilizer_target
 from pl_espovm._inputs.graphs import graph_target
+from pl_espovm._inputs.mps import read_chain
 from pl_espovm._inputs.order import warn_of_qiskit_order
 from pl_espovm._inputs.preparations import circuit_target
 from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
 from pl_espovm._inputs.wires import read_size
+from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.generators import Generators
+from pl_espovm._states.known_chains import dicke_chain
 
-__all__ = ["dicke", "from_circuit", "from_qiskit", "ghz", "graph", "sparse", "stabilizer", "w"]
+__all__ = [
+    "dicke",
+    "from_circuit",
+    "from_qiskit",
+    "ghz",
+    "graph",
+    "mps",
+    "sparse",
+    "stabilizer",
+    "w",
+]
 
 
 def ghz(n: int) -> Target:
@@ -57,7 +70,8 @@ def w(n: int) -> Target:
 def dicke(n: int, k: int) -> Target:
     """Return the even superposition of the strings of ``n`` bits that hold ``k`` ones.
 
-    A snapshot costs time in proportion to their number, C(n, k), which may be up to 2²².
+    A snapshot costs time in proportion to their number, C(n, k). Past 2²² of them it is a matrix
+    product state, as from :func:`mps`.
 
     >>> espovm.targets.dicke(100, 2)
     dicke(100, 2)
@@ -70,8 +84,8 @@ def dicke(n: int, k: int) -> Target:
 
 def _dicke(n: int, k: int, label: str) -> Target:
     count, fewer = math.comb(n, k), min(k, n - k)
-    remedy = "Choose k nearer to 0 or to n."
-    errors.check_size(label, count, errors.MAX_SUPPORT, "amplitudes", remedy)
+    if count > errors.MAX_SUPPORT:
+        return MpsTarget(dicke_chain(n, k), label)
     choices = itertools.chain.from_iterable(itertools.combinations(range(n), fewer))
     wires = np.fromiter(choices, np.int16, count * fewer).reshape(count, fewer)
     single_bits = pack(np.eye(n, dtype=np.uint8))
@@ -108,6 +122,24 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
     if values.ndim != 1:
         raise ValueError("the amplitudes are arrays. Give one number for each bit string.")
     return sparse_target(n, pack(bits), values)
+
+
+def mps(tensors: Any) -> Target:
+    """Return a matrix product state, with its k-th site on the k-th measured wire.
+
+    Past 24 qubits it is measured with tailored settings, even under ``ensemble="auto"``. With a
+    bond χ, a snapshot then costs O(nχ²), or O(nχ³) where readout errors are undone.
+
+    Args:
+        tensors: arrays of shape ``(left, 2, right)`` in any gauge, of a state with norm 1. The two
+            at the ends may be matrices, as ``qml.MPSPrep`` takes them. Or a quimb MPS. A bond may
+            have any size up to 1,024.
+
+    >>> copy = np.einsum("ls,sr->lsr", np.eye(2), np.eye(2))
+    >>> espovm.targets.mps([np.eye(2) / np.sqrt(2), *[copy] * 98, np.eye(2)])
+    mps(100, bond=2)
+    """
+    return MpsTarget(read_chain(tensors))
 
 
 def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
@@ -158,7 +190,8 @@ def from_circuit(qfunc: Any, wires: int | Sequence[Hashable]) -> Target:
 
     A QNode with its transforms, a tape or a list of gates serves as well as a function. A Clifford
     circuit gives a stabilizer target, at any size. Any other is simulated once, and keeps the
-    gradient of its torch parameters. Measurements at the end are ignored.
+    gradient of its torch parameters. Past 28 qubits it must be shallow, and gives an :func:`mps`
+    with no gradient. Measurements at the end are ignored.
 
     >>> def bell():
     ...     qml.Hadamard(0)

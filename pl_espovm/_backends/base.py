@@ -169,6 +169,11 @@ class Backend(ABC):
         tapes = [with_device_labels(tape, self.device) for tape in tapes]
         return qml.execute(tapes, self.device, None, interface=None, cache=False, **options)
 
+    @property
+    def holds_chains(self) -> bool:
+        """Whether it simulates tensor networks. Those take no shots, and few two-qubit gates."""
+        return bool(self.device.name.endswith(".tensor"))
+
     def track(self, **counts: Any) -> None:
         """Tell the device's ``qml.Tracker`` of work that did not pass through its plugin."""
         if self.device.tracker.active:

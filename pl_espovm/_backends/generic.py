@@ -41,6 +41,11 @@ class GenericBackend(Backend):
         return "one-shot" in declared or isinstance(self.device, qml.devices.DefaultQubit)
 
     def compile(self, executions: Sequence[Execution]) -> Sequence[Execution]:
+        if self.holds_chains:
+            raise ValueError(
+                f"{self.device.name} takes no shots in circuits. Use default.tensor in "
+                "with_shadows, with sampler='auto' and no noise transform, or another device."
+            )
         return executions
 
     def submit(self, programs: Sequence[Any], shots: int, rng: np.random.Generator) -> Receipt:
@@ -57,11 +62,6 @@ class GenericBackend(Backend):
         return Receipt(None, lambda: bits)
 
     def check_shots(self, wires: Sequence[Hashable]) -> None:
-        if self.device.name.endswith(".tensor"):
-            raise ValueError(
-                f"{self.device.name} takes no shots. Use a device that does, or leave shots out "
-                "for the exact value."
-            )
         if rate := getattr(self.device, "readout_err", None):
             raise ValueError(
                 f"default.mixed cannot sample with readout_prob={rate}. Leave that out, and pass "

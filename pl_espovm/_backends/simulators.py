@@ -11,6 +11,7 @@ import pennylane as qml
 from pl_espovm._backends.base import Backend
 from pl_espovm._backends.capacity import check_capacity
 from pl_espovm._backends.dynamic import fitted
+from pl_espovm._backends.tensor import read_chains
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
 from pl_espovm._inputs.clifford import to_stim
@@ -26,6 +27,8 @@ _Reader = Callable[[Backend, Sequence[Any], Wires], Iterator[State]]
 _AMPLITUDES_AT_ONCE = 1 << 18
 _NEVER = 1e-14
 _CONFIG = qml.devices.ExecutionConfig()
+_WIDE_BOND_QUBITS = range(22, MAX_VECTOR_QUBITS + 1)
+"""Here a vector holds any state, and a matrix product state might be truncated."""
 
 
 def _simulate(
@@ -117,8 +120,15 @@ def _tableaus(backend: Backend, preparations: Sequence[Any], wires: Wires) -> It
         yield StabilizerState(circuit, len(wires))
 
 
+def _chains(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+    device = backend.device
+    exact = device.method == "tn" and len(device.wires or wires) in _WIDE_BOND_QUBITS
+    read = _vectors if exact or backend.noise_transforms() else read_chains
+    return read(backend, preparations, wires)
+
+
 def _readers() -> dict[type, _Reader]:
-    """Return how to read each known simulator. Lightning is known once it has been imported."""
+    """Return how to read each known simulator. Some are known once they have been imported."""
     readers: dict[type, _Reader] = {
         qml.devices.DefaultQubit: _vectors,
         qml.devices.DefaultMixed: _matrices,
@@ -126,6 +136,8 @@ def _readers() -> dict[type, _Reader]:
     }
     if lightning := sys.modules.get("pennylane_lightning.lightning_qubit"):
         readers[lightning.LightningQubit] = _vectors
+    if tensor := sys.modules.get("pennylane.devices.default_tensor"):
+        readers[tensor.DefaultTensor] = _chains
     return readers
 
 

@@ -11,6 +11,7 @@ from pl_espovm._backends.base import Backend
 from pl_espovm._backends.dynamic import thinned
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.simulators import is_noiseless_simulator, read_selected
+from pl_espovm._backends.tensor import check_scheme
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -37,7 +38,8 @@ class StateSampler:
         return not backend.transforms and is_noiseless_simulator(backend.device, preparation)
 
     def check(self, scheme: Scheme, preparation: Any) -> None:
-        return
+        if self.backend.holds_chains:
+            check_scheme(self.backend.device, scheme, preparation)
 
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
         return list(map(self._records, orders))

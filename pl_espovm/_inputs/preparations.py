@@ -12,9 +12,11 @@ from pl_espovm._inputs.amplitudes import read_amplitudes
 from pl_espovm._inputs.arrays import check_not_traced
 from pl_espovm._inputs.clifford import SILENT, to_stim
 from pl_espovm._inputs.generators import stabilizer_target
+from pl_espovm._inputs.mps import circuit_chain
 from pl_espovm._inputs.parameters import check_finite, parameters_of
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires, read_register, with_plain_wires
+from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.stabilizer import noiseless_generators
 
@@ -115,9 +117,15 @@ def _prepared(tape: Any, wires: Wires) -> Target:
     circuit = None if trainable else to_stim(tape.operations, index)
     if circuit is not None:
         return stabilizer_target(noiseless_generators(circuit, n), wires)
-    remedy = "Only a Clifford circuit can be larger."
-    errors.check_size("the target's circuit", n, errors.MAX_VECTOR_QUBITS, "qubits", remedy)
-    device = qml.device("default.qubit", wires=list(wires), seed=0)
-    target = read_amplitudes(qml.execute([tape], device, diff_method="backprop")[0])
+    if n <= errors.MAX_VECTOR_QUBITS:
+        device = qml.device("default.qubit", wires=list(wires), seed=0)
+        target = read_amplitudes(qml.execute([tape], device, diff_method="backprop")[0])
+    elif trainable:
+        raise ValueError(
+            f"the target's circuit has {n} qubits and a parameter that requires grad, and the "
+            f"limit for that is {errors.MAX_VECTOR_QUBITS} qubits. Detach the parameter."
+        )
+    else:
+        target = MpsTarget(circuit_chain(tape.operations, index))
     target.wires = wires
     return target

@@ -6,13 +6,15 @@ from typing import Any
 import pennylane as qml
 import stim
 
-from pl_espovm._inputs import qiskit_objects
+from pl_espovm._inputs import qiskit_objects, quimb_objects
 from pl_espovm._inputs.amplitudes import read_amplitudes
 from pl_espovm._inputs.graphs import graph_target, is_graph
+from pl_espovm._inputs.mps import read_chain
 from pl_espovm._inputs.observables import is_operator
 from pl_espovm._inputs.order import warn_of_other_order, warn_of_qiskit_order
 from pl_espovm._inputs.preparations import circuit_target
 from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
+from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.target import Target
 
 
@@ -42,6 +44,8 @@ def _read(target: Any) -> Target:
         return target
     if is_graph(target):
         return graph_target(target)
+    if quimb_objects.is_mps(target):
+        return MpsTarget(read_chain(target))
     if isinstance(target, STIM_STATES):
         return read_stim_state(target)
     if isinstance(target, qml.QNode) and target.device.wires:

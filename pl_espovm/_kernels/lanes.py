@@ -41,16 +41,41 @@ def _pick(builder: Any, vector: Any, indices: Any) -> Any:
     return builder.shuffle_vector(vector, vector, selection)
 
 
+def _address(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
+
+
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
     """Read ``array[start : start + LANES]`` from a contiguous float64 array."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
-        return builder.load(address, align=8)
+        return builder.load(_address(context, builder, array, *args), align=8)
 
     return _lanes(array, numba.int64), build
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write ``array[start : start + LANES]`` in a contiguous float64 array."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=8)
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64, _lanes), build
+
+
+@intrinsic
+def filled(_: Any, value: Any) -> Any:
+    """Return a vector with ``value`` in every lane."""
+
+    def build(builder: Any, number: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), number, _INT32(0))
+        return _pick(builder, first, [0] * LANES)
+
+    return _lanes(numba.float64), _emit(build)
 
 
 @intrinsic

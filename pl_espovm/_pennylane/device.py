@@ -120,6 +120,11 @@ class ShadowDevice(qml.devices.Device):
         if not any(parts):
             return parts
         batch = [tape for part in parts for tape in part]
+        if self.backend.holds_chains and batch[0].shots:
+            raise ValueError(
+                f"{self.name} takes no shots for PennyLane's own measurements. Use espovm.expval, "
+                "or move them to a QNode without shots."
+            )
         results = iter(self.backend.run(batch, self.memory.rng, **options))
         return [
             [next(results) if len(tape.measurements) > 1 else [next(results)] for tape in part]

@@ -41,7 +41,8 @@ class Evaluation:
         groups = group_measurements(tape, read_device_wires(backend.device.wires), self.options)
         self.sampler, self.lessons = memory.sampler(backend, tape), memory.lessons
         if tape.shots:
-            run = min(tape.shots), self.sampler.is_fast_path, self.sampler.limits
+            free_gates = self.sampler.is_fast_path and not backend.holds_chains
+            run = min(tape.shots), free_gates, self.sampler.limits
             groups = [self.lessons.recall(g.for_run(*run, only_estimates=True)) for g in groups]
         self.groups = groups
         self._sizes: dict[tuple[Group, int], tuple[Size, ...]] = {}

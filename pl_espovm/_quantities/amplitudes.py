@@ -42,6 +42,9 @@ class Amplitudes(Target):
     def flat_frames(self, clifford_only: bool) -> list[ComplexArray]:
         """Return the frames that make it flattest: one that keeps it real, and one of any kind."""
 
+    def check_misreadings(self, settings: Settings, readout: Misreadings) -> None:
+        """Refuse readout errors that would take too long to undo in stars like these."""
+
     @abstractmethod
     def star_table(self, settings: Settings, readout: Misreadings | None, control: bool) -> Table:
         """Prepare to score stars as ±2ⁿ·Re((-i)ˢ·conj(σ(x))·σ(x⊕a)), with ``readout`` undone.

@@ -29,6 +29,8 @@ class Quantity(ABC):
     source: Any = None
     """The user's tensor that it was read from, if that requires grad. Only the bridge looks in."""
     prefers_one_block = True
+    needs_stars = False
+    """Whether no other settings can score it."""
     largest_step = np.inf
     """A bound on |⟨R⟩|, where a predicted spread may be far larger than that."""
 

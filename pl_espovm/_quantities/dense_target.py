@@ -22,7 +22,7 @@ from pl_espovm._states.dense import by_kind_of_setting, one_pass_chunk, transfor
 from pl_espovm._states.generators import Generators
 from pl_espovm._states.recognition import is_level, recognised
 
-_MOST_WRITTEN_QUBITS = 24
+MOST_WRITTEN_QUBITS = 24
 
 
 class DenseTarget(Amplitudes):
@@ -123,4 +123,4 @@ class DenseTarget(Amplitudes):
 
 def written_out(target: Target) -> DenseTarget | None:
     """Return a target as all of its amplitudes, unless they are too many."""
-    return DenseTarget(target.vector()) if target.num_qubits <= _MOST_WRITTEN_QUBITS else None
+    return DenseTarget(target.vector()) if target.num_qubits <= MOST_WRITTEN_QUBITS else None

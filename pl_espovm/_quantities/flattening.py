@@ -4,7 +4,9 @@
 pair of amplitudes. So the best axis is the lowest eigenvector, and the wires are swept in turn.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from pl_espovm._kernels.bits import ComplexArray, FloatArray
 _RANDOM_STARTS = 3
 _TRIAL_SWEEPS = 2
 _MOST_SWEEPS = 20
-_LEAST_PROGRESS = 2e-3
+LEAST_PROGRESS = 2e-3
 
 
 @dataclass(frozen=True)
@@ -62,20 +64,31 @@ def _swept(
             frames.rotate_wire(values, turn, n - 1 - wire)
             frame[wire] = turn @ frame[wire]
         before, kappa = kappa, len(vector) * dense.weight_statistics(rotated)[1]
-        if kappa > before * (1 - _LEAST_PROGRESS):
+        if kappa > before * (1 - LEAST_PROGRESS):
             break
     return kappa, frame
 
 
-def flat_frames(vector: ComplexArray, real: bool, clifford: bool) -> list[ComplexArray]:
-    """Return the best real frame if the vector is ``real``, and the best of all if that may pay."""
-    found, n = [], len(vector).bit_length() - 1
+def best_frames(
+    swept: Callable[[ComplexArray, Axes, int], tuple[float, ComplexArray]],
+    num_qubits: int,
+    real: bool,
+    clifford: bool,
+) -> list[ComplexArray]:
+    """Return the best real frame if the state is ``real``, and the best of all if that may pay.
+
+    ``swept`` improves a frame by at most so many sweeps, and returns its κ with it.
+    """
+    found = []
     for axes in [Axes(True, clifford)] * real + [Axes(False, clifford)]:
-        trials = [_swept(vector, start, axes, _TRIAL_SWEEPS) for start in axes.starts(n)]
-        kappa, frame = _swept(
-            vector, min(trials, key=lambda trial: trial[0])[1], axes, _MOST_SWEEPS
-        )
+        trials = [swept(start, axes, _TRIAL_SWEEPS) for start in axes.starts(num_qubits)]
+        kappa, frame = swept(min(trials, key=lambda trial: trial[0])[1], axes, _MOST_SWEEPS)
         found.append(frame)
         if kappa <= 2:  # A complex frame doubles the variance, so it cannot do better.
             break
     return found
+
+
+def flat_frames(vector: ComplexArray, real: bool, clifford: bool) -> list[ComplexArray]:
+    """Return the :func:`best_frames` of a vector."""
+    return best_frames(partial(_swept, vector), len(vector).bit_length() - 1, real, clifford)

@@ -1,6 +1,7 @@
 """A target that is given by its few non-zero amplitudes."""
 
 from functools import cached_property
+from math import comb
 
 import numpy as np
 
@@ -14,13 +15,18 @@ from pl_espovm._quantities.amplitudes import Amplitudes
 from pl_espovm._quantities.base import corrected_diagonal, digest
 from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
+from pl_espovm._quantities.mps_target import MOST_TABLED_QUBITS, MpsTarget
 from pl_espovm._quantities.target import Target, check_norm, is_real_up_to_phase
+from pl_espovm._states.chain import Chain
 from pl_espovm._states.generators import Generators, check_vector_size, scatter
+from pl_espovm._states.known_chains import dicke_chain, sparse_chain
 from pl_espovm._states.recognition import is_level, recognised
 
 _MOST_PAIRED = 4096
 """Mitigation and the control variate go through all pairs of amplitudes."""
 _MOST_TRANSFORM_QUBITS = 24
+_MOST_CHAINED = 1 << 16
+_WIDEST_BOND = 128
 
 
 class SparseTarget(Target):
@@ -52,7 +58,20 @@ class SparseTarget(Target):
         return digest(np.array([self.num_qubits]), self._support, self._amplitudes)
 
     def amplitudes(self) -> Amplitudes | None:
-        return written_out(self)
+        chain = self.chain() if self.num_qubits > MOST_TABLED_QUBITS else None
+        return written_out(self) if chain is None else MpsTarget(chain, repr(self))
+
+    def chain(self) -> Chain | None:
+        return self._chain
+
+    @cached_property
+    def _chain(self) -> Chain | None:
+        n, ones = self.num_qubits, weight(self._support)
+        even = (ones == ones[0]).all() and (self._amplitudes == self._amplitudes[0]).all()
+        if even and len(ones) == comb(n, ones[0]):
+            return dicke_chain(n, ones[0])
+        few = len(ones) <= _MOST_CHAINED
+        return sparse_chain(n, self._support, self._amplitudes, _WIDEST_BOND) if few else None
 
     @property
     def absolute_sum(self) -> float:

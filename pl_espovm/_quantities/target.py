@@ -14,6 +14,7 @@ from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
 from pl_espovm._states.base import Density
+from pl_espovm._states.chain import Chain
 from pl_espovm._states.dense import outcome_probabilities
 from pl_espovm._states.generators import Generators
 
@@ -129,6 +130,10 @@ class Target(Quantity):
 
     def amplitudes(self) -> "Amplitudes | None":
         """Return the target in a form that stars can score, if it has one of a fair size."""
+        return None
+
+    def chain(self) -> Chain | None:
+        """Return the target as a matrix product state, if it is known as one of a small bond."""
         return None
 
     def stabilizers(self) -> Generators | None:

@@ -72,6 +72,8 @@ def _tailor(goal: Goal) -> Scheme:
             offers += kind.offers(goal)
     costs = np.array([cost(scheme, goal) for scheme in offers])
     if not np.isfinite(costs).any():  # The paper's scheme serves after all, or says why not.
+        if any(part.needs_stars for part in goal.parts):
+            return choose(kinds, goal)
         return choose([EquatorialScheme], replace(goal, rates=None, noise_is_known=False))
     best = offers[costs.argmin()]
     unit = goal.sizes[0] if len(goal.quantities) == 1 else 1.0

@@ -100,7 +100,8 @@ class Options:
     ) -> Scheme:
         """Return the best scheme for ``quantities``, and for later questions if ``open_ended``.
 
-        ``tailor_to`` says that the user named them so, which makes ``"auto"`` tailor.
+        ``tailor_to`` says that the user named them so. That makes ``"auto"`` tailor, and so does a
+        target that only stars can score.
         """
         goal = Goal(
             layout_on(wires, self.layout),
@@ -118,7 +119,8 @@ class Options:
             sums = not any(quantity.prefers_one_block for quantity in quantities)
             if offers := list(CommutingScheme.offers(grouped) if sums else ()):
                 return min(offers, key=lambda scheme: cost(scheme, grouped))
-        if not self.tailors and not (self.ensemble == "auto" and tailor_to and plain):
+        wanted = tailor_to or any(part.needs_stars for part in goal.parts)
+        if not self.tailors and not (self.ensemble == "auto" and wanted and plain):
             return choose([_named_schemes()[self.ensemble]], goal)
         if open_ended:
             raise ValueError(

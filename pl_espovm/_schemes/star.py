@@ -41,6 +41,7 @@ _MOST_FRAME_SOURCES = 4
 _SLOW_NANOSECONDS = 50_000
 _PROBE_NANOSECONDS = 5e7
 _GAIN_SETTINGS = 64
+_CHECK_SETTINGS = 16
 _FLAT_ENOUGH = 4.0
 _ENOUGH_HITS = 3
 
@@ -127,7 +128,9 @@ class _StarScore(Score):
         self.own_mean = 1 - target.moments[0] if target.has_own_scores else None
 
     def check(self) -> None:
-        return
+        if self.channel is not None and self._misread:
+            settings = self.stratum.draw(np.random.default_rng(0), np.arange(_CHECK_SETTINGS + 1))
+            self.quantity.check_misreadings(settings, self.channel.misreadings(settings))
 
     def chunk_size(self, repeats: float, control: bool) -> int:
         slots = 0 if self.channel is None else len(self.channel.strengths)

@@ -4,6 +4,7 @@ from typing import Protocol
 
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._states.chain import Chain
 from pl_espovm._states.generators import Generators
 
 
@@ -13,6 +14,8 @@ class PureState(Protocol):
     generators: Generators | None
 
     def vector(self) -> ComplexArray: ...
+
+    def chain(self) -> Chain | None: ...
 
 
 class Density(Protocol):

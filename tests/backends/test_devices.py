@@ -171,21 +171,11 @@ def test_readout_noise_keyed_on_counts_is_seen():
     assert_close(circuit.estimates, 0.75)
 
 
-class Tensor(qml.devices.DefaultQubit):
-    """Stands in for default.tensor, whose dependency conflicts with PennyLane's own."""
-
-    name = "default.tensor"
-
-    def __init__(self):
-        super().__init__(wires=1)
-
-
 @pytest.mark.parametrize(
     ("device", "message"),
     [
         (lambda: readout_keyed_on(qml.sample), r"keyed on qml\.sample"),
         (lambda: qml.device("default.mixed", wires=1, readout_prob=0.1), "readout_prob=0.1"),
-        (Tensor, "takes no shots"),
     ],
 )
 def test_traps_are_refused_by_name(device, message):

@@ -1,0 +1,79 @@
+"""The fast path on default.tensor.
+
+The device takes no shots and shows its state only as 2ⁿ amplitudes. So the preparation is run on
+quimb here, with the device's ``max_bond_dim`` and ``cutoff``, and outcomes are drawn from that.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_espovm._backends.base import Backend
+from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.errors import MAX_WIRES, check_size, default_order, listed, warn
+from pl_espovm._inputs.mps import Sites, start_and_gates
+from pl_espovm._inputs.quimb_objects import simulate
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import read_device_wires
+from pl_espovm._schemes.base import Scheme
+from pl_espovm._states.chain import MAX_BOND
+from pl_espovm._states.mps import MpsState, can_sample
+
+_MOST_SITES = 2 * MAX_WIRES
+"""Amplitudes are held times √2ⁿ, which must fit a float."""
+_ROUNDING = 1e-24
+_NOTABLE_LOSS = 1e-6
+_PROBE_SETTINGS = 8
+
+
+def _sites(device: Any, preparation: Any, wires: Wires) -> Sites:
+    """Return the site of each wire that is used, in the device's order."""
+    used = dict.fromkeys([*wires, *preparation.op_wires])
+    order = read_device_wires(device.wires) or default_order(used)
+    if outside := used.keys() - order:
+        raise ValueError(
+            f"the circuit acts on the wires [{listed(outside)}], which {device.name} does not "
+            "have. Give the device all the wires that the circuit uses."
+        )
+    check_size("the circuit", len(used), _MOST_SITES, "wires", "Use a smaller register.")
+    return {wire: k for k, wire in enumerate(wire for wire in order if wire in used)}
+
+
+def check_scheme(device: Any, scheme: Scheme, preparation: Any) -> None:
+    """Refuse settings whose gates would entangle a matrix product state past any bond."""
+    sites, rng = _sites(device, preparation, scheme.wires), np.random.default_rng(0)
+    for stratum in scheme.strata:
+        probe = stratum.draw(rng, np.arange(2 + stratum.varies * _PROBE_SETTINGS))
+        if not can_sample(probe, len(sites), [sites[wire] for wire in scheme.wires]):
+            raise ValueError(
+                f"{device.name} cannot run the {scheme.description} on {len(scheme.wires)} wires, "
+                "whose gates leave no small bond. Use ensemble='tailored' for a fidelity, or "
+                "block_size=1."
+            )
+
+
+def read_chains(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[MpsState]:
+    """Yield the state of ``wires`` after each preparation, and warn once of truncation."""
+    device, warned = backend.device, False
+    options = device.preprocess()[1].device_options
+    max_bond = min(options["max_bond_dim"] or MAX_BOND, MAX_BOND)
+    for preparation in preparations:
+        with unrecorded():
+            tape = qml.tape.QuantumScript(preparation.operations)
+            (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
+            sites = _sites(device, tape, wires)
+            circuit = start_and_gates(tape.operations, sites)
+            state = simulate(*circuit, max_bond, options["cutoff"] or _ROUNDING)
+        backend.track(executions=1, simulations=1)
+        lost = -np.expm1(2 * state.log_norm)
+        if lost > _NOTABLE_LOSS and not warned:
+            warned = True
+            warn(
+                f"{device.name} truncated the state to a bond of {max(state.bonds)}, and lost "
+                f"{lost:.2g} of its weight. Results describe the truncated state, and their error "
+                f"bars leave that out. Lower cutoff, or raise max_bond_dim up to {MAX_BOND:,}.",
+                UserWarning,
+            )
+        yield MpsState(state.build(), [sites[wire] for wire in wires])
