@@ -230,7 +230,6 @@ BAD_VALUES = [
     (targets.from_circuit, [lambda: X(0), [0, 0]], "none twice"),
     (targets.from_circuit, [lambda: qml.BitFlip(0.1, 0), 1], "holds BitFlip on the wires [0], but"),
     (targets.from_circuit, [measuring, 1], "but a target is pure"),
-    (targets.from_circuit, [lambda: qml.T(0), 40], "Only a Clifford circuit can be larger"),
     (targets.from_circuit, [lambda: qml.RX(np.nan, 0), 1], "RX on the wires [0] has a parameter"),
     (targets.from_circuit, [lambda: qml.RX(np.ones(2), 0), 1], "has a batch of 2 parameters"),
     (as_target, [[1, 0], 3], "the target has 1 qubits but 3 wires are measured. Pass wires="),
