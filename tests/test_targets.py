@@ -195,7 +195,7 @@ BAD_VALUES = [
     (targets.ghz, [1001], "the target has 1,001 qubits, and the limit is 1,000"),
     (targets.dicke, [3, 4], "k is 4, but 3 qubits hold at most 3 ones"),
     (targets.dicke, [3, -1], "k is -1"),
-    (targets.dicke, [100, 50], "amplitudes, and the limit is 4,194,304"),
+    (targets.dicke, [1000, 500], "entries, and the limit is 134,217,728"),
     (targets.sparse, [{}], "Pass a dict like"),
     (targets.sparse, [[1, 0]], "Pass a dict like"),
     (targets.sparse, [{1: 1.0}], "the key 1 is not a string of 0 and 1"),

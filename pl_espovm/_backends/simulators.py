@@ -20,6 +20,7 @@ from pl_espovm._inputs.parameters import BASIC_GATES
 from pl_espovm._inputs.wires import read_device_wires, with_device_labels
 from pl_espovm._states.base import State
 from pl_espovm._states.dense import DenseState
+from pl_espovm._states.mps import MpsState
 from pl_espovm._states.stabilizer import StabilizerState
 
 _Reader = Callable[[Backend, Sequence[Any], Wires], Iterator[State]]
@@ -168,7 +169,7 @@ def read_selected(
     reader = next((read for kind, read in _readers().items() if isinstance(device, kind)), _vectors)
     if not is_dynamic(preparations[0].operations):
         return ((state, 1.0) for state in reader(backend, preparations, wires))
-    if type(device) in _readers() and not backend.transforms:
+    if type(device) in _readers() and not (backend.transforms or backend.holds_chains):
         # The outcomes are held on further wires, which a simulator need not have declared.
         backend = type(backend)(type(device)())
         backend.device.tracker = device.tracker
@@ -182,10 +183,9 @@ def _selected(state: State, bits: Sequence[int]) -> tuple[State, float]:
     """Return the state of the other wires, given that the first ones read ``bits``."""
     if not bits:
         return state, 1.0
-    if not isinstance(state, DenseState):
+    if not isinstance(state, DenseState | MpsState):
         raise ValueError("this device has no exact value after post-selection. Give it shots=.")
-    index = int("".join(map(str, bits)), 2)
-    vectors = state.vectors.reshape(len(state.vectors), 2 ** len(bits), -1)[:, index]
-    if (chance := float(np.linalg.norm(vectors) ** 2)) < _NEVER:
+    rest, chance = state.given(bits)
+    if chance < _NEVER:
         raise ValueError("the outcome that the circuit post-selects never occurs. Select another.")
-    return DenseState(vectors / np.sqrt(chance)), chance
+    return rest, chance

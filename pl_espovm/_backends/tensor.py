@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 
 from pl_espovm._backends.base import Backend
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._core.errors import MAX_WIRES, check_size, default_order, listed, warn
+from pl_espovm._core.errors import MAX_WIRES, check_size, default_order, warn
 from pl_espovm._inputs.mps import Sites, start_and_gates
 from pl_espovm._inputs.quimb_objects import simulate
 from pl_espovm._inputs.recording import unrecorded
@@ -32,11 +31,6 @@ def _sites(device: Any, preparation: Any, wires: Wires) -> Sites:
     """Return the site of each wire that is used, in the device's order."""
     used = dict.fromkeys([*wires, *preparation.op_wires])
     order = read_device_wires(device.wires) or default_order(used)
-    if outside := used.keys() - order:
-        raise ValueError(
-            f"the circuit acts on the wires [{listed(outside)}], which {device.name} does not "
-            "have. Give the device all the wires that the circuit uses."
-        )
     check_size("the circuit", len(used), _MOST_SITES, "wires", "Use a smaller register.")
     return {wire: k for k, wire in enumerate(wire for wire in order if wire in used)}
 
@@ -60,11 +54,9 @@ def read_chains(backend: Backend, preparations: Sequence[Any], wires: Wires) -> 
     options = device.preprocess()[1].device_options
     max_bond = min(options["max_bond_dim"] or MAX_BOND, MAX_BOND)
     for preparation in preparations:
+        sites = _sites(device, preparation, wires)
         with unrecorded():
-            tape = qml.tape.QuantumScript(preparation.operations)
-            (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
-            sites = _sites(device, tape, wires)
-            circuit = start_and_gates(tape.operations, sites)
+            circuit = start_and_gates(preparation.operations, sites)
             state = simulate(*circuit, max_bond, options["cutoff"] or _ROUNDING)
         backend.track(executions=1, simulations=1)
         lost = -np.expm1(2 * state.log_norm)

@@ -38,11 +38,12 @@ class Evaluation:
         self.backend, self.options, self.start = backend, memory.options, memory.mark()
         if isinstance(backend.device, qml.devices.DefaultClifford):
             self.options = replace(self.options, clifford_only=True)
+        if backend.holds_chains:
+            self.options = replace(self.options, two_qubit_gates=False)
         groups = group_measurements(tape, read_device_wires(backend.device.wires), self.options)
         self.sampler, self.lessons = memory.sampler(backend, tape), memory.lessons
         if tape.shots:
-            free_gates = self.sampler.is_fast_path and not backend.holds_chains
-            run = min(tape.shots), free_gates, self.sampler.limits
+            run = min(tape.shots), self.sampler.is_fast_path, self.sampler.limits
             groups = [self.lessons.recall(g.for_run(*run, only_estimates=True)) for g in groups]
         self.groups = groups
         self._sizes: dict[tuple[Group, int], tuple[Size, ...]] = {}

@@ -44,7 +44,7 @@ class MpsTarget(Amplitudes):
         return self._chain
 
     def vector(self) -> ComplexArray:
-        return self._chain.vectors(self.num_qubits)[0]
+        return self._chain.vectors(range(self.num_qubits))[0]
 
     @cached_property
     def fingerprint(self) -> bytes:

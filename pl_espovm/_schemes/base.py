@@ -108,7 +108,7 @@ class Goal:
     clifford_only: bool = False
     """Whether the device runs no other gates."""
     two_qubit_gates: bool = True
-    """Whether commuting groups may use them."""
+    """Whether a tailored choice may use more of them than stars have."""
     most_settings: int | None = None
     """How many fixed settings the shots suffice for, if that is known."""
 

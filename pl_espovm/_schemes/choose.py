@@ -67,7 +67,7 @@ def tailor(goal: Goal) -> Scheme:
 def _tailor(goal: Goal) -> Scheme:
     kinds = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.tailored]
     offers: list[Scheme] = []
-    for kind in (*kinds, EquatorialScheme):
+    for kind in [*kinds, EquatorialScheme] if goal.two_qubit_gates else kinds:
         with suppress(ValueError):  # As in cost, it would be refused.
             offers += kind.offers(goal)
     costs = np.array([cost(scheme, goal) for scheme in offers])

@@ -57,6 +57,8 @@ class Options:
     simulate_noise: MeasurementNoise | None = None
     clifford_only: bool = False
     """Whether the device runs no other gates."""
+    two_qubit_gates: bool = True
+    """Whether the device takes more of them than a star has."""
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:
@@ -110,12 +112,14 @@ class Options:
             block_size=None if isinstance(self.block_size, str) else int(self.block_size),
             z_fraction=None if isinstance(self.z_fraction, str) else float(self.z_fraction),
             clifford_only=self.clifford_only,
+            two_qubit_gates=self.two_qubit_gates,
             most_settings=occasion.most_settings,
         )
         plain = goal.block_size is None and goal.z_fraction is None and not open_ended
         if self.ensemble == "auto" and plain and occasion.only_estimates:
             rates = None if mitigate is None else mitigate._rates(wires)
-            grouped = replace(goal, rates=rates, two_qubit_gates=occasion.gates_are_safe)
+            safe = self.two_qubit_gates and occasion.gates_are_safe
+            grouped = replace(goal, rates=rates, two_qubit_gates=safe)
             sums = not any(quantity.prefers_one_block for quantity in quantities)
             if offers := list(CommutingScheme.offers(grouped) if sums else ()):
                 return min(offers, key=lambda scheme: cost(scheme, grouped))

@@ -73,8 +73,8 @@ class ChainBuilder:
     ) -> "ChainBuilder":
         """Start from any tensors of shape ``(left, 2, right)``, cut as :func:`split` says."""
         builder = cls(tensors)
-        builder._move(len(tensors) - 1)
-        builder._move(0, most, cutoff)
+        builder.move(len(tensors) - 1)
+        builder.move(0, most, cutoff)
         return builder
 
     def _normalise(self) -> None:
@@ -84,7 +84,7 @@ class ChainBuilder:
         self.log_norm += np.log(length) if length else -np.inf
         self.tensors[self._centre] = centre / (length or 1.0)
 
-    def _move(self, site: int, most: int | None = None, cutoff: float = _ROUNDING) -> None:
+    def move(self, site: int, most: int | None = None, cutoff: float = _ROUNDING) -> None:
         """Move the centre. On its way to the left it trims the bonds."""
         tensors = self.tensors
         self._normalise()
@@ -105,7 +105,7 @@ class ChainBuilder:
     def multiply(self, factors: Mapping[int, Array]) -> None:
         """Apply an operator that has a factor of shape ``(left, 2, 2, right)`` on some sites."""
         first, last, carried = min(factors), max(factors), 1
-        self._move(first)
+        self.move(first)
         for site in range(first, last + 1):
             factor = factors.get(site)
             if factor is None:
@@ -113,8 +113,8 @@ class ChainBuilder:
             product = np.tensordot(factor, self.tensors[site], (2, 1)).transpose(0, 3, 1, 2, 4)
             self.tensors[site] = product.reshape(carried * product.shape[1], 2, -1)
             carried = factor.shape[3]
-        self._move(last)
-        self._move(first)
+        self.move(last)
+        self.move(first)
 
     def apply(self, unitary: Array, sites: Sequence[int]) -> None:
         """Apply a gate. Its first site is the most significant bit of its matrix."""
@@ -143,7 +143,7 @@ class ChainBuilder:
 
     def build(self) -> "Chain":
         """Return the state as it is now."""
-        self._move(0)
+        self.move(0)
         return Chain(self.tensors)
 
 
@@ -190,16 +190,21 @@ class Chain:
         drawn = [mps.draw(*matrices, part, rng.random(part.shape)) for part in parts]
         return np.vstack([bits for bits, _ in drawn]), np.hstack([values for _, values in drawn])
 
-    def vectors(self, count: int) -> ComplexArray:
-        """Return rows v of 2^count amplitudes, so that Σ|v⟩⟨v| is the state of the first sites."""
-        rest = self.tensors[count - 1].shape[2]
-        check_vector_size(count + (rest - 1).bit_length())
-        head, tail = np.ones((1, 1), np.complex128), np.eye(rest)
-        for tensor in self.tensors[: count // 2]:
+    def vectors(self, sites: Sequence[int]) -> ComplexArray:
+        """Return rows v of amplitudes, so that Σ|v⟩⟨v| is the state of ``sites`` in that order."""
+        first, stop, builder = min(sites), max(sites) + 1, ChainBuilder(self.tensors)
+        builder.move(first)
+        window, middle = builder.tensors[first:stop], (stop - first) // 2
+        left, right = len(window[0]), window[-1].shape[2]
+        check_vector_size(len(window) + (left * right - 1).bit_length())
+        head, tail = np.eye(left, dtype=np.complex128), np.eye(right)
+        for tensor in window[:middle]:
             head = np.tensordot(head, tensor, 1).reshape(-1, tensor.shape[2])
-        for tensor in self.tensors[count // 2 : count][::-1]:
+        for tensor in window[middle:][::-1]:
             tail = (tensor @ tail).reshape(len(tensor), -1)
-        return (head @ tail).reshape(-1, rest).T
+        whole = (head @ tail).reshape(left, *[2] * len(window), right)
+        axes = [1 + site - first for site in sites]
+        return np.moveaxis(whole, axes, range(-len(axes), 0)).reshape(-1, 2 ** len(axes))
 
     def conjugate(self) -> "Chain":
         return Chain([tensor.conj() for tensor in self.tensors])

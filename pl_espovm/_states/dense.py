@@ -1,6 +1,6 @@
 """States that are held as amplitudes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -101,6 +101,13 @@ class DenseState:
 
     def in_frame(self, frame: ComplexArray) -> "DenseState":
         return DenseState(in_frame(self.vectors, frame))
+
+    def given(self, bits: Sequence[int]) -> tuple["DenseState", float]:
+        """Return the other wires' state once the first have read ``bits``, and that chance."""
+        index = int("".join(map(str, bits)), 2)
+        vectors = self.vectors.reshape(len(self.vectors), 2 ** len(bits), -1)[:, index]
+        chance = float(np.linalg.norm(vectors) ** 2)
+        return DenseState(vectors / np.sqrt(chance or 1.0)), chance
 
     def _uses_transform(self, repeats: float) -> bool:
         return transform_pays(self.num_qubits, repeats / len(self.vectors))

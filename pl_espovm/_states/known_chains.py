@@ -6,7 +6,7 @@ import numpy as np
 
 from pl_espovm._core.packing import as_keys
 from pl_espovm._kernels.bits import ComplexArray, IntArray
-from pl_espovm._states.chain import Chain, ChainBuilder, check_bonds, plain, split
+from pl_espovm._states.chain import Chain, check_bonds, plain, split
 
 
 def zero_chain(num_sites: int) -> Chain:
@@ -52,4 +52,5 @@ def sparse_chain(n: int, support: IntArray, amplitudes: ComplexArray, most: int)
         if len(tensor) > most:
             return None
         tensors.append(tensor.reshape(-1, 2, right))
-    return ChainBuilder(tensors[::-1]).build()
+    tensors[-1] = tensors[-1] * (rest[0, 0] / abs(rest[0, 0]))
+    return Chain(tensors[::-1])

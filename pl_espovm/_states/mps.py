@@ -14,16 +14,17 @@ from pl_espovm._states.base import PureState
 from pl_espovm._states.chain import PAULIS, Chain, ChainBuilder, check_bonds
 from pl_espovm._states.dense import DenseState, one_pass_chunk
 from pl_espovm._states.generators import Generators
+from pl_espovm._states.known_chains import vector_chain
 
 _MOST_DENSE_SITES = 24
-_MOST_DENSE_WIRES = 16
+_MOST_DENSE_SPAN = 14
 _MOST_CROSSING = 6
 """A setting's gates double a bond for each wire that they join across it."""
 _LEAST_SHOTS = 32
 _VANISHED = 1e-12
 
 _HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-_CONTROL = np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0])])
+_PROJECTORS = np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0])])
 _CONTROLLED_Z = PAULIS[[0, 3]].real
 _LETTERS = np.array([[0, 3], [1, 2]])
 """The place in ``PAULIS`` of each pair of bits x and z."""
@@ -31,7 +32,7 @@ _LETTERS = np.array([[0, 3], [1, 2]])
 
 def _is_small(num_sites: int, sites: Sequence[int]) -> bool:
     """Say whether the measured sites' state is cheap to write out."""
-    return num_sites <= _MOST_DENSE_SITES or len(sites) <= _MOST_DENSE_WIRES
+    return num_sites <= _MOST_DENSE_SITES or max(sites) - min(sites) < _MOST_DENSE_SPAN
 
 
 def can_sample(settings: Settings, num_sites: int, sites: Sequence[int]) -> bool:
@@ -58,15 +59,18 @@ class MpsState:
         return MpsState, (self.chain, self.sites)
 
     @cached_property
-    def _ordered(self) -> Chain:
-        return self.chain.with_first(self.sites)
-
-    @cached_property
     def _dense(self) -> DenseState:
-        return DenseState(self._ordered.vectors(self.num_qubits))
+        return DenseState(self.chain.vectors(self.sites))
 
     def in_frame(self, frame: ComplexArray) -> "MpsState":
         return MpsState(self.chain.rotated(dict(zip(self.sites, frame, strict=True))), self.sites)
+
+    def given(self, bits: Sequence[int]) -> tuple["MpsState", float]:
+        """Return the other wires' state once the first have read ``bits``, and that chance."""
+        builder = ChainBuilder(self.chain.tensors)
+        pairs = zip(self.sites, bits, strict=False)
+        builder.superpose({site: _PROJECTORS[bit, None] for site, bit in pairs})
+        return MpsState(builder.build(), self.sites[len(bits) :]), np.exp(2 * builder.log_norm)
 
     def star_chunk_size(self, repeats: float) -> int:
         least = max(1, int(_LEAST_SHOTS / repeats))
@@ -124,7 +128,7 @@ class MpsState:
             builder.apply(_HADAMARD, [self.sites[wire]])
         for wire in np.flatnonzero(edges.any(axis=1)):
             others = {self.sites[other]: _CONTROLLED_Z for other in np.flatnonzero(edges[wire])}
-            builder.superpose({self.sites[wire]: _CONTROL, **others})
+            builder.superpose({self.sites[wire]: _PROJECTORS, **others})
             check_bonds("the state after a setting's gates", builder.bonds, "Use block_size=1.")
         return self._sample_locally(builder.build(), setting, 0 * setting.strings()[0], rng)
 
@@ -132,11 +136,10 @@ class MpsState:
         return self._dense.apply(vector)
 
     def fidelity(self, target: PureState) -> float:
-        if (chain := target.chain()) is not None:
-            return self._ordered.overlap(chain)
         if target.generators is not None:
             return self._weight_in(target.generators)
-        return self._dense.fidelity(target)
+        chain = target.chain() or vector_chain(target.vector())
+        return self.chain.with_first(self.sites).overlap(chain)
 
     def _weight_in(self, generators: Generators) -> float:
         """Return the squared length that is left after each projector (1 + S)/2."""

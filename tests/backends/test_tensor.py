@@ -124,7 +124,9 @@ def test_a_fidelity_beside_an_energy():
 def test_a_ground_state_from_dmrg():
     def ground_state(field):
         solver = qtn.DMRG2(
-            qtn.MPO_ham_ising(N, j=-4.0, bx=2 * field), [4], p0=qtn.MPS_rand_state(N, 4, seed=0)
+            qtn.MPO_ham_ising(N, j=-4.0, bx=2 * field),
+            bond_dims=[4],
+            p0=qtn.MPS_rand_state(N, 4, seed=0),
         )
         solver.solve(tol=1e-3)
         return solver.state / solver.state.norm()
@@ -183,7 +185,7 @@ def test_a_variance_beyond_the_shots_is_announced_before_they_are_spent():
             qml.StatePrep(np.array([0, 1, 1, 0, 1, 0, 0, 0]) / 3**0.5, range(start, start + 3))
 
     target = targets.from_circuit(prepare, 120)
-    circuit = make(prepare, lambda: espovm.fidelity(target), 120)
+    circuit = make(prepare, lambda: espovm.fidelity(target), 120, shots=100)
     with (
         qml.Tracker(circuit.device) as tracker,
         pytest.raises(espovm.UnderSampledWarning, match="variance is about"),
@@ -214,5 +216,17 @@ def test_what_cannot_run_is_refused_before_any_work(measure, options, message):
 
 
 def test_a_channel_is_refused():
-    with pytest.raises(ValueError, match="BitFlip .* default.mixed for noise"):
+    with pytest.raises(ValueError, match=r"BitFlip .* default.mixed for noise"):
         make(lambda: qml.BitFlip(0.1, 0), FIDELITY_OF_TARGET)()
+
+
+@pytest.mark.parametrize("shots", [None, 4000])
+def test_a_dynamic_circuit_with_post_selection(shots):
+    def prepare():
+        qml.Hadamard(N)
+        qml.CRY(0.7, [N, 0])
+        qml.measure(N, postselect=1)
+        PREPARE(0.0)
+
+    circuit = make(prepare, partial(FIDELITY_OF_TARGET, range(N)), N + 2, shots=shots)
+    assert_close(estimate(circuit), FIDELITY)

@@ -113,7 +113,7 @@ def many_kinds_of_gate():
 def test_a_wide_circuit_gives_its_state():
     target = targets.from_circuit(many_kinds_of_gate, 40)
     assert repr(target).startswith("mps(40, ")
-    (vector,) = target.chain().vectors(8)
+    (vector,) = target.chain().vectors(range(8))
     assert np.isclose(abs(np.vdot(vector, state_of(many_kinds_of_gate, 8))), 1)
     assert np.isclose(
         targets.from_circuit(lambda: w_state(90), 90).chain().overlap(targets.w(90).chain()), 1
@@ -122,7 +122,7 @@ def test_a_wide_circuit_gives_its_state():
 
 def test_a_wide_circuit_that_is_deep_or_trained_is_refused(monkeypatch):
     monkeypatch.setattr(mps, "MAX_CIRCUIT_BOND", 8)
-    with pytest.raises(ValueError, match="limit is 8. Past 28 qubits a circuit must be Clifford"):
+    with pytest.raises(ValueError, match=r"limit is 8\. Past 28 qubits a circuit must be Clifford"):
         targets.from_circuit(lambda: [shallow(k, range(30)) for k in range(4)], 30)
     with pytest.raises(ValueError, match="Detach the parameter"):
         targets.from_circuit(lambda: qml.RY(torch.tensor(0.3, requires_grad=True), 0), 30)

@@ -21,7 +21,7 @@ QUICK = settings(max_examples=25, deadline=None, derandomize=True, database=None
 def test_amplitudes_are_those_of_the_contraction(n, bond, real):
     chain, vector = random_chain(n, bond, n, real)
     assert chain.bond == min(bond, 2 ** (n // 2))
-    assert np.allclose(chain.vectors(n), [vector])
+    assert np.allclose(chain.vectors(range(n)), [vector])
     assert np.allclose(chain.amplitudes(reference.all_bits(n).astype("u1")), 2 ** (n / 2) * vector)
     bits, values = chain.draw(np.full((70, n), mps.Z, np.uint8), np.random.default_rng(0))
     assert np.allclose(values, chain.amplitudes(bits))
@@ -63,7 +63,7 @@ def test_any_sites_can_come_first(sites):
     (chain, vector), count = random_chain(6, 3, 1), len(sites)
     columns = np.moveaxis(vector.reshape([2] * 6), sites, range(count)).reshape(2**count, -1)
     moved, (other, amplitudes) = chain.with_first(sites), random_chain(count, 2, 2)
-    rows = moved.vectors(count)
+    rows = chain.vectors(sites)
     assert np.allclose(rows.T @ rows.conj(), columns @ columns.conj().T)
     assert np.isclose(moved.overlap(other), np.linalg.norm(amplitudes.conj() @ columns) ** 2)
 
