@@ -4,7 +4,7 @@ BIN := .venv/bin
 TORCH ?= torch==2.13.0
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test docs bench accuracy paper
+.PHONY: demo test docs bench accuracy energies paper
 
 demo: .venv/core
 	$(BIN)/python -m pl_espovm
@@ -23,6 +23,9 @@ bench: .venv/bench
 
 accuracy: .venv/dev
 	$(BIN)/python -m benchmarks.accuracy
+
+energies: .venv/dev
+	$(BIN)/python -m benchmarks.energies
 
 paper: .venv/dev
 	$(BIN)/python -m paper

@@ -8,7 +8,6 @@ PARTS = [
     peers.stabilizer,
     peers.pennylane_shadows,
     peers.shots_for_a_percent,
-    peers.energy,
     peers.gradient,
     scaling.per_snapshot,
     scaling.threads,

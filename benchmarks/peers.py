@@ -130,25 +130,6 @@ def shots_for_a_percent() -> Rows:
         yield f"shots for ±0.01, {n} qubits", f"{round(mine, -3):,.0f}", peer, ratio
 
 
-def energy() -> Rows:
-    """A Hamiltonian with two commuting groups, which PennyLane measures in two circuits."""
-    n, shots = 10, 2000
-    terms = [qml.Z(a) @ qml.Z(b) for a, b in ring(n)] + [qml.X(wire) for wire in range(n)]
-    hamiltonian, prepare = (
-        qml.Hamiltonian([1.0] * len(terms), terms, "qwc"),
-        loader(random_state(n, 0)),
-    )
-    ours = qnode(prepare, lambda: espovm.expval(hamiltonian), n, shots)
-    device = qml.device("default.qubit", wires=n, seed=1)
-    theirs = qml.QNode(lambda: (prepare(), qml.expval(hamiltonian))[1], device, shots=shots // 2)
-    mine, other = (np.std([circuit() for _ in range(400)]) for circuit in (ours, theirs))
-    label, ratio = (
-        f"Ising energy, {n} qubits, {shots:,} shots",
-        f"{(mine / other) ** 2:.1f}× more shots",
-    )
-    yield label, f"± {mine:.3f}", f"grouped `qml.expval`: ± {other:.3f}", ratio
-
-
 def gradient() -> Rows:
     n, shots = 10, 2000
     target, device = random_state(n, 0), qml.device("lightning.qubit", wires=n)

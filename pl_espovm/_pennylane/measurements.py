@@ -143,6 +143,9 @@ def fidelity(
 def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> ShadowMeasurement:
     """Measure tr(ρO) for a Hermitian operator, as a scalar that can be differentiated.
 
+    A sum of Pauli words is read in commuting groups. Their shots follow what a pilot, and then the
+    QNode's earlier calls, have shown of the state.
+
     Args:
         observable: Pauli words, ``Hermitian``, ``Projector``, ``SparseHamiltonian``, or their sums
             and products. Its wires are the ones measured. A matrix, or an operator of Qiskit or

@@ -76,13 +76,13 @@ def with_shadows(
         qnode: the QNode to decorate.
         ensemble: ``"complex"``, ``"real"`` or ``"clifford"``; ``"tailored"``, for the settings that
             suit what is asked on a noisy chip; or ``"auto"``, which is real where all that is asked
-            is real, and complex for a plain :func:`shadow`.
+            is real, complex for a plain :func:`shadow`, and tailored for a Pauli sum.
         layout: the measurement's two-qubit gates: ``"all-to-all"``, ``"line"``, ``"gadget"``, or a
             chip's couplings, as pairs of wires or a graph.
         shots_per_setting: by default 1 on a fast path, else what makes about 200 circuits.
         z_fraction: the share of computational-basis copies. 0.5 is the paper's algorithm.
-        block_size: how many wires a setting entangles. By default it is all of them, and for a
-            Pauli sum the number with the least predicted variance.
+        block_size: how many wires a setting entangles. By default it is all of them. Given,
+            it makes a Pauli sum use random blocks in place of commuting groups.
         sampler: ``"circuits"`` runs measurement circuits even where a fast path applies.
         simulate_noise: noise to add to the measurement circuit of a simulator.
         seed: fixes the sequence of calls. Every call draws new settings.

@@ -17,6 +17,7 @@ from pl_espovm._quantities.base import (
     Quantity,
     corrected_diagonal,
     corrected_vector,
+    digest,
 )
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._states.base import Density
@@ -73,6 +74,11 @@ class PauliSum(Quantity):
         lookup = np.zeros(4**n)
         lookup[(self.x[:, 0] << n) | self.z[:, 0]] = self.values
         return lookup
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        shape = np.array([self.num_qubits, self.prefers_one_block, self.trainable])
+        return digest(shape, *self._all_words, self._all_values)
 
     @property
     def traceless_norm(self) -> float:

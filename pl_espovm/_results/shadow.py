@@ -23,6 +23,7 @@ from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate, warn_of_lost_gradient
 from pl_espovm._results.pooling import Metadata, Pool
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.sums.bases import Basis
 
 
 class Shadow:
@@ -57,9 +58,9 @@ class Shadow:
 
     @property
     def num_settings(self) -> int:
-        """The number of random settings. The computational basis is not counted."""
+        """The number of random settings and commuting groups, not the computational basis."""
         pairs = zip(self._record.scheme.strata, self._record.settings, strict=True)
-        return sum(len(settings) for stratum, settings in pairs if stratum.varies)
+        return sum(len(settings) for s, settings in pairs if s.varies or isinstance(s, Basis))
 
     @property
     def ensemble(self) -> str:

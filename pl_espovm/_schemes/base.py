@@ -122,6 +122,11 @@ class Goal:
         ]
 
     @property
+    def only_sums(self) -> bool:
+        """Whether all that is asked are sums of Pauli words, and no matrix or target."""
+        return not any(quantity.prefers_one_block for quantity in self.quantities)
+
+    @property
     def parts(self) -> list[Quantity]:
         """The quantities, with each weighted sum of them taken apart."""
         return [

@@ -68,6 +68,9 @@ def _tailor(goal: Goal) -> Scheme:
     kinds = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.tailored]
     offers: list[Scheme] = []
     for kind in [*kinds, EquatorialScheme] if goal.two_qubit_gates else kinds:
+        # Random blocks are no match for a sum's own groups, and take long to judge under noise.
+        if offers and kind is EquatorialScheme and goal.only_sums:
+            break
         with suppress(ValueError):  # As in cost, it would be refused.
             offers += kind.offers(goal)
     costs = np.array([cost(scheme, goal) for scheme in offers])

@@ -120,8 +120,7 @@ class Options:
             rates = None if mitigate is None else mitigate._rates(wires)
             safe = self.two_qubit_gates and occasion.gates_are_safe
             grouped = replace(goal, rates=rates, two_qubit_gates=safe)
-            sums = not any(quantity.prefers_one_block for quantity in quantities)
-            if offers := list(CommutingScheme.offers(grouped) if sums else ()):
+            if offers := list(CommutingScheme.offers(grouped) if goal.only_sums else ()):
                 return min(offers, key=lambda scheme: cost(scheme, grouped))
         wanted = tailor_to or any(part.needs_stars for part in goal.parts)
         if not self.tailors and not (self.ensemble == "auto" and wanted and plain):

@@ -14,7 +14,7 @@ from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.ensemble import EnsembleScheme
-from pl_espovm._schemes.options import Options
+from pl_espovm._schemes.options import Occasion, Options
 
 _CIRCUITS = 200
 _LEAST_SHOTS = 40
@@ -43,7 +43,8 @@ def shots_needed(
 
     It is the count for a QNode that returns ``fidelity(target)`` or ``expval(observable)``.
     For a target, the variance is the largest over its mixtures with white noise.
-    For an observable it is that of the mixed state, which correlated terms can exceed.
+    For an observable it is that of a random state, on a first call with its pilot. Correlated terms
+    can exceed that, and a molecule near its ground state needs far fewer shots.
 
     Args:
         target_or_observable: one, or a list or dict of several on the same wires, which are then
@@ -89,11 +90,39 @@ def shots_needed(
         scheme = replace(options, block_size=len(wires)).scheme(wires, quantities, open_ended=False)
         return _guarantee(quantities, cast(EnsembleScheme, scheme), error, failure)
 
-    scheme = options.scheme(wires, quantities, open_ended=False, mitigate=mitigate)
-    rates, scale = (
-        None if mitigate is None else mitigate._rates(wires),
-        -special.ndtri(failure / 2) / error,
-    )
+    rates = None if mitigate is None else mitigate._rates(wires)
+    scale, each = -special.ndtri(failure / 2) / error, max(2, shots_per_setting or 1)
+
+    def scheme_with(room: int | None) -> Scheme:
+        # A fast path's groups need no more shots than those with no gate, which hardware gets.
+        occasion = Occasion(room, gates_are_safe=mitigate is not None, only_estimates=True)
+        return options.scheme(wires, quantities, False, mitigate=mitigate, occasion=occasion)
+
+    scheme = scheme_with(None)
+    shots = _count(scheme, quantities, rates, fidelity, shots_per_setting, scale)
+    if not all(quantity.prefers_one_block for quantity in quantities):
+        # Each group of a sum needs a circuit, which takes shots from those that matter more.
+        shots = max(shots, each * len(scheme.strata))
+        while (
+            _count(
+                scheme_with(shots // each), quantities, rates, fidelity, shots_per_setting, scale
+            )
+            > shots
+        ):
+            shots += shots // 10
+    learner = scheme.learner(quantities, rates)
+    return shots + (0 if learner is None else learner.pilot_shots(shots))
+
+
+def _count(
+    scheme: Scheme,
+    quantities: list[Quantity],
+    rates: Rates | None,
+    fidelity: float,
+    shots_per_setting: int | None,
+    scale: float,
+) -> int:
+    """Return the shots with which no quantity's standard error is above ``1/scale``."""
     shots = max(
         _shots(scheme, q, rates, fidelity, shots_per_setting, scale**-2) for q in quantities
     )
@@ -106,7 +135,8 @@ def shots_needed(
     for _ in range(_MOST_DOUBLINGS if shots_per_setting else 0):
         settings = shots / (shots_per_setting or 1)
         if not any(
-            s.shortfall(max(1, round(settings * share)), wires).warning for s, share in scores
+            s.shortfall(max(1, round(settings * share)), scheme.wires).warning
+            for s, share in scores
         ):
             break
         shots *= 2

@@ -14,7 +14,7 @@ from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.asked import read_asked
-from pl_espovm._inputs.observables import is_operator
+from pl_espovm._inputs.observables import Observable, as_observable, is_operator
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io.atomic import replacing
@@ -29,11 +29,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 class Monitor:
-    """Tracks fidelities during training, beside any optimiser and outside its graph.
+    """Tracks fidelities and energies during training, beside any optimiser and outside its graph.
 
     Args:
         collect: a decorated QNode that returns :func:`shadow`.
-        targets: the states to compare with, by name. One shadow serves them all.
+        targets: the states to compare with and the observables to follow, by name. One shadow
+            serves them all, so for a Hamiltonian give it ``tailor_to=targets``.
         every: look at the first step, and then at every this many.
         mitigate: the noise of the measurement circuit, to be removed from estimates and bounds.
 
@@ -58,8 +59,9 @@ class Monitor:
         if not isinstance(targets, Mapping) or is_operator(targets) or not targets:
             raise TypeError(f"targets is {brief(targets)}. Pass a dict like {{'ground': state}}.")
         with no_grad():
-            asked = read_asked(targets, Target)
-        self._targets: dict[str, Target] = asked.shaped(asked.items)
+            asked = read_asked(targets)
+        self._items: dict[str, Target | Observable] = asked.shaped(asked.items)
+        self._targets = {k: item for k, item in self._items.items() if isinstance(item, Target)}
         self._collect, self._every = collect, checked_integer("every", every)
         self._noise = mitigate
         self._rows: list[dict[str, Any]] = []
@@ -68,7 +70,7 @@ class Monitor:
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """One row for each look and target, ready for ``pandas.DataFrame``.
+        """One row for each look and name, ready for ``pandas.DataFrame``.
 
         The columns are ``step``, ``name``, ``value``, ``stderr``, the 95% interval ``low`` and
         ``high``, and the ``shots`` spent so far.
@@ -96,8 +98,10 @@ class Monitor:
         self._shots += shadow.num_shots
         self._looks += 1
         estimates = {
-            name: shadow.fidelity(target, mitigate=self._noise)
-            for name, target in self._targets.items()
+            name: (shadow.fidelity if name in self._targets else shadow.expval)(
+                item, mitigate=self._noise
+            )
+            for name, item in self._items.items()
         }
         for name, estimate in estimates.items():
             numbers = float(estimate), float(estimate.stderr), *estimate.interval()
@@ -108,7 +112,7 @@ class Monitor:
         return dict(estimates)
 
     def _check_qnode(self, qnode: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        """Find a wrong measurement or a target of the wrong size before the first shot."""
+        """Find a wrong measurement, or a question on other wires, before the first shot."""
         measurements = qnode.construct(args, kwargs).measurements
         if [isinstance(m, ShadowMeasurement) and m.request.name for m in measurements] != [
             "shadow"
@@ -117,8 +121,11 @@ class Monitor:
                 f"collect returns {brief(measurements)}. Return espovm.shadow() alone from it."
             )
         if wires := measurements[0].wires or qnode.device.wires:
-            for target in self._targets.values():
-                as_target(target, len(wires))
+            for item in self._items.values():
+                if isinstance(item, Target):
+                    as_target(item, len(wires))
+                else:
+                    as_observable(item, read_wires(wires) or ())
             if self._noise is not None:
                 self._noise._rates(read_wires(wires) or ())
 
@@ -129,7 +136,12 @@ class Monitor:
         assume nothing about the state, but that copies are independent, and measured without noise
         or with that of ``mitigate``. A shadow that is tailored to the target gives the sharpest.
         """
-        check_choice("name", name, self._targets)
+        check_choice("name", name, self._items)
+        if name not in self._targets:
+            raise ValueError(
+                f"{brief(name)} is an observable, and only a fidelity has a bound that holds at "
+                "every look. Name a target, or read the intervals in history."
+            )
         failure = 1 - checked_confidence(confidence)
         if self._latest is None:
             return 0.0
@@ -171,23 +183,32 @@ class Monitor:
             file.write(text.getvalue().encode())
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each fidelity with its 95% band on Matplotlib axes, and return the axes."""
+        """Draw each estimate with its 95% band on Matplotlib axes, and return the axes.
+
+        Beside fidelities, observables get a scale of their own, on the right.
+        """
         if ax is None:
             from matplotlib import pyplot
 
             _, ax = pyplot.subplots(layout="constrained")
-        lines = []
-        for name in self._targets:
+        others = [name for name in self._items if name not in self._targets]
+        right, lines = ax.twinx() if others and self._targets else ax, []
+        for k, name in enumerate(self._items):
             rows = [row for row in self._rows if row["name"] == name]
             steps, values, low, high = (
-                [r[k] for r in rows] for k in ("step", "value", "low", "high")
+                [r[key] for r in rows] for key in ("step", "value", "low", "high")
             )
-            lines += ax.plot(steps, values, marker=".")
-            ax.fill_between(steps, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
+            own = right if name in others else ax
+            # Twin axes would each start with the first colour.
+            lines += own.plot(steps, values, marker=".", color=None if right is ax else f"C{k}")
+            own.fill_between(steps, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
         # Set afterwards, a name is neither read as mathematics nor hidden for a leading underscore.
-        legend = ax.legend(lines, ["name"] * len(lines))
-        for text, name in zip(legend.get_texts(), self._targets, strict=True):
+        legend = right.legend(lines, ["name"] * len(lines), loc="best" if right is ax else "right")
+        for text, name in zip(legend.get_texts(), self._items, strict=True):
             text.set(text=str(name), parse_math=False, usetex=False)
         ax.set(xlabel="step", ylabel="fidelity")
+        if others:
+            label = str(others[0]) if len(others) == 1 else "expectation value"
+            right.set_ylabel(label, parse_math=False, usetex=False)
         ax.xaxis.get_major_locator().set_params(integer=True)
         return ax

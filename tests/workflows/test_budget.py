@@ -3,6 +3,7 @@ import pennylane as qml
 import pytest
 
 import pl_espovm as espovm
+from tests.pennylane.test_energies import dense_sum
 from tests.qnodes import load_state, make
 from tests.reference import random_state
 
@@ -53,3 +54,18 @@ def test_the_papers_guarantee():
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         espovm.shots_needed([1, 0], **{"error": 0.1, **bad})
+
+
+@pytest.mark.parametrize("options", [{}, {"shots_per_setting": 200}, {"ensemble": "tailored"}])
+def test_the_count_for_a_sum_is_right_for_the_circuits_that_run(options):
+    state, operator = random_state(4, 2), dense_sum()
+    truth = np.vdot(state, qml.matrix(operator, range(4)) @ state).real
+    shots = espovm.shots_needed(operator, 0.04, **options)
+    # Noise that is not undone rules out gates, as hardware does.
+    options = {"simulate_noise": espovm.MeasurementNoise(), "wires": 4, "shots": shots, **options}
+    calls = (
+        make(load_state(state), lambda: espovm.expval(operator), seed=k, **options)
+        for k in range(60)
+    )
+    ratio = np.mean([(float(call()) - truth) ** 2 for call in calls]) / (0.04 / 1.96) ** 2
+    assert abs(np.log(ratio)) < 5 * np.sqrt(2 / 60)

@@ -71,7 +71,7 @@ class Basis(Stratum):
 class LocalBasis(Basis):
     """Each wire is read in its letter, with no two-qubit gate."""
 
-    kind = "local-basis"
+    kind = "local basis"
 
     letters: str
 
@@ -93,7 +93,7 @@ class LocalBasis(Basis):
 class EntangledBasis(Basis):
     """The wires are read after ``gates``, which are rows ``(kind, first wire, second wire)``."""
 
-    kind = "entangled-basis"
+    kind = "entangled basis"
 
     gates: IntArray
 

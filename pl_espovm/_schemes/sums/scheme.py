@@ -29,7 +29,6 @@ from pl_espovm._schemes.sums.split import BasisScore, Split
 from pl_espovm._schemes.sums.words import (
     Members,
     Terms,
-    Words,
     entangled_bases,
     local_bases,
     members_of,
@@ -80,9 +79,8 @@ class CommutingScheme(Scheme):
         local, entangled = local_bases(terms.words, MAX_BASES), None
         if coupled := _couplings(goal):
             # Gates that do not even halve the groups gain little, and in some states they lose.
-            entangled = entangled_bases(
-                terms.words, len(local) // 2 if local else MAX_BASES, coupled
-            )
+            most = len(local) // 2 if local and len(local) <= (room or MAX_BASES) else MAX_BASES
+            entangled = entangled_bases(terms.words, most, coupled)
         for bases in filter(None, (local, entangled)):
             members = members_of(bases, terms.words)
             squares = terms.squares(sums)[members.words]
@@ -110,12 +108,10 @@ class CommutingScheme(Scheme):
     def scores(self, quantity: Quantity, rates: Rates | None = None) -> list[Score]:
         if not isinstance(quantity, PauliSum):
             return [NoScore(stratum, quantity, np.inf) for stratum in self.strata]
-        split = self.splits.get(quantity) or Split.by_shots(
-            quantity,
-            members_of(self.bases, Words.of(quantity)),
-            np.arange(len(quantity.values)),
-            np.array(self.shares[: len(self.bases)]),
-        )
+        if (split := self.splits.get(quantity)) is None:
+            terms, shares = Terms.of([quantity]), np.array(self.shares[: len(self.bases)])
+            members = members_of(self.bases, terms.words)
+            split = Split.by_shots(quantity, members, terms.places[0], shares)
         channel = _channels(self.layout, rates)
         scores: list[Score] = [
             BasisScore(basis, channel(basis), split, k) if spread else NoScore(basis, quantity, 0)

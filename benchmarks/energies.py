@@ -1,0 +1,203 @@
+"""Print the table for Pauli sums, beside grouped ``qml.expval`` at equal total shots.
+
+A variance is shots × the mean squared error over repeats, so it counts the pilot and any bias.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+import pl_espovm as espovm
+from benchmarks.hamiltonians import (
+    Hamiltonian,
+    heisenberg,
+    hydrogen_chain,
+    ising,
+    molecule,
+    random_fermionic,
+)
+from benchmarks.harness import Rows, best_times, duration, print_table, qnode, random_state
+
+SMALL = ("H₂ 6-31G", "LiH", "H₂O")
+NO_GATES = {"simulate_noise": espovm.MeasurementNoise()}
+"""Noise that nothing mitigates rules out two-qubit gates, as hardware does. This noise is none."""
+
+
+def _circuit(hamiltonian: Hamiltonian, shots: int, mitigate: Any = None, **options: Any) -> Any:
+    def prepare(state: np.ndarray) -> None:
+        qml.StatePrep(state, range(hamiltonian.n))
+
+    def measure() -> Any:
+        return espovm.expval(hamiltonian.operator, mitigate=mitigate)
+
+    return qnode(prepare, measure, hamiltonian.n, shots, **options)
+
+
+def _estimate(circuit: Any, state: np.ndarray) -> espovm.Estimate:
+    circuit(state)
+    return circuit.estimates
+
+
+def _first_calls(
+    h: Hamiltonian, states: list[np.ndarray], shots: int, repeats: int, **options: Any
+) -> list:
+    """Return estimates of the last state, each from a new QNode that has known only the others."""
+    circuits = (_circuit(h, shots, seed=k, **options) for k in range(repeats))
+    return [[_estimate(circuit, state) for state in states][-1] for circuit in circuits]
+
+
+def _loop(h: Hamiltonian, state: np.ndarray, shots: int, repeats: int, **options: Any) -> list:
+    """Return the estimates of one QNode, from its eleventh call on."""
+    circuit = _circuit(h, shots, **options)
+    return [_estimate(circuit, state) for _ in range(10 + repeats)][10:]
+
+
+def _intervals(estimates: list, exact: float) -> tuple[float, float]:
+    """Return the share that hold the truth, and their mean width over the least that would do."""
+    low, high = np.array([estimate.interval() for estimate in estimates]).T
+    errors = np.array(list(map(float, estimates))) - exact
+    needed = 2 * 1.96 * np.sqrt(np.mean(errors**2))
+    return np.mean((low <= exact) & (exact <= high)), np.mean(high - low) / needed
+
+
+def _row(label: str, h: Hamiltonian, shots: int, estimates: list) -> tuple:
+    """Compare the estimates of a ground state with PennyLane's."""
+    exact, theirs = h.energy(h.ground), h.pennylane_variance(h.ground)
+    squares = shots * (np.array(list(map(float, estimates))) - exact) ** 2
+    ours = f"{squares.mean():.3g} ± {squares.std() / np.sqrt(len(squares)):.2g}"
+    ours += f"; intervals cover {_intervals(estimates, exact)[0]:.1%}"
+    return f"{h.name}, {label}", ours, f"{theirs:.3g}", f"{squares.mean() / theirs:.2g}× the shots"
+
+
+def first_call() -> Rows:
+    for h in map(molecule, SMALL):
+        yield _row("first call", h, 10**5, _first_calls(h, [h.ground], 10**5, 300))
+
+
+def settled() -> Rows:
+    for h in map(molecule, SMALL):
+        yield _row("in a loop", h, 10**5, _loop(h, h.ground, 10**5, 200))
+
+
+def no_gates() -> Rows:
+    for h in map(molecule, SMALL[1:]):
+        estimates = _first_calls(h, [h.ground], 10**5, 50, **NO_GATES)
+        yield _row("first call, no two-qubit gate", h, 10**5, estimates)
+
+
+def few_shots() -> Rows:
+    for h in map(molecule, SMALL):
+        estimates = _first_calls(h, [h.ground], 1000, 50, **NO_GATES)
+        yield _row("first call of 1,000 shots, no two-qubit gate", h, 1000, estimates)
+
+
+def chains() -> Rows:
+    for h, shots in product([ising(8, 0.3), ising(8, 1), heisenberg(8)], [1000, 20_000]):
+        estimates = _first_calls(h, [h.ground], shots, 1000)
+        yield _row(f"first call of {shots:,} shots", h, shots, estimates)
+
+
+def noise() -> Rows:
+    """LiH on a line, with the noise simulated and mitigated. The baseline has no noise."""
+    h, chip = molecule("LiH"), espovm.MeasurementNoise(two_qubit=0.005, readout=0.015)
+    estimates = _loop(h, h.ground, 10**5, 100, layout="line", simulate_noise=chip, mitigate=chip)
+    yield _row("in a loop, with chip noise", h, 10**5, estimates)
+
+
+def _coverage(h: Hamiltonian, repeats: int) -> Rows:
+    near = h.hartree_fock + 0.03 * h.ground * np.sign(h.ground @ h.hartree_fock)
+    near, other = near / np.linalg.norm(near), random_state(h.n, 0)
+    for shots in (2000, 10**5):
+        loops = {"Hartree-Fock": h.hartree_fock, "near it": near, "random": other}
+        cases = {name: (state, _loop(h, state, shots, repeats)) for name, state in loops.items()}
+        for name, states in [
+            ("ground", [h.ground]),
+            ("jump to ground", [h.hartree_fock, h.ground]),
+            ("jump to random", [h.ground, other]),
+        ]:
+            cases[name] = states[-1], _first_calls(h, states, shots, repeats)
+        found = {name: _intervals(runs, h.energy(state)) for name, (state, runs) in cases.items()}
+        covers = ", ".join(f"{name} {cover:.1%}" for name, (cover, _) in found.items())
+        widths = [width for _, width in found.values()]
+        needed = f"{min(widths):.2f} to {max(widths):.2f}× as wide as needed"
+        yield f"{h.name}, intervals at {shots:,} shots", covers, "", needed
+
+
+def coverage() -> Rows:
+    return _coverage(hydrogen_chain(), 200)
+
+
+def coverage_lih() -> Rows:
+    return _coverage(molecule("LiH"), 200)
+
+
+def _seconds(function: Callable[[], Any]) -> float:
+    started = time.process_time()
+    function()
+    return time.process_time() - started
+
+
+def _plan(h: Hamiltonian, ensemble: str = "tailored") -> espovm.Experiment:
+    circuit = qnode(
+        lambda: None,
+        lambda: espovm.expval(h.sentence),
+        qml.device("null.qubit"),
+        10**6,
+        ensemble=ensemble,
+    )
+    return espovm.plan(circuit)()
+
+
+def grouping() -> Rows:
+    """A whole plan, with both kinds of group and all circuits, against PennyLane's groups alone."""
+    _plan(molecule("LiH"))
+    h = molecule("CO₂")
+    words = [word.operation() for word in h.sentence]
+    mine = _seconds(lambda: _plan(h))
+    theirs = _seconds(lambda: qml.pauli.compute_partition_indices(words))
+    baseline = f"`compute_partition_indices`: {duration(theirs)}"
+    yield "CO₂, planning 11,434 terms", duration(mine), baseline, f"{theirs / mine:.0f}× faster"
+
+
+def large_plan() -> None:
+    """Print the seconds of a large plan, and the peak GiB before and after it, on Linux."""
+    _plan(heisenberg(4))
+    h, peaks = random_fermionic(50, 100_000), [resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]
+    seconds = _seconds(lambda: _plan(h).shots)
+    print(seconds, peaks[0] / 2**20, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+
+
+def memory() -> Rows:
+    command = [sys.executable, "-c", "from benchmarks.energies import large_plan; large_plan()"]
+    seconds, before, peak = map(float, subprocess.check_output(command).split())
+    ours, baseline = f"{duration(seconds)}, {peak:.2f} GiB", f"before it: {before:.2f} GiB"
+    yield "planning 100,000 terms on 50 wires", ours, baseline, f"{peak / before:.1f}× the memory"
+
+
+def speed() -> Rows:
+    h = molecule("LiH")
+    device, groups = qml.device("lightning.qubit", wires=h.n), len(h.grouped.grouping_indices)
+    for shots in (2000, 10**5):
+        ours = _circuit(h, shots)
+        theirs = qml.QNode(
+            lambda: (qml.StatePrep(h.ground, range(h.n)), qml.expval(h.grouped))[1],
+            device,
+            shots=shots // groups,
+        )
+        mine, other = best_times(lambda: ours(h.ground), theirs)  # noqa: B023
+        label = f"LiH, a warm call of {shots:,} shots"
+        yield label, duration(mine), duration(other), f"{other / mine:.1f}× faster"
+
+
+PARTS = [first_call, settled, no_gates, few_shots, chains, noise]
+PARTS += [coverage, coverage_lih, grouping, memory, speed]
+
+if __name__ == "__main__":
+    print_table("make energies", ["case", "pl_espovm", "grouped `qml.expval`", "ratio"], PARTS)
