@@ -12,6 +12,7 @@ from qiskit_aer import AerSimulator, noise
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pl_espovm as espovm
+from benchmarks.hardware import fake_torino
 from benchmarks.harness import Rows, ghz, graph, loader, print_table, qnode, random_state, ring
 
 TARGETS = {
@@ -200,5 +201,6 @@ if __name__ == "__main__":
         stopping,
         aer,
         fake_ibm,
+        fake_torino,
     ]
     print_table("make accuracy", ["case", "result"], parts)

@@ -20,6 +20,7 @@ from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.equal_shots import aligned
 from pl_espovm._schemes.options import Options
 from pl_espovm._schemes.plan import Circuit, Plan, Record
 
@@ -29,6 +30,14 @@ def executions_of(
 ) -> list[Execution]:
     """List every circuit after the first preparation, then after the second, and so on."""
     return [Execution(tape, c.gates, wires, c.shots) for tape in preparations for c in circuits]
+
+
+def with_common_step(orders: Sequence[Order], limits: Limits) -> Sequence[Order]:
+    """Make each circuit's shots a multiple of the least, so that all orders can share a job."""
+    if not limits.jobs_are_dear or limits.least_shots > 1:
+        return orders
+    step = min(order.sizes[0].each for order in orders)
+    return [order._replace(sizes=aligned(order.scheme, order.sizes, step)) for order in orders]
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ class CircuitSampler:
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
         if not orders:
             return []
+        orders = with_common_step(orders, self.backend.limits)
         static = [not is_dynamic(order.preparations[0].operations) for order in orders]
         fits = [[self._fitted(o.scheme, tape) for tape in o.preparations] for o in orders]
         pairs = [

@@ -22,7 +22,7 @@ from pl_espovm._backends.dispatch import Receipt
 from pl_espovm._backends.generic import GenericBackend
 from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.readings import Failure, Reading, check_number, checked_bits, refusal
-from pl_espovm._backends.tapes import is_barrier
+from pl_espovm._backends.tapes import is_barrier, operations
 from pl_espovm._backends.transpiling import Compiler, Program
 from pl_espovm._circuits.chip import Chip
 from pl_espovm._core.errors import brief, warn
@@ -185,11 +185,9 @@ class QiskitRemote(Backend):
             )
         _PLACEMENTS[self._root] = qubits
 
-    def _placed(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[int]:
-        """Return the qubit of each of the device's wires. Its first circuit may decide them."""
-        if self._root not in _PLACEMENTS:
-            _PLACEMENTS[self._root] = self._compiler.placement(ops, tuple(wires))
-        return _PLACEMENTS[self._root]
+    def _place(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[int]:
+        """Choose the qubit of each of the device's wires, once, from its first job."""
+        return _PLACEMENTS.setdefault(self._root, self._compiler.placement(ops, tuple(wires)))
 
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
         return [qml.Barrier(list(wires))]
@@ -202,8 +200,13 @@ class QiskitRemote(Backend):
 
     @unrecorded()
     def compile(self, executions: Sequence[Execution]) -> list[Program]:
-        largest = max(executions, key=lambda execution: len(execution.gates))
-        qubits = self._placed(self.circuit(largest), largest.wires)
+        if (qubits := self.qubits) is None:
+            gates = dict.fromkeys((gate, e.wires) for e in executions for gate in e.gates)
+            joining = [
+                op for g, wires in gates if len(g.qubits) == 2 for op in operations(g, wires)
+            ]
+            read = dict.fromkeys(wire for execution in executions for wire in execution.wires)
+            qubits = self._place([*executions[0].preparation.operations, *joining], [*read])
         return self._compiler.programs(executions, qubits)
 
     def _primitive_options(self, rng: np.random.Generator) -> dict[str, Any]:
@@ -236,7 +239,7 @@ class QiskitRemote(Backend):
     def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
         # The plugin takes labels for qubit indices, so a twin with the labels 0 to n - 1 runs them.
         device, index = self.device, {wire: k for k, wire in enumerate(self.device.wires)}
-        qubits = self._placed(tapes[0].operations, tapes[0].wires or device.wires)
+        qubits = self.qubits or self._place(tapes[0].operations, tapes[0].wires or device.wires)
         twin = partial(_Fenced, len(index), device.backend, None, self._root.session)
         compiling = self._options.transpiler | {"initial_layout": qubits}
         pipeline = qml.CompilePipeline([*self.transforms, *device.preprocess_transforms()])
@@ -264,7 +267,7 @@ def _readings(job: Any, programs: Sequence[Program]) -> list[Reading]:
     check_number(results, len(programs))
     readings: list[Reading] = []
     for result, program in zip(results, programs, strict=True):
-        samples = getattr(result.data, "c", None)
+        samples: Any = getattr(result.data, "c", None)
         if not hasattr(samples, "to_bool_array"):
             raise refusal(f"{brief(samples)} in place of bits")
         readings.append(checked_bits(samples.to_bool_array("little"), program.width))
@@ -273,7 +276,7 @@ def _readings(job: Any, programs: Sequence[Program]) -> list[Reading]:
 
 def _with_identities(tape: Any, wires: Any) -> Any:
     """The plugin's converter crashes on a barrier, so identities stand in until it is past."""
-    ops = []
+    ops: list[Any] = []
     for op in tape.operations:
         if is_barrier(op):
             ops += map(qml.Identity, op.wires or wires)

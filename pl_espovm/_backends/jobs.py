@@ -13,7 +13,7 @@ _MOST_PADDING = 0.01
 """The share of shots that may be run and dropped, so that all circuits have equal shots."""
 
 _FINEST_CUT = 32
-_MOST_GROWTH = 8
+_MOST_GROWTH = 16
 _FEW_CIRCUITS = 1000
 
 
@@ -66,12 +66,13 @@ def schedule(shots: Mapping[int, int], limits: Limits) -> list[Job]:
     """
     most = min(limits.most_shots, limits.job_shots)
     counts = Counter(shots.values())
-    unit = _best_unit(counts, limits, most) if limits.jobs_are_dear and counts else None
+    best = _Cutting(most, {})
+    if limits.jobs_are_dear and counts:
+        best = min(_cuttings(counts, limits, most), key=lambda way: way.price(counts, limits))
     by_shots: dict[int, list[Part]] = {}
     for circuit, wanted in shots.items():
-        for size in cut(wanted, unit or most):
-            sent = unit or max(size, limits.least_shots)
-            by_shots.setdefault(sent, []).append(Part(circuit, size))
+        for size in cut(wanted, best.size):
+            by_shots.setdefault(best.sent(size, limits), []).append(Part(circuit, size))
     return [
         Job(sent, tuple(parts[start : start + limits.capacity(sent)]))
         for sent, parts in by_shots.items()
@@ -79,31 +80,59 @@ def schedule(shots: Mapping[int, int], limits: Limits) -> list[Job]:
     ]
 
 
-class _Price(NamedTuple):
-    jobs: int
-    overhead: int
-    """Circuits and padded shots together, which decide between equal numbers of jobs."""
+class _Cutting(NamedTuple):
+    """Circuits are cut into parts of at most ``size`` shots, and some of those are ``padded``."""
+
+    size: int
+    padded: Mapping[int, int]
+
+    def sent(self, shots: int, limits: Limits) -> int:
+        return max(self.padded.get(shots, shots), limits.least_shots)
+
+    def parts(self, counts: Counter[int], limits: Limits) -> Counter[int]:
+        """Count the parts by the shots that they are sent with."""
+        parts: Counter[int] = Counter()
+        for shots, count in counts.items():
+            whole, rest = divmod(shots, self.size)
+            parts[self.sent(self.size, limits)] += whole * count
+            parts[self.sent(rest, limits)] += count * (rest > 0)
+        return +parts
+
+    def price(self, counts: Counter[int], limits: Limits) -> tuple[int, int]:
+        """Return the jobs, and the circuits and shots together, which decide a tie."""
+        parts = self.parts(counts, limits)
+        jobs = sum(-(-count // limits.capacity(shots)) for shots, count in parts.items())
+        return jobs, parts.total() + _shots(parts)
 
 
-def _best_unit(counts: Counter[int], limits: Limits, most: int) -> int | None:
-    """Return the shots that all circuits should get, or ``None`` if each is best left its own."""
-    total = sum(shots * count for shots, count in counts.items())
+def _shots(counts: Counter[int]) -> int:
+    return sum(shots * count for shots, count in counts.items())
 
-    def price(sent: Counter[int]) -> _Price:
-        jobs = sum(-(-count // limits.capacity(shots)) for shots, count in sent.items())
-        return _Price(jobs, sum((1 + shots) * count for shots, count in sent.items()) - total)
 
-    own: Counter[int] = Counter()
-    for shots, count in counts.items():
-        for size in cut(shots, most):
-            own[max(size, limits.least_shots)] += count
-    prices: dict[int | None, _Price] = {None: price(own)}
-    for unit in _units(counts, limits.least_shots, most):
-        parts = sum(-(-shots // unit) * count for shots, count in counts.items())
-        few = parts <= max(_MOST_GROWTH * own.total(), _FEW_CIRCUITS)
-        if few and parts * unit <= (1 + _MOST_PADDING) * total:
-            prices[unit] = price(Counter({unit: parts}))
-    return min(prices, key=prices.__getitem__)
+def _cuttings(counts: Counter[int], limits: Limits, most: int) -> Iterator[_Cutting]:
+    """Yield ways to send circuits: as they are, with odd ones padded, or all in equal parts."""
+    plain = _Cutting(most, {})
+    own, allowed = plain.parts(counts, limits), (1 + _MOST_PADDING) * _shots(counts)
+    yield plain
+    yield _Cutting(most, _odd_ones_padded(own, allowed - _shots(own)))
+    for unit in set(_units(counts, limits.least_shots, most)):
+        equal = _Cutting(unit, {shots % unit: unit for shots in counts})
+        parts = equal.parts(counts, limits)
+        few = parts.total() <= max(_MOST_GROWTH * own.total(), _FEW_CIRCUITS)
+        if few and _shots(parts) <= allowed:
+            yield equal
+
+
+def _odd_ones_padded(parts: Counter[int], spare: float) -> dict[int, int]:
+    """Raise rare numbers of shots to the next commoner one, while there are ``spare`` shots."""
+    padded, above = {}, max(parts)
+    for shots in sorted(parts, reverse=True):
+        padding = (above - shots) * parts[shots]
+        if parts[shots] < parts[above] and padding <= spare:
+            padded[shots], spare = above, spare - padding
+        else:
+            above = shots
+    return padded
 
 
 def _units(counts: Counter[int], least: int, most: int) -> Iterator[int]:

@@ -31,6 +31,8 @@ from pl_espovm._core.errors import brief, warn
 from pl_espovm._inputs.dynamic import outcomes_of
 from pl_espovm._inputs.wires import read_wires
 
+_Pairs = set[tuple[int, int]]
+
 _SILENT = (qml.GlobalPhase, qml.Identity, qml.Barrier)
 _STANDARD_GATES = get_standard_gate_name_mapping()
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
@@ -100,10 +102,8 @@ class Compiler:
 
     def __init__(self, backend: Backend, options: dict[str, Any]) -> None:
         self._backend, self._options = backend, options
-        self._machine, self._wires = (
-            backend.device.compile_backend,
-            read_wires(backend.device.wires),
-        )
+        self._machine = backend.device.compile_backend
+        self._wires = read_wires(backend.device.wires)
         self._target = options.get("target") or self._machine.target
         gates, couplings = options.get("basis_gates"), options.get("coupling_map")
         if options.get("target") is None and (gates or couplings):
@@ -118,7 +118,7 @@ class Compiler:
         return {"if_else", "reset"} <= {*self._target.operation_names}
 
     def placement(self, ops: Sequence[Any], wires: Wires) -> list[int]:
-        """Choose a physical qubit for each wire of a device whose first circuit this is."""
+        """Choose a qubit for each wire of a device whose first job has these gates."""
         count = len(self._wires)
         if (given := self._options.get("initial_layout")) is not None:
             qubits = self.chip.checked("initial_layout", given)
@@ -130,17 +130,27 @@ class Compiler:
             return qubits
         if not self.chip.gates:
             return list(range(count))
+        steps = [step for op in ops for step in self._steps_of(op, wires)]
+        used = {*map(self._wires.index, (*wires, *(w for step in steps for w in step.wires)))}
+        pairs = _pairs(steps, self._wires)
         if self._options.get("layout_method"):
-            steps = [step for op in ops for step in self._steps_of(op, wires)]
-            circuit = _circuit(steps, self._wires, count)
-            placed = transpile(circuit, self._machine, **{"seed_transpiler": 0} | self._options)
-            return placed.layout.initial_index_layout(filter_ancillas=True)
-        if len(path := self.chip.path(count)) == count:
-            return path
-        used = {*wires, *(wire for op in ops for wire in op.wires)}
-        order = sorted(self._wires, key=lambda wire: wire not in used)
-        qubits = self.chip.filled(self.chip.path(len(used)), count)
-        return [qubits[order.index(wire)] for wire in self._wires]
+            return self._transpilers_choice(pairs, used)
+        qubits = self.chip.placement(count, used)
+        if self._is_routed(pairs, qubits) and len(pairs) <= len(self.chip.gates):
+            other = self._transpilers_choice(pairs, used)
+            return qubits if self._is_routed(pairs, other) else other
+        return qubits
+
+    def _transpilers_choice(self, pairs: _Pairs, used: set[int]) -> list[int]:
+        """Level 1 leaves wire k on qubit k if that needs no routing, and else looks further."""
+        outline = QuantumCircuit(len(self._wires), 1)
+        for pair in sorted(pairs):
+            outline.cz(*pair)
+        outline.measure(sorted(used), [0] * len(used))
+        options = {"layout_method": self._options.get("layout_method"), "optimization_level": 1}
+        seed = self._options.get("seed_transpiler") or 0
+        placed = transpile(outline, target=self._target, seed_transpiler=seed, **options)
+        return placed.layout.initial_index_layout(filter_ancillas=True)
 
     def programs(self, executions: Sequence[Execution], qubits: list[int]) -> list[Program]:
         """Transpile for wires on ``qubits``, and warn if gates had to be routed."""
@@ -158,13 +168,10 @@ class Compiler:
                 if (steps, wires) not in templates:
                     templates[steps, wires] = self._preparation(steps, wires, place, growth)
                 prepared[id(tape), wires] = _bound(templates[steps, wires], angles)
-        measured = {
-            (gates, wires): piece
-            for wires, lists in settings.items()
-            for gates, piece in zip(
-                lists, self._measurements([*lists], wires, place, growth), strict=True
-            )
-        }
+        measured: dict[Hashable, _Piece] = {}
+        for wires, lists in settings.items():
+            pieces = self._measurements([*lists], wires, place, growth)
+            measured |= {(own, wires): piece for own, piece in zip(lists, pieces, strict=True)}
         growth.warn(qubits)
         width = self._target.num_qubits if self.chip.gates else max(qubits) + 1
         return [
@@ -176,7 +183,11 @@ class Compiler:
         ops = self._backend.lowered(self._backend.circuit(execution), execution.wires)
         join = max((k for k, op in enumerate(ops) if isinstance(op, qml.Barrier)), default=0)
         preparation = qml.tape.QuantumScript(ops[:join], trainable_params=[])
-        return execution._replace(preparation=preparation, gates=self._steps(ops[join:]))
+        gates = [
+            Gate(step.name, tuple(map(execution.wires.index, step.wires)), step.parameters)
+            for step in self._steps(ops[join:])
+        ]
+        return execution._replace(preparation=preparation, gates=gates)
 
     def _steps(self, ops: Sequence[Any]) -> list[_Step]:
         return [_Step(op.name, tuple(op.wires), _hashable(op.data)) for op in ops if _acts(op)]
@@ -196,7 +207,8 @@ class Compiler:
         """Leave trainable angles open, so that every shift of a gradient has the same gates."""
         # A chip's rzz takes only some angles, which the transpiler must see to fold them.
         trainable = set() if self.chip.gates and "rzz" in self._target else {*tape.trainable_params}
-        steps, angles, start = [], [], 0
+        steps, start = [], 0
+        angles: list[float] = []
         for op in tape.operations:
             is_open = not trainable.isdisjoint(range(start, start := start + len(op.data)))
             for step in self._steps_of(op, wires):
@@ -214,7 +226,7 @@ class Compiler:
         circuit, target = _circuit(steps, used, len(qubits)), _part(self._target, qubits)
         (compiled,) = self._transpiled([circuit], target)
         compiled.compose(self._swaps_back(compiled, len(used), qubits, target), inplace=True)
-        if self._is_routed(circuit, qubits):
+        if self._is_routed(_pairs(steps, used), qubits):
             level = self._options.get("optimization_level")
             gates = ["u", "cz", "if_else", "reset"]
             unrouted = transpile(circuit, basis_gates=gates, optimization_level=level)
@@ -263,13 +275,8 @@ class Compiler:
         options = {"seed_transpiler": 0, "num_processes": 1} | options | ours
         return transpile(circuits, self._machine, target=target, initial_layout=layout, **options)
 
-    def _is_routed(self, circuit: Any, qubits: list[int]) -> bool:
-        return any(
-            not self.chip.couples(*(qubits[circuit.find_bit(qubit).index] for qubit in pair))
-            for instruction in circuit.data
-            if instruction.name != "barrier"
-            for pair in combinations(instruction.qubits, 2)
-        )
+    def _is_routed(self, pairs: _Pairs, qubits: Sequence[int]) -> bool:
+        return not all(self.chip.couples(qubits[a], qubits[b]) for a, b in pairs)
 
 
 class _Growth:
@@ -292,6 +299,12 @@ class _Growth:
                 "initial_layout=espovm.best_qubits(backend, n), and join neighbouring wires only.",
                 UserWarning,
             )
+
+
+def _pairs(steps: Sequence[_Step], wires: Sequence[Hashable]) -> _Pairs:
+    """Return the places in ``wires`` of all pairs that a gate joins."""
+    joined = (sorted(map(wires.index, step.wires)) for step in steps if step.name != "Barrier")
+    return {pair for places in joined for pair in combinations(places, 2)}
 
 
 def _acts(op: Any) -> bool:
@@ -321,12 +334,12 @@ def _circuit(
         qubits = step.qubits if isinstance(step, Gate) else [index[wire] for wire in step.wires]
         if step.name.lower() == "barrier":
             circuit.barrier(qubits or range(len(wires)))
-        elif isinstance(step, Gate) or step.name == "reset":
-            getattr(circuit, step.name)(*step.parameters, *qubits)
         elif step.name == "measure":
             circuit.measure(qubits[0], bits[step.parameters[0]])
+        elif step.name not in QISKIT_OPERATION_MAP:
+            getattr(circuit, step.name)(*step.parameters, *qubits)
         else:
-            tests = [(bits[name], bit) for name, bit in step.outcomes]
+            tests = [(bits[name], bit) for name, bit in getattr(step, "outcomes", ())]
             with circuit.if_test(_all_of(tests)) if tests else nullcontext():
                 _append(circuit, step, qubits, free)
     return circuit
@@ -340,7 +353,7 @@ def _all_of(tests: Sequence[tuple[Any, int]]) -> Any:
     return reduce(expr.logic_and, terms)
 
 
-def _append(circuit: Any, step: _Step, qubits: Sequence[int], free: Iterator[Any]) -> None:
+def _append(circuit: Any, step: _Step | Gate, qubits: Sequence[int], free: Iterator[Any]) -> None:
     if step.name in ("QubitUnitary", "StatePrep"):
         # Qiskit's first qubit is an array's least significant, and PennyLane's its most.
         circuit.append(QISKIT_OPERATION_MAP[step.name](np.array(*step.parameters)), qubits[::-1])

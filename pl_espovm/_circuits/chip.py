@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -99,10 +99,15 @@ class Chip:
                     ways.append([*way, qubit])
                     yield ways[-1]
 
-    def filled(self, start: Sequence[int], count: int) -> list[int]:
-        """Return ``count`` qubits: those of ``start``, and then the nearest."""
-        nearest = [way[-1] for way in self._outwards(start)]
-        return list(dict.fromkeys([*start, *nearest, *range(len(self.readout))]))[:count]
+    def placement(self, count: int, used: Collection[int]) -> list[int]:
+        """Put ``count`` wires on a path, or else only the ``used`` ones, and the rest nearby."""
+        if len(path := self.path(count)) == count:
+            return path
+        path = self.path(len(used))
+        nearest = [way[-1] for way in self._outwards(path)]
+        qubits = dict.fromkeys([*path, *nearest, *range(len(self.readout))])
+        order = sorted(range(count), key=lambda wire: wire not in used)
+        return [qubit for _, qubit in sorted(zip(order, qubits, strict=False))]
 
     def joined(self, qubits: Sequence[int]) -> list[int]:
         """Return ``qubits``, and then the few others that it takes to connect them."""

@@ -20,7 +20,7 @@ MAX_PAULI_TERMS = 1 << 25
 MAX_SNAPSHOT_BYTES = 8 << 30
 
 _BRIEF = 80
-_LIBRARIES = ("pl_espovm", "pennylane", "torch", "autograd")
+_LIBRARIES = ("pl_espovm", "pennylane", "torch", "autograd", "contextlib", "functools")
 
 
 class UnderSampledWarning(UserWarning):

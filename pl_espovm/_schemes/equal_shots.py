@@ -4,6 +4,7 @@ Every stratum gets a whole number of circuits. One whose setting is fixed repeat
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -51,6 +52,17 @@ def share_equally(
         if (enough and fine) or circuits >= limit:
             return tuple(Size(int(count), each) for count in rounded)
         circuits = min(circuits + circuits // 4, limit)
+
+
+def aligned(scheme: Scheme, sizes: Sequence[Size], step: int) -> tuple[Size, ...]:
+    """Round the shots of each circuit down to a multiple of ``step``, and keep the total.
+
+    The circuits of several plans can then all be cut into runs of ``step`` shots, for one job.
+    """
+    each, counts = sizes[0].each // step * step, np.array([size.num_shots for size in sizes])
+    if each != sizes[0].each:
+        counts = _rounded(scheme, counts, each, 0)
+    return tuple(Size(int(count), each) for count in counts)
 
 
 def _divisor(whole: int, near: int, least: int, most: int) -> int:

@@ -93,6 +93,17 @@ def test_odd_shots_and_several_sets_of_settings_are_still_one_job(service, shots
     assert job.shots * len(job.circuits) <= 1.01 * 2 * np.sum(shots)
 
 
+def test_shifts_with_unlike_shares_of_a_budget_are_one_job(service):
+    def weighted(angles):
+        chain(angles * torch.tensor([1.0, 0.37]))
+
+    circuit = certify(service.device(3), weighted, shots_per_setting=None, gradient_shots=100_003)
+    angles = torch.tensor([0.4, 2.0], dtype=torch.float64, requires_grad=True)
+    espovm.gradient(circuit)(angles)
+    (job,) = service.sent
+    assert job.shots * len(job.circuits) <= 1.01 * 100_003
+
+
 @pytest.mark.parametrize(("limit", "value"), [("_JOB_SHOTS", 2000), ("_JOB_INSTRUCTIONS", 3000)])
 def test_a_job_is_split_at_the_limit(service, monkeypatch, limit, value):
     monkeypatch.setattr(ibm, limit, value)
@@ -145,6 +156,21 @@ def test_a_device_as_wide_as_its_chip_uses_a_good_path(service):
     make(chain, lambda: espovm.shadow(range(3)), device, layout="line", shots=20)()
     best = frozenset(espovm.best_qubits(device.backend, 3))
     assert set(map(qubits_of, service.circuits)) == {best}
+
+
+@pytest.mark.filterwarnings("error:.*routing")
+@pytest.mark.parametrize(("wires", "star"), [(4, [0, 1, 2, 3]), (16, [7, 4, 6, 10])])
+def test_gates_that_fit_the_chip_but_no_path_are_not_routed(service, wires, star):
+    def prepare():
+        qml.X(star[0])
+        for wire in star[1:]:
+            qml.CNOT([star[0], wire])
+
+    target = espovm.targets.sparse({"1111": 1})
+    circuit = make(prepare, lambda: espovm.fidelity(target, star), service.device(wires), shots=20)
+    assert circuit() == 1
+    assert {sent.num_nonlocal_gates() for sent in service.circuits} == {3}
+    assert wires == 4 or set(map(qubits_of, service.circuits)) == {frozenset(star)}
 
 
 @pytest.mark.parametrize(("wires", "gates"), [([0, 1], 2), ([], 2), (None, 0)])

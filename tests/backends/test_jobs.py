@@ -42,3 +42,9 @@ def test_a_large_circuit_is_repeated_to_save_a_job():
 def test_a_job_is_split_only_at_the_limit():
     assert len(schedule(dict.fromkeys(range(4000), 2500), IBM)) == 1
     assert len(schedule(dict.fromkeys(range(4001), 2500), IBM)) == 2
+
+
+def test_short_circuits_of_several_plans_join_the_sets_of_the_others():
+    shots = [64] * 199 + [41] + [90] * 199 + [77]
+    jobs = schedule(dict(enumerate(shots)), Limits(job_circuits=100, jobs_are_dear=True))
+    assert sorted(job.shots for job in jobs) == [64, 64, 90, 90]

@@ -15,7 +15,7 @@ from pl_espovm._schemes.shots import cut
 from pl_espovm._workflows.probes import probed_scheme
 from tests.qnodes import assert_close, ghz, make
 
-PAPER = probed_scheme(LAYOUTS["line"]((0, 1)))
+PAPER = probed_scheme(LAYOUTS["line"]((0, 1)), stars=False)
 
 
 class Fixed(Scheme):
