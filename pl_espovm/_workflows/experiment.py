@@ -84,6 +84,7 @@ class Experiment:
     def jobs(self) -> int:
         """The jobs on IBM, or the tasks on Braket, that the QNode would send for one value.
 
+        They include the pilot of a Pauli sum's first call, which an export does not have.
         For any other device it is the most that there can be, one for each circuit.
         """
         return self._bill(gradient=False).jobs

@@ -1,5 +1,6 @@
 """Working out what a QNode would send, without running it."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,8 +11,10 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm import targets
-from pl_espovm._backends.circuit_sampler import executions_of
+from pl_espovm._backends.base import Backend
+from pl_espovm._backends.circuit_sampler import executions_of, with_common_step
 from pl_espovm._backends.dynamic import check_no_postselection, fitted
+from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register
 from pl_espovm._core.errors import brief
 from pl_espovm._estimation.estimator import Estimator
@@ -22,6 +25,7 @@ from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.differentiable import Rewriter
 from pl_espovm._pennylane.gradients import gradient_transform
 from pl_espovm._pennylane.grouping import Group, group_measurements
+from pl_espovm._pennylane.lessons import Lessons
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
 from pl_espovm._schemes.base import Scheme
@@ -75,20 +79,17 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
             return fitted(runnable(tape), group.wires, device_wires, native=False).tape
 
         tape = deferred(tapes[0])
-        group = group.for_run(tape.shots.total_shots, False, backend.limits, only_estimates=False)
+        run = tape.shots.total_shots, False, backend.limits
+        lessons = copy.copy(memory.lessons)
+        called = lessons.recall(group.for_run(*run, only_estimates=True))
+        group = group.for_run(*run, only_estimates=False)
         register = Register.of(group.scheme, tape.op_wires, device_wires)
-        sizes = group.allocate(tape.shots.total_shots, False, backend.limits)
+        sizes = group.allocate(*run)
         drawn = Plan.draw(_with_advice(group), sizes, child(memory.rng))
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
-        value = Bill.of(backend, executions_of(drawn.circuits(), [tape], register.wires))
+        value = _value(backend, called, tape, lessons) if backend.limits.jobs_are_dear else None
         shifts = _shifts(decorated, tapes[0], args, kwargs) if group.estimators else []
-        executions = []
-        for shots in dict.fromkeys(shift.shots.total_shots for shift in shifts):
-            own = group.allocate(shots, False, backend.limits)
-            same = drawn if own == sizes else Plan.draw(group.scheme, own, np.random.default_rng(0))
-            alike = [deferred(shift) for shift in shifts if shift.shots.total_shots == shots]
-            executions += executions_of(same.circuits(), alike, register.wires)
-        gradient = Bill.of(backend, executions) if executions else None
+        gradient = _bill(backend, called, list(map(deferred, shifts))) if shifts else None
         placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
         qubits = [placed[wire] for wire in wires] if placed else None
         sending = Sending(value, gradient, qubits, backend.machine)
@@ -96,6 +97,34 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         return Experiment(drawn, wires, tape.operations, errors, {}, sending)
 
     return planned
+
+
+def _value(backend: Backend, group: Group, tape: Any, lessons: Lessons) -> Bill:
+    """Count what a call would send, with the pilot that may come before the rest."""
+    shots = tape.shots.total_shots
+    pilot = lessons.pilot_shots(group, shots)
+    if group.room(pilot, backend.limits) < len(group.scheme.strata):
+        pilot = 0
+    bills = [
+        _bill(backend, group, [tape.copy(shots=part)]) for part in (pilot, shots - pilot) if part
+    ]
+    return Bill(*map(sum, zip(*bills, strict=True)))
+
+
+def _bill(backend: Backend, group: Group, tapes: Sequence[Any]) -> Bill:
+    """Count what goes out for tapes that are sent together. Any settings serve for that."""
+    alike: dict[int, list[Any]] = {}
+    for tape in tapes:
+        alike.setdefault(tape.shots.total_shots, []).append(tape)
+    scheme, limits, rng = group.scheme, backend.limits, np.random.default_rng(0)
+    orders = [
+        Order(scheme, group.sizes(scheme, n, False, limits), own, rng) for n, own in alike.items()
+    ]
+    wires = Register.of(scheme, tapes[0].op_wires, read_device_wires(backend.device.wires)).wires
+    executions = []
+    for _, sizes, own, _ in with_common_step(orders, limits):
+        executions += executions_of(Plan.draw(scheme, sizes, rng).circuits(), own, wires)
+    return Bill.of(backend, executions)
 
 
 def _shifts(qnode: Any, tape: Any, args: Any, kwargs: Any) -> list[Any]:

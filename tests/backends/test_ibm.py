@@ -1,7 +1,7 @@
 """``qiskit.remote`` on fake IBM back ends, with a stand-in for the service that keeps jobs."""
 
 import warnings
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 import pennylane as qml
@@ -18,7 +18,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeSherbrooke, Fa
 import pl_espovm as espovm
 from pl_espovm._backends import ibm
 from tests.backends.stand_ins import Service, preparation_of, qubits_of, quiet_ibm
-from tests.qnodes import assert_close, asymmetric, make, state_of
+from tests.qnodes import assert_close, asymmetric, ghz, make, state_of
 from tests.reference import random_state
 
 
@@ -95,13 +95,60 @@ def test_odd_shots_and_several_sets_of_settings_are_still_one_job(service, shots
 
 def test_shifts_with_unlike_shares_of_a_budget_are_one_job(service):
     def weighted(angles):
-        chain(angles * torch.tensor([1.0, 0.37]))
+        qml.RY(angles[0], 0)
+        qml.RX(0.37 * angles[1], 0)
 
-    circuit = certify(service.device(3), weighted, shots_per_setting=None, gradient_shots=100_003)
+    options = {"shots_per_setting": None, "gradient_shots": 50_003}
+    circuit = certify(service.device(1, AerSimulator()), weighted, [0.6, 0.8], **options)
     angles = torch.tensor([0.4, 2.0], dtype=torch.float64, requires_grad=True)
+    experiment = espovm.plan(circuit)(angles)
     espovm.gradient(circuit)(angles)
     (job,) = service.sent
-    assert job.shots * len(job.circuits) <= 1.01 * 100_003
+    assert job.shots * len(job.circuits) <= 1.01 * 50_003
+    assert job.shots * len(job.circuits) == experiment.cost(per_shot=1, gradient=True)
+
+
+def test_an_energy_with_its_pilot_is_planned_as_sent_and_resumed(service, tmp_path):
+    words = [qml.pauli.string_to_pauli_word(word) for word in ("ZZI", "XXI", "IYY", "ZIX", "IZZ")]
+    hamiltonian = qml.dot([1.0, 0.5, 0.3, 0.2, 0.7], words)
+
+    def energy(device, shots=20_000, **options):
+        return make(chain, lambda: espovm.expval(hamiltonian), device, shots=shots, **options)
+
+    def cut_off(number, result):
+        if number == 1:
+            raise ConnectionError
+        return result
+
+    options = {"layout": "line", "seed": None, "checkpoint": tmp_path}
+    first, service.on_result = energy(service.device(3), **options), cut_off
+    planned = espovm.plan(first)().jobs
+    with pytest.raises(ConnectionError):
+        first()
+    service.on_result = lambda number, result: result
+    assert_right(energy(service.device(3), **options), float(energy("default.qubit", None)()))
+    assert len(service.sent) == planned == 2
+    assert sum(job.shots * len(job.circuits) for job in service.sent) == 20_000
+
+
+def test_a_tailored_state_and_its_calibration_are_two_jobs_on_a_noisy_chip(service):
+    backend, options = FakeGuadalupeV2(), {"ensemble": "tailored", "layout": "line"}
+    device, target = service.device(4, backend), espovm.targets.ghz(4)
+    noise = espovm.calibrate(device, shots=40_000, circuits=80, seed=1, **options)
+    circuit = make(
+        lambda: ghz(4), lambda: espovm.fidelity(target, mitigate=noise), device, **options
+    )
+    circuit()
+    assert len(service.sent) == 2
+    sent = service.circuits[-1]
+    prepared = sent.copy_empty_like()
+    for gate in takewhile(lambda gate: gate.name != "barrier", sent.data):
+        prepared.append(gate)
+    prepared.save_density_matrix(espovm.best_qubits(backend, 4))
+    result = AerSimulator.from_backend(backend).run(prepared, method="density_matrix").result()
+    truth = result.data()["density_matrix"].data[::15, ::15].sum().real / 2
+    assert truth < 0.985
+    assert_close(circuit.estimates, truth, most=0.01)
 
 
 @pytest.mark.parametrize(("limit", "value"), [("_JOB_SHOTS", 2000), ("_JOB_INSTRUCTIONS", 3000)])
