@@ -25,6 +25,8 @@ ONLY_IN = {
     "numba": ["_kernels/", "_core/runner.py", "_core/progress.py"],
     "tqdm": ["_core/progress.py"],
     "torch": ["_core/tensors.py"],
+    "autograd": ["_core/tracers.py", "_pennylane/"],
+    "jax": ["_pennylane/staging.py"],
     "pennylane": [layer for layer in LAYERS if layer not in PLAIN],
     "matplotlib": ["_workflows/"],
 }

@@ -172,6 +172,10 @@ class MeasurementNoise:
         """Return the model moved by one standard error along each of its independent directions."""
         return []
 
+    def _fit_name(self) -> bytes | None:
+        """Return what tells this model's fit from any other, if its rates were fitted to data."""
+        return None
+
     def _check_labels(self, wires: Wires) -> None:
         named = set(self.readout) if isinstance(self.readout, Mapping) else set()
         for rates in (self.two_qubit, self.long_range):

@@ -1,4 +1,4 @@
-"""The one bridge to torch. Every other module works with NumPy arrays."""
+"""The one bridge to torch, and to whatever else records gradients. The rest works in NumPy."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch.autograd.function import once_differentiable
+
+from pl_espovm._core import tracers
 
 Tensor = torch.Tensor
 no_grad, enable_grad = torch.no_grad, torch.enable_grad
@@ -31,8 +33,10 @@ def to_tensor(value: float | NDArray[Any]) -> Tensor:
 
 
 def is_trainable(value: Any) -> bool:
-    """Say whether ``value`` is a tensor whose gradient is being recorded."""
-    return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+    """Say whether ``value`` is an array that torch, autograd or JAX is now following."""
+    if isinstance(value, Tensor):
+        return value.requires_grad and torch.is_grad_enabled()
+    return tracers.is_tracer(value)
 
 
 def from_tensor(tensor: Tensor) -> NDArray[Any]:
@@ -41,8 +45,10 @@ def from_tensor(tensor: Tensor) -> NDArray[Any]:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
-def complex_copy(tensor: Tensor) -> Tensor:
-    """Return a copy in double precision on the CPU, which passes its gradient on."""
+def complex_copy(tensor: Any) -> Any:
+    """Return a copy that passes its gradient on, in the best precision that its library has."""
+    if not isinstance(tensor, Tensor):
+        return tracers.as_complex(tensor)
     try:
         _ = tensor.grad_fn
     except RuntimeError:
@@ -57,9 +63,7 @@ def sums_by_index(values: Any, indices: NDArray[Any], size: int) -> Any:
     """Add each value into its place among ``size`` zeros. A tensor keeps its gradient."""
     if isinstance(values, Tensor):
         return values.new_zeros(size).index_add(0, torch.as_tensor(indices), values)
-    sums = np.zeros(size, values.dtype)
-    np.add.at(sums, indices, values)
-    return sums
+    return tracers.sums_by_index(values, indices, size)
 
 
 def jacobian(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> NDArray[np.float64]:
@@ -84,10 +88,13 @@ class _FirstOrder(torch.autograd.Function):
         return cotangent * ctx.slopes, None
 
 
-def with_gradient(value: float, cotangents: Sequence[Cotangent]) -> Tensor:
-    """Return ``value`` as a tensor that passes its gradient on to the cotangents' sources."""
+def with_gradient(value: float, cotangents: Sequence[Cotangent]) -> Any:
+    """Return ``value`` as a tensor, or as an array of the library that follows the sources."""
+    traced = [each for each in cotangents if not isinstance(each.source, Tensor)]
+    if traced:
+        return sum((tracers.first_order(*each) for each in traced), float(value))
     result = to_tensor(float(value))
-    with torch.enable_grad():
-        for source, slopes in cotangents:
-            result = result + _FirstOrder.apply(source, slopes)  # type: ignore[no-untyped-call]
+    for source, slopes in cotangents:
+        slopes = np.asarray(slopes)
+        result = result + _FirstOrder.apply(source, slopes)  # type: ignore[no-untyped-call]
     return result

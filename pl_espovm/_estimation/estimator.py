@@ -22,6 +22,7 @@ from pl_espovm._estimation.mitigation import Mitigation, check_gain, mitigation
 from pl_espovm._estimation.moments import Moments, median_of_means
 from pl_espovm._estimation.samples import Sample, controlled
 from pl_espovm._estimation.scoring import Scorer, setting_means
+from pl_espovm._estimation.sources import Sources
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Scheme
@@ -38,6 +39,7 @@ class Answer(NamedTuple):
 
     moments: Moments
     cotangents: Sequence[Cotangent]
+    sources: Sources
 
 
 def check_control_variate(value: object) -> None:
@@ -154,7 +156,8 @@ class Estimator:
             means = np.sum([sample.group_means(self._groups) for sample in samples if sample], 0)
             moments, shares = median_of_means(means, moments)
         rest += Moments(variance=effect.variance)
-        return Answer(moments + rest, self.cotangents(record, samples, shares))
+        sources = Sources.of([record], self.noise, effect.deviations)
+        return Answer(moments + rest, self.cotangents(record, samples, shares), sources)
 
     def moments(
         self, record: Record, samples: Sequence[Sample | None], gain: float

@@ -9,6 +9,7 @@ from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.sources import Sources
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
@@ -25,10 +26,11 @@ class Shift:
     """What each random setting adds to the error. Other shifts had the same settings."""
     deviations: FloatArray
     """How far each uncertainty of a fitted noise model moves the value."""
+    sources: Sources
 
     @classmethod
     def exact(cls, value: float) -> "Shift":
-        return cls(Moments(value), np.empty(0), np.empty(0))
+        return cls(Moments(value), np.empty(0), np.empty(0), Sources())
 
     @classmethod
     def of(cls, estimator: Estimator, record: Record, kept: Scorers, effect: Mitigation) -> "Shift":
@@ -46,7 +48,8 @@ class Shift:
             total.third - shared.third,
             max(total.variance_noise - shared.variance_noise, 0),
         )
-        return cls(own, np.concatenate([np.empty(0), *errors]), effect.deviations)
+        sources = Sources.of([record], estimator.noise)
+        return cls(own, np.concatenate([np.empty(0), *errors]), effect.deviations, sources)
 
 
 def weighted_sums(

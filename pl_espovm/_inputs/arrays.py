@@ -14,18 +14,9 @@ from scipy import sparse
 
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import Tensor, complex_copy, from_tensor, is_trainable
-from pl_espovm._inputs.parameters import is_traced
+from pl_espovm._core.tracers import is_tracer, numbers_in
 
 PLAIN_NUMBERS = (int, float, complex, np.number)
-
-
-def check_not_traced(value: Any) -> None:
-    """Refuse a value whose gradient would silently be lost."""
-    if is_traced(value) and not is_trainable(value):
-        raise TypeError(
-            "a target or an observable is being differentiated by autograd or JAX, "
-            "but only torch can do that here. Pass it as a torch tensor."
-        )
 
 
 def is_number(value: Any) -> bool:
@@ -43,7 +34,8 @@ def to_numpy(value: Any) -> NDArray[Any]:
     """Return the numbers in ``value``, without their gradient."""
     if isinstance(value, Tensor):
         return from_tensor(value)
-    check_not_traced(value)
+    if is_tracer(value):
+        return numbers_in(value)
     try:
         array = value.toarray() if sparse.issparse(value) else np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -75,7 +67,7 @@ def to_complex(value: Any) -> Any:
 def times(left: Any, right: Any) -> Any:
     """Multiply two numbers or arrays, either of which may carry a gradient."""
     arrays = isinstance(left, np.ndarray) or isinstance(right, np.ndarray)
-    if arrays and (is_trainable(left) or is_trainable(right)):
+    if arrays and (isinstance(left, Tensor) or isinstance(right, Tensor)):
         left, right = qml.math.coerce([left, right], like=qml.math.get_interface(left, right))
     return left * right
 

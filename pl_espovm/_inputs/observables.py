@@ -20,6 +20,7 @@ from pl_espovm._core.errors import (
 )
 from pl_espovm._core.labels import plain_label
 from pl_espovm._core.tensors import is_trainable
+from pl_espovm._core.tracers import is_tracer
 from pl_espovm._inputs import arrays, qiskit_objects
 from pl_espovm._inputs.amplitudes import basis_target, is_square, read_amplitudes
 from pl_espovm._inputs.expansion import Expander, Term, is_basis_projector
@@ -120,9 +121,10 @@ def _matrix(observable: Any) -> Any:
         remedy = "Use fidelity for a target."
     elif isinstance(observable, str):
         remedy = "Use qml.pauli.string_to_pauli_word, which reads the first wire on the left."
+    elif is_tracer(observable) and not observable.shape:
+        remedy = "Autograd makes that of c * op, so write op * c or qml.s_prod(c, op)."
     elif hasattr(observable, "shape") or (rows and isinstance(rows[0], list | tuple)):
         matrix = arrays.as_array(observable)
-        arrays.check_not_traced(matrix)
         if is_square(tuple(matrix.shape)):
             return matrix
     kind = type(observable).__name__

@@ -2,7 +2,6 @@
 
 import cmath
 import numbers
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import pennylane as qml
 from scipy import sparse
 
 from pl_espovm._core.errors import listed
-from pl_espovm._core.tensors import is_trainable
+from pl_espovm._core.tracers import is_symbolic
 
 BASIC_GATES = frozenset(
     getattr(qml, name)
@@ -42,21 +41,9 @@ def parameters_of(item: Any) -> Iterator[Any]:
         yield item
 
 
-def is_traced(value: Any) -> bool:
-    """Say whether torch, autograd or JAX is now recording what is done with ``value``."""
-    if not isinstance(value, float) and qml.math.get_interface(value) in ("autograd", "jax"):
-        return bool(qml.math.in_backprop(value))
-    return is_trainable(value)
-
-
 def is_numpy(value: Any) -> bool:
     """Say whether ``value`` is a plain number or array, and no tensor of a framework."""
     return isinstance(value, float) or qml.math.get_interface(value) == "numpy"
-
-
-def is_symbolic(value: Any) -> bool:
-    """Say whether ``value`` has no one value yet, as under ``jax.jit`` and ``jax.vmap``."""
-    return "jax" in sys.modules and bool(qml.math.is_abstract(value))
 
 
 def plain(value: Any) -> Any:

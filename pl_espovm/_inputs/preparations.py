@@ -9,11 +9,10 @@ from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import read_amplitudes
-from pl_espovm._inputs.arrays import check_not_traced
 from pl_espovm._inputs.clifford import SILENT, to_stim
 from pl_espovm._inputs.generators import stabilizer_target
 from pl_espovm._inputs.mps import circuit_chain
-from pl_espovm._inputs.parameters import check_finite, parameters_of
+from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires, read_register, with_plain_wires
 from pl_espovm._quantities.mps_target import MpsTarget
@@ -97,8 +96,6 @@ def _check_gates(tape: Any) -> None:
                 f"the target's circuit holds {op.name} on the wires {brief(list(op.wires))}, but "
                 "a target is pure. Drop it."
             )
-        for value in parameters_of(op):
-            check_not_traced(value)
     check_finite(tape.operations)
     if tape.batch_size is not None:
         raise ValueError(

@@ -1,13 +1,17 @@
 """The reader of targets."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pennylane as qml
 import stim
 
+from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs import qiskit_objects, quimb_objects
-from pl_espovm._inputs.amplitudes import read_amplitudes
+from pl_espovm._inputs.amplitudes import is_square, read_amplitudes
+from pl_espovm._inputs.arrays import as_array
 from pl_espovm._inputs.graphs import graph_target, is_graph
 from pl_espovm._inputs.mps import read_chain
 from pl_espovm._inputs.observables import is_operator
@@ -16,6 +20,28 @@ from pl_espovm._inputs.preparations import circuit_target
 from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
 from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.target import Target
+
+
+@dataclass(frozen=True, eq=False)
+class LaterTarget:
+    """Amplitudes that get their values only when JAX runs what it is now recording."""
+
+    amplitudes: Any
+
+    @property
+    def num_qubits(self) -> int:
+        shape = self.amplitudes.shape
+        return (shape[0] if is_square(shape) else math.prod(shape)).bit_length() - 1
+
+    def __repr__(self) -> str:
+        return f"vector({self.num_qubits})"
+
+
+def target_now_or_later(target: Any) -> Target | LaterTarget:
+    """Return any state as a target, or keep it for later if it has no values yet."""
+    if isinstance(target, list | tuple) and any(map(is_symbolic, target)):
+        target = as_array(target)
+    return LaterTarget(target) if is_symbolic(target) else as_target(target)
 
 
 def as_target(target: Any, num_wires: int | None = None) -> Target:
@@ -42,6 +68,8 @@ def target_on(target: Any, wires: Sequence[Hashable]) -> Target:
 def _read(target: Any) -> Target:
     if isinstance(target, Target):
         return target
+    if isinstance(target, LaterTarget):
+        return read_amplitudes(target.amplitudes)
     if is_graph(target):
         return graph_target(target)
     if quimb_objects.is_mps(target):

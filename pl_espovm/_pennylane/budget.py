@@ -65,7 +65,7 @@ class Budget:
         return [shifts.tapes[k] for shifts in batch for k in shifts.needed()]
 
     def _weigh(self, batch: Sequence[Shifts]) -> None:
-        found = self._arguments.jacobians(self._prepare) if self._arguments.trained else []
+        found = self._arguments.jacobians(self._prepare).tapes if self._arguments.trained else []
         if [len(rows) for _, rows in found] == [len(shifts.rule) for shifts in batch]:
             for shifts, (_, rows) in zip(batch, found, strict=True):
                 shifts.weights = _importance(rows)[:, None] * shifts.rule

@@ -6,8 +6,9 @@ from typing import Any
 
 import pennylane as qml
 
-from pl_espovm._core.tensors import is_trainable
-from pl_espovm._inputs.parameters import is_symbolic, is_traced, parameters_of
+from pl_espovm._core.tensors import Tensor, is_trainable, with_gradient
+from pl_espovm._core.tracers import is_symbolic
+from pl_espovm._inputs.parameters import parameters_of
 from pl_espovm._pennylane.binding import bind, evaluations_of
 from pl_espovm._pennylane.device import ShadowDevice, check_only_numbers
 from pl_espovm._pennylane.differentiable import Rewriter
@@ -75,7 +76,7 @@ def numbers_of(tape: Any) -> list[Any]:
 
 def is_differentiated(tape: Any) -> bool:
     """Say whether a gradient may later be asked of the tape's results."""
-    return any(map(is_traced, numbers_of(tape)))
+    return any(map(is_trainable, numbers_of(tape)))
 
 
 def shaped_like(output: Any, result: Any, shots: Any) -> Any:
@@ -97,7 +98,7 @@ def _note_lost_gradient(tape: Any, answers: Sequence[Sequence[Answers]]) -> None
     """See to it that a loss which is computed from a shadow of a trained circuit gets a warning."""
     found = [answer for each in answers for entry in each for answer in entry.values()]
     shadows = [answer for answer in found if isinstance(answer, Shadow)]
-    if any(map(is_trainable, numbers_of(tape))):
+    if any(isinstance(value, Tensor) and is_trainable(value) for value in numbers_of(tape)):
         for shadow in shadows:
             shadow._loses_gradient = True
     elif len(shadows) == len(found) and len(answers[0][0]) == len(tape.measurements):
@@ -121,16 +122,20 @@ def _rebuild(tape: Any, answers: Sequence[Any], result: Any, rule: Callable[...,
 def _estimates_of(value: Any, answers: list[Any], broadcast: bool) -> Any:
     if not isinstance(answers[0], Estimate):
         return None
-    return answers if broadcast else answers[0]
+    kept = [answer._outliving_trace() for answer in answers]
+    return kept if broadcast else kept[0]
 
 
 def _completed(interface: str, value: Any, answers: list[Any], broadcast: bool) -> Any:
     """Put a shadow in its place, and add the gradient of a target or an observable."""
     if isinstance(answers[0], Shadow):
         return answers if broadcast else answers[0]
-    if isinstance(answers[0], Estimate) and answers[0].value.requires_grad:
-        values = qml.math.stack([answer.value for answer in answers]).reshape(value.shape)
-        return qml.math.convert_like(value, values) + (values - values.detach())
+    if isinstance(answers[0], Estimate) and answers[0]._cotangents:
+        zeros = [with_gradient(0, answer._cotangents) for answer in answers]
+        change = qml.math.stack(zeros) if broadcast else zeros[0]
+        return change + (
+            qml.math.convert_like(value, change) if isinstance(change, Tensor) else value
+        )
     # PennyLane converts nothing for a circuit without parameters.
     if interface not in ("auto", "numpy") and qml.math.get_interface(value) == "numpy":
         like = qml.math.Interface(interface).get_like()

@@ -64,7 +64,8 @@ class ShadowDevice(qml.devices.Device):
         return replace(config, convert_to_numpy=config.interface is qml.math.Interface.JAX_JIT)
 
     def preprocess_transforms(self, execution_config: Any = None) -> Any:
-        return qml.CompilePipeline()
+        # Under jax.vmap, PennyLane asks with no configuration whether to pass one entry at a time.
+        return qml.CompilePipeline([] if execution_config else [qml.transforms.broadcast_expand])
 
     @unrecorded()
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
@@ -97,14 +98,18 @@ class ShadowDevice(qml.devices.Device):
         self, tapes: Sequence[Any], evaluations: dict[Evaluation, list[int]]
     ) -> list[list[Answers]]:
         results: list[list[Answers]] = [[] for _ in tapes]
-        tasks = [
-            Task(each, [tapes[k] for k in indices], not self.keeps_answers or each in self.answers)
-            for each, indices in evaluations.items()
-        ]
-        for task, answers in zip(tasks, run(tasks, self.memory.rng), strict=True):
-            if not task.values_only:
-                self.answers[task.evaluation] = answers[0]
-            for index, answer in zip(evaluations[task.evaluation], answers, strict=True):
+        draws = []
+        for each, indices in evaluations.items():
+            # JAX sends a tape together with its shifts, but they must not share its settings.
+            first = int(self.keeps_answers and each not in self.answers)
+            draws += [(each, indices[:first], False), (each, indices[first:], True)]
+        draws = [(each, indices, values_only) for each, indices, values_only in draws if indices]
+        tasks = [Task(each, [tapes[k] for k in indices], only) for each, indices, only in draws]
+        for draw, answers in zip(draws, run(tasks, self.memory.rng), strict=True):
+            each, indices, values_only = draw
+            if not values_only:
+                self.answers[each] = answers[0]
+            for index, answer in zip(indices, answers, strict=True):
                 results[index] = answer
         return results
 

@@ -14,14 +14,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._inputs.parameters import (
-    detached,
-    gate_name,
-    is_symbolic,
-    parameters_of,
-    plain,
-    taken_apart,
-)
+from pl_espovm._core.tracers import is_symbolic
+from pl_espovm._inputs.parameters import detached, gate_name, parameters_of, plain, taken_apart
 from pl_espovm._pennylane.shift_rules import (
     Rule,
     is_regular,

@@ -1,15 +1,32 @@
-"""How the parameters of the gates depend on the arguments of a QNode."""
+"""How the gates, targets and observables depend on the arguments of a QNode."""
 
+import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import autograd
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._core import tensors
+from pl_espovm._core import tensors, tracers
+from pl_espovm._core.tensors import Cotangent
 from pl_espovm._inputs.parameters import plain
 from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._pennylane.binding import evaluations_of
+from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.combination import Combination
+
+PullBack = Callable[[FloatArray], FloatArray]
+"""From rows of weights on a function's outputs, to the gradients of those weighted sums."""
+
+
+class Jacobians(NamedTuple):
+    """The derivatives of a recorded call. Each has a column for each trained number."""
+
+    tapes: list[tuple[Any, FloatArray]]
+    """Each tape, with a row for each of its trainable parameters."""
+    slopes: Callable[[Sequence[Sequence[Cotangent]]], FloatArray]
+    """Gives a row for each set of cotangents of the tapes' targets and observables."""
 
 
 class Arguments:
@@ -19,7 +36,13 @@ class Arguments:
         self._leaves, self._structure = qml.pytrees.flatten(
             [*args, kwargs], is_leaf=lambda item: type(item) not in (list, tuple, dict)
         )
-        self._places = [k for k, leaf in enumerate(self._leaves) if _requires_grad(leaf)]
+        # JAX does not mark its arrays, unless it is differentiating some of them right now.
+        chosen = (
+            tracers.is_jax_tracer
+            if any(map(tracers.is_jax_tracer, self._leaves))
+            else _requires_grad
+        )
+        self._places = [k for k, leaf in enumerate(self._leaves) if chosen(leaf)]
         self.trained = [_fresh(self._leaves[k]) for k in self._places]
 
     @property
@@ -47,45 +70,105 @@ class Arguments:
             [new.get(k, leaf) for k, leaf in enumerate(leaves)], self._structure
         )
 
-    def jacobians(self, prepare: Callable[..., Sequence[Any]]) -> list[tuple[Any, FloatArray]]:
-        """Return each tape that ``prepare(args, kwargs)`` makes, with its Jacobian.
+    def jacobians(self, prepare: Callable[..., Sequence[Any]]) -> Jacobians:
+        """Differentiate the tapes that ``prepare(args, kwargs)`` makes."""
+        if qml.math.get_interface(*self.trained) != "torch":
+            return self._traced(prepare)
+        with tensors.enable_grad():
+            tapes = prepare(*self.replaced(self.trained))
+            rows = tensors.jacobian(_parameters(tapes), self.trained)
 
-        A Jacobian has a row for each trainable parameter, and a column for each trained number.
-        """
-        tapes: list[Any] = []
-
-        def parameters(values: Sequence[Any]) -> list[Any]:
-            tapes.extend(prepare(*self.replaced(values)))
-            return [value for tape in tapes for value in tape.get_parameters()]
-
-        if qml.math.get_interface(*self.trained) == "torch":
+        def slopes(sets: Sequence[Sequence[Cotangent]]) -> FloatArray:
             with tensors.enable_grad():
-                rows = tensors.jacobian(parameters(self.trained), self.trained)
-        else:
-            rows = _autograd_jacobian(parameters, self.trained, sum(self.sizes))
-        ends = np.cumsum([len(tape.trainable_params) for tape in tapes])
-        return list(zip(tapes, np.split(rows, ends[:-1]), strict=True))
+                return tensors.jacobian([tensors.with_gradient(0, s) for s in sets], self.trained)
+
+        return Jacobians(_by_tape(tapes, rows), slopes)
+
+    def _traced(self, prepare: Callable[..., Sequence[Any]]) -> Jacobians:
+        """Trace one real vector: a 0, the gates' parameters, and those of the questions."""
+        tapes: list[Any] = []
+        sources: list[Any] = []
+
+        def joined(values: Sequence[Any]) -> Any:
+            made = prepare(*self.replaced(values))
+            tapes.extend(map(_outliving_trace, made))
+            quantities = {
+                quantity
+                for evaluation in evaluations_of(made)
+                for group in evaluation.groups
+                for quantity in group.quantities.values()
+            }
+            sources.extend(filter(tracers.is_tracer, (s for q in quantities for s in _sources(q))))
+            parts = [part(each) for each in sources for part in (qml.math.real, qml.math.imag)]
+            parts = [qml.math.reshape(each, (-1,)) for each in [*_parameters(made), *parts]]
+            return qml.math.concatenate([np.zeros(1), *parts])
+
+        in_jax = qml.math.get_interface(*self.trained) == "jax"
+        pull_back = (_jax_pull_back if in_jax else _autograd_pull_back)(joined, self.trained)
+        count = len(_parameters(tapes))
+        edges = 1 + count + np.cumsum([0, *(2 * source.size for source in sources)])
+        starts = dict(zip(map(id, sources), edges, strict=False))
+
+        def slopes(sets: Sequence[Sequence[Cotangent]]) -> FloatArray:
+            weights = np.zeros((len(sets), edges[-1]))
+            for row, cotangents in zip(weights, sets, strict=True):
+                for source, own in (each for each in cotangents if id(each.source) in starts):
+                    row[starts[id(source)] :][: 2 * own.size] += np.append(own.real, own.imag)
+            return pull_back(weights)
+
+        return Jacobians(_by_tape(tapes, pull_back(np.eye(1 + count, edges[-1]))[1:]), slopes)
 
 
-def _autograd_jacobian(function: Callable[..., Any], values: list[Any], size: int) -> FloatArray:
-    def stacked(values: Sequence[Any]) -> Any:
-        return autograd.numpy.array([0.0, *function(values)])
+def _parameters(tapes: Sequence[Any]) -> list[Any]:
+    return [value for tape in tapes for value in tape.get_parameters()]
 
-    pull_back, outputs = autograd.make_vjp(stacked)(values)
-    rows = np.zeros((len(outputs), size))
-    for k, row in enumerate(rows):
-        unit = np.zeros(len(outputs))
-        unit[k] = 1
-        row += np.concatenate([np.ravel(part) for part in pull_back(unit)])
-    return rows[1:]
+
+def _by_tape(tapes: Sequence[Any], rows: FloatArray) -> list[tuple[Any, FloatArray]]:
+    ends = np.cumsum([len(tape.trainable_params) for tape in tapes])
+    return list(zip(tapes, np.split(rows, ends[:-1]), strict=True))
+
+
+def _sources(quantity: Quantity) -> list[Any]:
+    parts = quantity.parts if isinstance(quantity, Combination) else ()
+    return [quantity.source, *(source for part in parts for source in _sources(part))]
+
+
+def _outliving_trace(tape: Any) -> Any:
+    """Return the tape with no tracers of JAX, which cannot be used once their trace has ended."""
+    values = tape.get_parameters()
+    if not any(map(tracers.is_jax_tracer, values)):
+        return tape
+    return tape.bind_new_parameters([float(plain(v)) for v in values], tape.trainable_params)
+
+
+def _autograd_pull_back(function: Callable[..., Any], values: list[Any]) -> PullBack:
+    one, _ = autograd.make_vjp(function)(values)
+    return lambda rows: np.array([np.concatenate(list(map(np.ravel, one(row)))) for row in rows])
+
+
+def _jax_pull_back(function: Callable[..., Any], values: list[Any]) -> PullBack:
+    jax = sys.modules["jax"]
+    outputs, one = jax.vjp(lambda values: jax.numpy.asarray(function(values)), values)
+
+    def pull_back(rows: FloatArray) -> FloatArray:
+        (parts,) = jax.vmap(one)(rows.astype(outputs.dtype))
+        return np.hstack([plain(part).reshape(len(rows), -1) for part in parts]).astype(float)
+
+    return pull_back
 
 
 def _requires_grad(value: Any) -> bool:
-    return qml.math.get_interface(value) in ("torch", "autograd") and qml.math.requires_grad(value)
+    interface = qml.math.get_interface(value)
+    if interface == "jax":
+        return sys.modules["jax"].numpy.issubdtype(value.dtype, np.inexact)
+    return interface in ("torch", "autograd") and qml.math.requires_grad(value)
 
 
 def _fresh(value: Any) -> Any:
     """Return a copy that starts a graph of its own, and that no optimiser changes in place."""
-    if qml.math.get_interface(value) == "torch":
+    interface = qml.math.get_interface(value)
+    if interface == "torch":
         return value.detach().clone().requires_grad_()
+    if interface == "jax":
+        return qml.math.detach(value)
     return np.array(plain(value), np.result_type(plain(value), float))

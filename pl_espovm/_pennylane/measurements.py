@@ -20,7 +20,7 @@ from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.order import warn_of_other_order
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.targets import LaterTarget, target_now_or_later
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._quantities.target import Target
 
@@ -37,7 +37,7 @@ class Request:
     """What one measurement asks: a target's fidelity, an observable's value, or else a shadow."""
 
     wires: Wires | None
-    target: Target | None = None
+    target: Target | LaterTarget | None = None
     observable: Observable | None = None
     noise: MeasurementNoise | None = None
     control_variate: bool | None = None
@@ -136,7 +136,7 @@ def fidelity(
     """
     check_control_variate(control_variate)
     return _measurement(
-        Request(read_wires(wires), as_target(target), None, mitigate, control_variate)
+        Request(read_wires(wires), target_now_or_later(target), None, mitigate, control_variate)
     )
 
 
@@ -192,9 +192,10 @@ def warn_of_target_orders(tape: Any, device_wires: Any) -> None:
     It is for the tape as it was recorded. A transform that moves wires is no cause to warn.
     """
     for measurement in tape.measurements:
-        if isinstance(measurement, ShadowMeasurement) and measurement.request.target:
-            wires = measurement.request.wires or device_wires or default_order(tape.wires)
-            warn_of_other_order(measurement.request.target, list(wires))
+        request = measurement.request if isinstance(measurement, ShadowMeasurement) else None
+        if request and isinstance(request.target, Target):
+            wires = request.wires or device_wires or default_order(tape.wires)
+            warn_of_other_order(request.target, list(wires))
 
 
 @contextmanager

@@ -1,8 +1,7 @@
 """The decorator, and the QNode that it returns."""
 
 import inspect
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,8 +15,10 @@ from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.errors import brief, checked_integer
 from pl_espovm._core.runner import Runner
+from pl_espovm._core.tensors import is_trainable
+from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs.layouts import read_layout
-from pl_espovm._inputs.parameters import is_numpy, is_symbolic, is_traced
+from pl_espovm._inputs.parameters import is_numpy
 from pl_espovm._inputs.recording import OwnQueue, unrecorded
 from pl_espovm._inputs.wires import with_plain_wires
 from pl_espovm._io.storage import PathLike
@@ -34,6 +35,7 @@ from pl_espovm._pennylane.gradients import (
 )
 from pl_espovm._pennylane.grouping import with_named_wires
 from pl_espovm._pennylane.jacobians import Arguments
+from pl_espovm._pennylane.latest import Latest
 from pl_espovm._pennylane.measurements import (
     check_collapses_kept,
     shadows_expected,
@@ -41,6 +43,7 @@ from pl_espovm._pennylane.measurements import (
 )
 from pl_espovm._pennylane.memory import Memory
 from pl_espovm._pennylane.shifts import nested
+from pl_espovm._pennylane.staging import is_staged, staged
 from pl_espovm._schemes.options import Options, Seed
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
@@ -166,12 +169,12 @@ class ShadowQNode(qml.QNode):
         self._earlier_transforms = (
             qnode._earlier_transforms if decorated else len(qnode.compile_pipeline)
         )
-        self._estimates: dict[int | None, Any] = {None: None}
+        self._latest = Latest()
 
     @property
     def estimates(self) -> Any:
         """The estimates of this thread's latest call, or else of any thread's."""
-        return self._estimates.get(threading.get_ident(), self._estimates[None])
+        return self._latest.get()
 
     def __copy__(self) -> "ShadowQNode":
         return ShadowQNode(self, self.device.memory)
@@ -250,59 +253,90 @@ class ShadowQNode(qml.QNode):
         transformed, process = qml.CompilePipeline(before)([tape])
         tapes = []
         for each in transformed:
-            for bound in bind(each, backend, self.device.memory, Rewriter(is_traced))[0]:
+            for bound in bind(each, backend, self.device.memory, Rewriter(is_trainable))[0]:
                 count = sum(len(op.data) for op in bound.operations)
                 bound.trainable_params = [k for k in bound.trainable_params if k < count]
                 check_rules(bound)
                 tapes.append(bound)
-        result, size = nested(transformed[0], lambda *_: np.zeros(())), transformed[0].batch_size
-        if final or len(transformed) > 1 or process([result])[0] is not result:
+        if final or not _is_one_run(transformed, process):
             return Prepared(output, tapes, None)
+        size = transformed[0].batch_size
         return Prepared(output, tapes, () if size is None else (size,))
 
-    @unrecorded()
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        self._keep(None)
+        # JAX may call back from another thread, so nothing waits for it inside unrecorded().
+        self._latest.wait()
+        self._latest.keep(None)
         tape, output = self._record(args, kwargs)
         before, noise, final = self.split_transforms()
         _check_noise_rates(tape, noise)
-        numbers = numbers_of(tape)
+        if not final and is_staged(tape):
+            return shaped_like(output, self._stage(tape, before, noise), tape.shots)
+        (result,), estimates = self._run([tape], before, noise, final, args, kwargs, self.interface)
+        self._latest.keep(estimates)
+        return shaped_like(output, result, tape.shots)
+
+    def _stage(self, tape: Any, before: list[Any], noise: list[Any]) -> Any:
+        """Return the result of a call that JAX runs later."""
+        with unrecorded():
+            tapes, process = qml.CompilePipeline(before)([tape])
+            one_run = _is_one_run(tapes, process)
+
+        def run(tapes: Sequence[Any]) -> tuple[Any, Any]:
+            results, estimates = self._run(tapes, [], noise, [], (), {}, "auto")
+            return results, estimates if one_run else None
+
+        max_diff = 0 if self.diff_method is None else self.execute_kwargs["max_diff"]
+        return process(staged(tapes, run, self._latest, self.device.wires, max_diff))[0]
+
+    @unrecorded()
+    def _run(
+        self,
+        tapes: Sequence[Any],
+        before: list[Any],
+        noise: list[Any],
+        final: list[Any],
+        args: Any,
+        kwargs: Any,
+        interface: str,
+    ) -> tuple[Any, Any]:
+        """Return the results of the tapes, and the estimates behind the first."""
+        tape, numbers = tapes[0], [number for each in tapes for number in numbers_of(each)]
         numbers_only = bool(final) or any(map(is_symbolic, numbers))
         device = ShadowDevice(self._backend(noise), self.device.memory, not numbers_only)
         max_diff = self.execute_kwargs["max_diff"]
         # A transform may bring a trained parameter of its own, as a noise rate is.
         differentiated = self.diff_method is not None and (
-            bool(before) or any(map(is_traced, numbers))
+            bool(before) or any(map(is_trainable, numbers))
         )
-        rewriter = Rewriter(is_traced, max_diff) if differentiated else None
+        rewriter = Rewriter(is_trainable, max_diff) if differentiated else None
         order = derivative_order(final[-1], tape) if final else 0
         if order:
             rewriter = Rewriter(_may_be_trained, order)
         budget = self.budget(args, kwargs, order + max_diff) if rewriter and tape.shots else None
-        call = Call(device, rewriter, self.interface, max_diff)
+        call = Call(device, rewriter, interface, max_diff)
         options = self.execute_kwargs | (
             {"mcm_method": "deferred"} if device.backend.defers else {}
         )
-        if before or final or not all(map(is_numpy, numbers)):
+        if before or final or len(tapes) > 1 or not all(map(is_numpy, numbers)):
             pipeline = qml.CompilePipeline([*before, call.transform(), *final])
             if final:  # A gradient transform replays the pipeline that it finds on a QNode.
-                twin = qml.QNode(self.func, device, self.interface, shots=tape.shots)
+                twin = qml.QNode(self.func, device, interface, shots=tape.shots)
                 twin.compile_pipeline.extend(pipeline)
                 pipeline.set_classical_component(twin, args, kwargs)
-            (result,) = qml.execute(
-                [tape],
+            results = qml.execute(
+                tapes,
                 device,
                 gradient_transform(self.diff_method, order + 1, budget) if differentiated else None,
-                self.interface,
+                interface,
                 transform_program=pipeline,
                 gradient_kwargs=self.gradient_kwargs,
                 **options,
             )
         else:  # PennyLane has nothing to add, and on a few qubits its part would take long.
-            tapes, finish = call.bind(tape)
-            result = finish(device.run(tapes, {name: options[name] for name in _MCM_OPTIONS}))
-        self._keep(call.estimates_behind(result))
-        return shaped_like(output, result, tape.shots)
+            bound, finish = call.bind(tape)
+            results = [finish(device.run(bound, {name: options[name] for name in _MCM_OPTIONS}))]
+        return results, call.estimates_behind(results[0])
 
     def budget(self, args: Any, kwargs: Any, order: int = 1) -> Budget | None:
         """Return what keeps the gradient of a call within ``gradient_shots``, if that is set."""
@@ -316,8 +350,11 @@ class ShadowQNode(qml.QNode):
         arguments = Arguments(args, kwargs)
         return Budget(self.device.memory, arguments, lambda *call: self.prepare(*call).tapes)
 
-    def _keep(self, estimates: Any) -> None:
-        self._estimates[None] = self._estimates[threading.get_ident()] = estimates
+
+def _is_one_run(tapes: Sequence[Any], process: Any) -> bool:
+    """Say whether transforms have made one tape of a call, and leave its result as it is."""
+    result = nested(tapes[0], lambda *_: np.zeros(()))
+    return len(tapes) == 1 and process([result])[0] is result
 
 
 def _own_shots(qnode: Any) -> Any:
@@ -338,7 +375,8 @@ def _may_be_trained(value: Any) -> bool:
 
 def _check_noise_rates(tape: Any, noise: list[Any]) -> None:
     if noise:
-        noisy, _ = qml.CompilePipeline(noise)([without_gradients(tape)])
+        with unrecorded():
+            noisy, _ = qml.CompilePipeline(noise)([without_gradients(tape)])
         if any(map(is_differentiated, noisy)):
             raise ValueError(
                 "a noise transform above with_shadows has a rate that requires grad, and would get "

@@ -1,11 +1,31 @@
-"""A value with its error bar."""
+"""A value with its error bar, and an array of them."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, NoReturn
 
-from pl_espovm._core.errors import checked_confidence, warn
-from pl_espovm._core.tensors import Cotangent, Tensor, is_grad_enabled, to_tensor, with_gradient
+import numpy as np
+import pennylane as qml
+from numpy.typing import NDArray
+
+from pl_espovm._core.errors import brief, checked_confidence, is_real, warn
+from pl_espovm._core.tensors import (
+    Cotangent,
+    Tensor,
+    complex_copy,
+    is_grad_enabled,
+    is_trainable,
+    to_tensor,
+    with_gradient,
+)
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.propagation import SLOPES, propagated
+from pl_espovm._estimation.sources import Sources
+from pl_espovm._inputs.arrays import to_numpy
+from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._results.arithmetic import Arithmetic
 
 
 def warn_of_lost_gradient() -> None:
@@ -19,14 +39,18 @@ def warn_of_lost_gradient() -> None:
         )
 
 
-class Estimate:
+class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
     """A value with its standard error. It prints rounded to two digits of that error.
 
     The value is never clipped, so a fidelity may lie outside [0, 1]: clipping would bias it.
 
+    Arithmetic with numbers, or with estimates from other data, gives an estimate. Comparisons go by
+    the value. It is also a read-only dict of ``value``, ``stderr``, ``low`` and ``high``, the ends
+    of its 95% interval, so a list or dict of estimates goes into ``pandas.DataFrame``.
+
     >>> estimate = ghz_shadow.fidelity(espovm.targets.ghz(3))
-    >>> low, high = estimate.interval(0.999)
-    >>> low < 1 < high
+    >>> low, high = (1 - estimate).interval(0.999)
+    >>> low < 0 < high
     True
     """
 
@@ -36,23 +60,32 @@ class Estimate:
         self,
         moments: Moments,
         cotangents: Sequence[Cotangent] = (),
+        sources: Sources | None = None,
         family: int = 1,
         num_shots: int | None = None,
     ) -> None:
-        self._moments, self._family, self._num_shots = moments, family, num_shots
-        self._value = with_gradient(moments.mean, cotangents)
+        """With no ``sources``, it is taken to share its data with every other estimate."""
+        self._moments, self._cotangents, self._family = moments, cotangents, family
+        self._sources = Sources() if moments.variance == 0 else sources
+        self._num_shots = num_shots
+        low, high = self.interval()
+        stderr = math.sqrt(moments.variance)
+        super().__init__(value=float(self), stderr=stderr, low=float(low), high=float(high))
 
     @property
-    def value(self) -> Tensor:
-        """The estimate, with the gradient of a target or of coefficients that require one."""
+    def value(self) -> Any:
+        """The estimate as a tensor, with the gradient of a target or of coefficients.
+
+        While autograd or JAX differentiates those, it is an array of that library.
+        """
         if self._loses_gradient:
             warn_of_lost_gradient()
-        return self._value.clone()
+        return with_gradient(self._moments.mean, self._cotangents)
 
     @property
     def stderr(self) -> Tensor:
         """The standard error, or NaN if the data has fewer than two settings."""
-        return to_tensor(math.sqrt(self._moments.variance))
+        return to_tensor(self["stderr"])
 
     @property
     def num_shots(self) -> int | None:
@@ -67,11 +100,29 @@ class Estimate:
         """
         return self._moments.interval(1 - (1 - checked_confidence(confidence)) / self._family)
 
+    def _outliving_trace(self) -> "Estimate":
+        """Return it without the gradients of autograd or JAX, which end when their trace does."""
+        lasting = all(isinstance(source, Tensor) for source, _ in self._cotangents)
+        return self if lasting else copy.deepcopy(self)
+
+    def _apply(self, operation: Callable[..., Any], *operands: Any) -> Any:
+        if not all(map(_is_operand, operands)):
+            return NotImplemented
+        if any(getattr(operand, "shape", ()) for operand in operands):
+            return _entry_by_entry(operation, *operands)
+        estimates = list(map(_as_estimate, operands))
+        if operation in SLOPES:
+            return _result(operation, estimates)
+        return operation(*map(float, estimates))
+
     def __float__(self) -> float:
         return float(self._moments.mean)
 
+    def __round__(self, digits: int | None = None) -> float:
+        return round(float(self), digits)
+
     def __format__(self, spec: str) -> str:
-        value, stderr = float(self), float(self.stderr)
+        value, stderr = self["value"], self["stderr"]
         if not spec:
             rounds = 1e-15 < stderr < 1e9
             spec = f"z.{max(0, 1 - math.floor(math.log10(stderr)))}f" if rounds else ".6g"
@@ -79,3 +130,151 @@ class Estimate:
 
     def __repr__(self) -> str:
         return format(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Estimate, (self._moments, (), self._sources, self._family, self._num_shots)
+
+    def __copy__(self) -> "Estimate":
+        return self * 1
+
+    def _refuse_change(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("an estimate cannot be changed. Change a copy, dict(estimate).")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse_change
+    clear = pop = popitem = setdefault = update = _refuse_change
+    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
+
+
+@Estimate.register
+class EstimateArray(Arithmetic):
+    """An :class:`Estimate` whose ``value`` and ``stderr`` have a shape. It can be indexed."""
+
+    num_shots = None
+
+    def __init__(self, entries: NDArray[Any]) -> None:
+        self._entries, self.shape = entries, entries.shape
+
+    @property
+    def value(self) -> Any:
+        parts = [entry.value for entry in self._entries.flat]
+        return qml.math.reshape(qml.math.stack(parts), self.shape)
+
+    @property
+    def stderr(self) -> Tensor:
+        return to_tensor(np.reshape([entry["stderr"] for entry in self._entries.flat], self.shape))
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """Return the lower and the upper ends. Each entry's interval holds on its own."""
+        ends = np.array([entry.interval(confidence) for entry in self._entries.flat])
+        low, high = ends.T.reshape(2, *self.shape)
+        return to_tensor(low), to_tensor(high)
+
+    def _apply(self, operation: Callable[..., Any], *operands: Any) -> Any:
+        known = all(map(_is_operand, operands))
+        return _entry_by_entry(operation, *operands) if known else NotImplemented
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self._entries[index]
+        return EstimateArray(found) if isinstance(found, np.ndarray) else found
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[k] for k in range(len(self)))
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __format__(self, spec: str) -> str:
+        formatter: Any = {"all": lambda entry: format(entry, spec)}
+        return np.array2string(self._entries, separator=", ", formatter=formatter)
+
+    def __repr__(self) -> str:
+        return format(self)
+
+
+class _Measured(EstimateArray):
+    """An array that may be large, so its entries are made only when they are needed."""
+
+    def __init__(self, fields: FloatArray, sources: Sources) -> None:
+        self._fields, self._sources, self.shape = fields, sources, fields.shape[1:]
+
+    @property
+    def value(self) -> Tensor:
+        return to_tensor(self._fields[0].copy())
+
+    @property
+    def stderr(self) -> Tensor:
+        return to_tensor(np.sqrt(self._fields[1]))
+
+    @cached_property
+    def _entries(self) -> NDArray[Any]:  # type: ignore[override]
+        rows = self._fields.reshape(4, -1).T
+        entries = (estimates_of(row, self._sources) for row in rows)
+        return np.fromiter(entries, object, len(rows)).reshape(self.shape)
+
+
+def estimates_of(fields: FloatArray, sources: Sources) -> Any:
+    """Return the estimate whose :class:`Moments` have these four fields, each of any one shape."""
+    if fields.ndim > 1:
+        return _Measured(fields, sources)
+    return Estimate(Moments(*fields.tolist()), sources=sources)
+
+
+def _is_operand(value: Any) -> bool:
+    return isinstance(value, Arithmetic | int) or is_real(value) or hasattr(value, "dtype")
+
+
+def _as_estimate(operand: Any) -> Estimate:
+    """Return a number as an estimate with no error, which keeps its gradient."""
+    if isinstance(operand, Estimate):
+        return operand
+    number = np.float64(operand) if is_real(operand) else to_numpy(operand)
+    if np.iscomplexobj(number):
+        raise TypeError(f"an estimate is real, and {brief(operand)} is not. Use its .value.")
+    followed = [Cotangent(complex_copy(operand), np.ones(()))] if is_trainable(operand) else []
+    return Estimate(Moments(float(number)), followed)
+
+
+def _entry_by_entry(operation: Callable[..., Any], *operands: Any) -> Any:
+    def entries(operand: Any) -> Any:
+        if isinstance(operand, EstimateArray):
+            return operand._entries
+        shape = tuple(getattr(operand, "shape", ()))
+        array = operand if is_trainable(operand) or not shape else np.asarray(operand)
+        found = (_as_estimate(array[k] if shape else array) for k in np.ndindex(shape))
+        return np.fromiter(found, object).reshape(shape)
+
+    each = np.frompyfunc(lambda *items: items[0]._apply(operation, *items), len(operands), 1)
+    results: Any = each(*map(entries, operands))
+    return EstimateArray(results) if operation in SLOPES else results.astype(bool)
+
+
+@np.errstate(all="ignore")
+def _result(operation: Callable[..., Any], operands: list[Estimate]) -> Estimate:
+    """Return an operation's result, with its gradient and its error to the first order."""
+    values = [np.float64(operand._moments.mean) for operand in operands]
+    pairs = list(zip(SLOPES[operation](*values), operands, strict=True))
+    noisy = [(slope, each) for slope, each in pairs if each._moments.variance]
+    sources, covariance = _joined_sources(noisy)
+    moments = propagated(operation, [operand._moments for operand in operands], covariance)
+    cotangents = [
+        Cotangent(source, slope * slopes)
+        for slope, each in pairs
+        for source, slopes in each._cotangents
+    ]
+    family, shots = max(each._family for each in operands), [each.num_shots for each in operands]
+    result = Estimate(moments, cotangents, sources, family, sum(filter(None, shots)) or None)
+    result._loses_gradient = any(each._loses_gradient for each in operands)
+    return result
+
+
+def _joined_sources(noisy: list[tuple[float, Estimate]]) -> tuple[Sources | None, float]:
+    """Return the sources of a weighted sum of up to two estimates, and its terms' covariance."""
+    found = [each._sources * slope for slope, each in noisy if each._sources]
+    if len(noisy) < 2:
+        return next(iter(found), None), 0.0
+    if len(found) < 2:
+        raise ValueError("the estimates may share their data. Combine their .value.")
+    return found[0] + found[1], found[0].covariance(found[1])

@@ -10,6 +10,7 @@ from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
 from pl_espovm._core.errors import MAX_WIRES, brief
 from pl_espovm._io import storage
 from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._quantities.base import digest
 from pl_espovm._workflows.noise_fit import Fit
 
 REJECTED_BELOW = 1e-3
@@ -110,6 +111,9 @@ class Calibration(MeasurementNoise):
         variances, directions = np.linalg.eigh(self._fit.covariance)
         steps = (directions * np.sqrt(np.maximum(variances, 0))).T
         return [self._rates_at(self._fit.parameters + step, wires) for step in steps]
+
+    def _fit_name(self) -> bytes:
+        return digest(self._fit.parameters)
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the calibration atomically, with ``metadata`` added to what it has."""

@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._core import tensors
+from pl_espovm._core import tracers
 from pl_espovm._core.errors import brief
 from pl_espovm._estimation.shifts import resampled_cotangents
+from pl_espovm._estimation.sources import Sources
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.binding import evaluations_of
 from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.evaluation import Task, collect
 from pl_espovm._pennylane.gradients import shift_rule
-from pl_espovm._pennylane.jacobians import Arguments
+from pl_espovm._pennylane.jacobians import Arguments, Jacobians
 from pl_espovm._pennylane.memory import Memory
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
 from pl_espovm._pennylane.shifts import measure, only_shadow_measurements, shifts_of
-from pl_espovm._results.estimates import estimates_of
+from pl_espovm._results.estimate import estimates_of
 from pl_espovm._schemes.options import child
 
 _RESAMPLES = 40
@@ -28,10 +29,10 @@ _RESAMPLES = 40
 def gradient(qnode: Any) -> Callable[..., Any]:
     """Return a function that takes the QNode's arguments, and gives its gradient with error bars.
 
-    Each argument that requires grad, under torch or autograd, gets an :class:`Estimate` whose
-    ``value`` and ``stderr`` have its shape. Several such arguments give a tuple. Several
-    measurements give one result each, with ``None`` for all but :func:`fidelity` and
-    :func:`expval`. A broadcast call adds a first axis.
+    Each argument that requires grad under torch or autograd, and each float array of JAX, gets an
+    :class:`Estimate` whose ``value`` and ``stderr`` have its shape. Several such arguments give a
+    tuple. Several measurements give one result each, with ``None`` for all but :func:`fidelity`
+    and :func:`expval`. A broadcast call adds a first axis.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=10_000)
@@ -64,7 +65,7 @@ def gradient(qnode: Any) -> Callable[..., Any]:
                 "the QNode returns no espovm measurement, or a transform combines several runs of "
                 "it. Pass a QNode that returns espovm.fidelity or espovm.expval from one run."
             )
-        fields = _moments(decorated, arguments, found)
+        fields, sources = _moments(decorated, found)
 
         def result(entry: int, place: int) -> Any:
             if (entry, place) not in fields:
@@ -72,7 +73,10 @@ def gradient(qnode: Any) -> Callable[..., Any]:
             parts = np.split(fields[entry, place], np.cumsum(arguments.sizes)[:-1], axis=-1)
             pairs = zip(parts, arguments.trained, strict=True)
             return arguments.shaped(
-                [estimates_of(part.reshape(4, *batch, *value.shape)) for part, value in pairs]
+                [
+                    estimates_of(part.reshape(4, *batch, *value.shape), sources)
+                    for part, value in pairs
+                ]
             )
 
         _, structure = qml.pytrees.flatten(
@@ -89,21 +93,26 @@ def gradient(qnode: Any) -> Callable[..., Any]:
 
 
 def _check_arguments(arguments: Arguments) -> None:
+    if tracers.is_staging() or any(map(tracers.is_symbolic, arguments.trained)):
+        raise ValueError(
+            "espovm.gradient returns estimates, which jax.jit and jax.vmap cannot hold. Call it "
+            "outside them, or use jax.grad."
+        )
     if not arguments.trained:
         raise ValueError(
             "no argument requires grad. Pass a torch tensor with requires_grad=True, or an array "
-            "of qml.numpy."
+            "of qml.numpy or jax.numpy."
         )
     if any("complex" in str(value.dtype) for value in arguments.trained):
         raise ValueError("an argument is complex. Pass its real and imaginary parts apart.")
 
 
 def _moments(
-    qnode: ShadowQNode, arguments: Arguments, found: Sequence[tuple[Any, FloatArray]]
-) -> dict[tuple[int, int], FloatArray]:
-    """Return each result's fields of moments, shape ``(4, tapes, trained numbers)``."""
+    qnode: ShadowQNode, found: Jacobians
+) -> tuple[dict[tuple[int, int], FloatArray], Sources]:
+    """Return each result's moments, shape ``(4, tapes, trained numbers)``, and their sources."""
     memory, batch = qnode.device.memory, []
-    for whole, jacobian in found:
+    for whole, jacobian in found.tapes:
         tape = only_shadow_measurements(whole)
         shifts = shifts_of(tape, *shift_rule(tape, qnode.diff_method, qnode.gradient_kwargs))
         shifts.weights = jacobian.T @ shifts.rule
@@ -112,9 +121,8 @@ def _moments(
     places = [place for group in groups for place in group.quantities]
     if not places:
         raise ValueError("a shadow has no gradient. Return espovm.fidelity or espovm.expval.")
-    unshifted = [runnable(only_shadow_measurements(tape)) for tape, _ in found]
+    unshifted = [runnable(only_shadow_measurements(tape)) for tape, _ in found.tapes]
     asked = any(q.trainable for group in groups for q in group.quantities.values())
-    asked &= qml.math.get_interface(*arguments.trained) == "torch"
     if asked and budget and (shots := unshifted[0].shots):
         # The gradient in the target or the observable takes the share of one shift.
         draws = shots.num_copies * len(groups)
@@ -128,31 +136,34 @@ def _moments(
         for entry in range(unshifted[0].shots.num_copies or 1)
         for place in places
     }
+    sources = [each.sources for s in batch for one in s.found.values() for each in one.values()]
     if asked:
-        _add_slopes_of_the_question(fields, unshifted, arguments, memory)
-    return fields
+        sources += _add_slopes_of_the_question(fields, unshifted, found, memory)
+    return fields, sum(sources, Sources())
 
 
 def _add_slopes_of_the_question(
     fields: dict[tuple[int, int], FloatArray],
     tapes: Sequence[Any],
-    arguments: Arguments,
+    found: Jacobians,
     memory: Memory,
-) -> None:
+) -> list[Sources]:
     """Add the part of the gradient that passes through a target or an observable."""
     tasks = [Task(each, [tapes[k]], True) for each, (k,) in evaluations_of(tapes).items()]
     if not tapes[0].shots:
         for k, task in enumerate(tasks):
             for group in task.evaluation.groups:
                 for place, answer in next(task.evaluation.exact(group, task.tapes)).items():
-                    fields[0, place][0, k] += tensors.jacobian([answer.value], arguments.trained)[0]
-        return
+                    fields[0, place][0, k] += found.slopes([answer._cotangents])[0]
+        return []
+    sources = []
     with memory.attempt(tasks[0].evaluation.start):
         for part, (record,) in collect(tasks, memory.rng):
             for place, estimator in part.group.estimators.items():
                 sets = resampled_cotangents(estimator, record, child(part.rng), _RESAMPLES)
-                values = [tensors.with_gradient(0, cotangents) for cotangents in sets]
-                slopes, *resampled = tensors.jacobian(values, arguments.trained)
+                slopes, *resampled = found.slopes(sets)
                 variance = np.square(resampled - slopes).mean(axis=0)
                 noise = 2 * variance**2 / _RESAMPLES
                 fields[part.entry, place][:, part.task] += slopes, variance, 0 * slopes, noise
+                sources.append(Sources.of([record], estimator.noise))
+    return sources

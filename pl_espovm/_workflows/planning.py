@@ -17,8 +17,9 @@ from pl_espovm._backends.dynamic import check_no_postselection, fitted
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register
 from pl_espovm._core.errors import brief
+from pl_espovm._core.tensors import is_trainable
 from pl_espovm._estimation.estimator import Estimator
-from pl_espovm._inputs.parameters import check_finite, is_traced
+from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import read_device_wires
 from pl_espovm._pennylane.device import runnable
@@ -135,7 +136,7 @@ def _shifts(qnode: Any, tape: Any, args: Any, kwargs: Any) -> list[Any]:
     try:
         if budget := qnode.budget(args, kwargs):
             return budget.planned(qnode.prepare(args, kwargs).tapes, transform)
-        tape = tape.copy(operations=Rewriter(is_traced, 1)(tape.operations))
+        tape = tape.copy(operations=Rewriter(is_trainable, 1)(tape.operations))
         tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
         shifted, _ = transform(tape)
     except ValueError:

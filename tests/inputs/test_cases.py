@@ -462,9 +462,8 @@ def test_a_target_whose_circuit_holds_nan_names_the_gate(gate):
         targets.from_circuit(gate, 40)
 
 
-def test_an_autograd_gradient_of_a_clifford_target_is_refused_rather_than_lost():
+def test_autograd_follows_a_target_at_a_clifford_angle():
     def loss(angle):
         return fidelity([1, 0], targets.from_circuit(lambda: qml.RY(angle, 0), 1), 1)
 
-    with pytest.raises(TypeError, match="only torch can do that"):
-        qml.grad(loss)(qml.numpy.array(np.pi / 2))
+    assert qml.grad(loss)(qml.numpy.array(np.pi / 2)) == pytest.approx(-0.5)

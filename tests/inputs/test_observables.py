@@ -220,7 +220,12 @@ def test_only_an_operator_is_an_observable(observable):
         as_observable(observable, WIRES)
 
 
-@pytest.mark.parametrize("scale", [qml.s_prod, lambda c, op: c * op])
-def test_an_autograd_gradient_is_refused_rather_than_lost(scale):
-    with pytest.raises(TypeError, match="only torch can do that here"):
-        qml.grad(lambda c: exact(scale(c, X(0))).item())(qml.numpy.array(0.5))
+@pytest.mark.parametrize("scale", [qml.s_prod, lambda c, op: op * c])
+def test_autograd_follows_a_coefficient(scale):
+    slope = qml.grad(lambda c: exact(scale(c, X(0))))(qml.numpy.array(0.5))
+    assert slope == pytest.approx(exact(X(0)).item())
+
+
+def test_autograd_s_product_with_an_operator_is_explained():
+    with pytest.raises(TypeError, match=r"write op \* c"):
+        qml.grad(lambda c: exact(c * X(0)))(qml.numpy.array(0.5))
