@@ -165,7 +165,7 @@ class Rewriter:
         if isinstance(_core(op), (qml.ops.Exp, *_SINGULAR)):
             return None
         try:
-            parts = op.decomposition() if op.has_decomposition else []
+            parts = _decomposition(op)
         except (AttributeError, RuntimeError, TypeError, ValueError):
             return None  # It works on plain numbers only.
         return self._all_rewritten(parts) if any(map(self._trains, parts)) else None
@@ -281,6 +281,18 @@ class Rewriter:
             return [detached(rebuild([next(new) if moves else value for value, moves in pairs]))]
 
         return gates
+
+
+def _decomposition(op: Any) -> list[Any]:
+    """Return parts that equal the gate at all values of its parameters, or none.
+
+    PennyLane writes a controlled gate on one wire by the Euler angles of its present matrix. They
+    are singular at 0, and leave out a phase that is 0 now.
+    """
+    if type(op) in (qml.ops.Controlled, qml.ops.ControlledOp) and len(op.base.wires) == 1:
+        parts = _decomposition(op.base)
+        return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
+    return op.decomposition() if op.has_decomposition else []
 
 
 def _rotations(op: Any) -> list[Any] | None:

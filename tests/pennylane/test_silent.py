@@ -13,6 +13,7 @@ import torch
 import pl_espovm as espovm
 from tests.pennylane.test_gradients import assert_mean, leaf
 from tests.qnodes import ghz, make
+from tests.reference import random_state
 
 PAIR = [0.6, 0, 0, 0.8]
 
@@ -44,6 +45,32 @@ def test_a_gate_with_no_shift_rule(prepare, x, slope):
     assert_mean([torch.autograd.grad(sampled(x), x)[0] for _ in range(20)], slope)
     for argument in (x, qml.numpy.array(x.item())):
         assert qml.gradients.param_shift(exact)(argument).item() == pytest.approx(slope, abs=5e-4)
+
+
+@pytest.mark.parametrize("angles", [(0.0, 0.0, 0.0), (0.4, 0.0, 0.0), (0.4, 0.3, -0.3)], ids=str)
+@pytest.mark.parametrize("controls", [[0], [0, 1]], ids=str)
+@pytest.mark.parametrize(
+    "gate",
+    [
+        lambda x: qml.U3(*x, 2),
+        lambda x: qml.U2(*x[1:], 2),
+        lambda x: qml.Rot(*x, 2),
+        lambda x: qml.adjoint(qml.U3(*x, 2)),
+        lambda x: qml.RX(x[0], 2) @ qml.PhaseShift(x[1], 2),
+        lambda x: qml.SpecialUnitary(x, 2),
+        lambda x: qml.ArbitraryUnitary(x, [2]),
+    ],
+)
+def test_a_controlled_gate_whose_phase_is_zero_for_now(gate, controls, angles):
+    def prepare(x):
+        qml.StatePrep(random_state(3, 0), range(3))
+        qml.ctrl(gate(x), controls)
+
+    target, x = random_state(3, 1), torch.tensor(angles, dtype=torch.float64, requires_grad=True)
+    circuit = make(prepare, lambda: espovm.fidelity(target), "default.qubit", 3, shots=None)
+    steps = 1e-4 * np.eye(3)
+    slopes = [(circuit(angles + step) - circuit(angles - step)) / 2e-4 for step in steps]
+    assert torch.autograd.grad(circuit(x), x)[0].numpy() == pytest.approx(slopes, abs=1e-6)
 
 
 @pytest.mark.parametrize("rate", [0.0, 1e-9, 0.999])
