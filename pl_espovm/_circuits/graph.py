@@ -51,7 +51,8 @@ class Graph(Layout):
                 labels = brief([self.wires[k] for k in block])
                 raise ValueError(
                     f"a search finds no path through the wires {labels} in the layout, and "
-                    "equatorial settings need one. Measure a path, or use ensemble='tailored'."
+                    "equatorial settings need one. Measure a path. For ensemble='tailored' it is "
+                    "enough that the measured wires are connected."
                 )
             paths.append(path)
         return tuple(paths)

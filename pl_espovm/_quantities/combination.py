@@ -10,6 +10,7 @@ from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.inverse import Inverse, Table
+from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._states.base import Density
 
 
@@ -29,6 +30,12 @@ class Combination(Quantity):
     @property
     def trainable(self) -> bool:
         return self.source is not None or any(part.trainable for part in self.parts)
+
+    @property
+    def without_constant(self) -> "Combination":
+        """The sum without a multiple of the identity, as in 1 - |σ⟩⟨σ|, which needs no shot."""
+        kept = [k for k, p in enumerate(self.parts) if not isinstance(p, PauliSum) or len(p.values)]
+        return Combination(self.weights[kept], [self.parts[k] for k in kept], self.source)
 
     @property
     def traceless_norm(self) -> float:

@@ -128,10 +128,11 @@ class Goal:
 
     @property
     def parts(self) -> list[Quantity]:
-        """The quantities, with each weighted sum of them taken apart."""
-        return [
-            p for q in self.quantities for p in (q.parts if isinstance(q, Combination) else [q])
-        ]
+        """The quantities, with each weighted sum of them taken apart and its constant left out."""
+        apart = (
+            q.without_constant.parts if isinstance(q, Combination) else [q] for q in self.quantities
+        )
+        return [part for parts in apart for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +153,8 @@ class Scheme(Saved, ABC):
 
     tailored: ClassVar[bool] = False
     """Whether ``ensemble="tailored"`` considers it. It then has no name of its own for users."""
+    serves_others: ClassVar[bool] = True
+    """Whether a stratum that its own target can do without is of use to another one."""
 
     def __post_init__(self) -> None:
         require(isinstance(self.layout, Layout), "its layout is unknown")
@@ -229,6 +232,7 @@ class Scheme(Saved, ABC):
         if not np.isfinite(squares).all():
             return self
         shares = np.sqrt(squares) if squares.any() else np.eye(len(squares))[-1]
-        # Rounding must not starve a stratum that is needed.
-        shares = np.where(shares > 0, np.maximum(shares / shares.sum(), 1e-9), 0.0)
+        # Rounding must not starve a stratum that is needed, or that a tailored shadow may need.
+        needed = (shares > 0) | (self.serves_others and goal.rates is not None)
+        shares = np.where(needed, np.maximum(shares / shares.sum(), 1e-9), 0.0)
         return replace(self, shares=tuple((shares / shares.sum()).tolist()))

@@ -23,8 +23,8 @@ class CombinedScore(Score):
     quantity: Combination
 
     def __init__(self, stratum: "Stratum", quantity: Combination, channel: Channel | None) -> None:
-        super().__init__(stratum, quantity, channel)
-        self._parts = [stratum.score(part, channel) for part in quantity.parts]
+        super().__init__(stratum, quantity.without_constant, channel)
+        self._parts = [stratum.score(part, channel) for part in self.quantity.parts]
         self.slow = any(part.slow for part in self._parts)
         self.probe_settings = min(part.probe_settings for part in self._parts)
 

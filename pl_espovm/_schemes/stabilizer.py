@@ -191,6 +191,7 @@ class StabilizerScheme(Scheme):
 
     kind = "pauli"
     tailored = True
+    serves_others = False
 
     @classmethod
     def offers(cls, goal: Goal) -> Iterator[Scheme]:

@@ -183,6 +183,32 @@ def test_a_shadow_tailored_to_several_things_answers_each():
     assert len(espovm.plan(circuit)(0.7).predicted_errors) == 3
 
 
+@pytest.mark.parametrize("layout", [FORK, "all-to-all"], ids=str)
+def test_a_shadow_tailored_to_a_flat_target_measures_the_diagonal_of_others(layout):
+    flat = np.append(np.ones(15), -1) / 4
+    circuit = collect(lambda: ghz(4), flat, layout=layout)
+    estimates = [circuit().fidelity(espovm.targets.ghz(4)) for _ in range(30)]
+    assert_calibrated(estimates, 1, slack=3)
+
+
+@pytest.mark.parametrize("target", [TARGET, espovm.targets.ghz(4).vector()], ids=["stars", "pauli"])
+def test_a_constant_beside_a_projector_needs_no_settings(target):
+    weights = torch.tensor([1.0, -2.0], requires_grad=True)
+    fidelity = abs(np.vdot(target, state_of(asymmetric, 4))) ** 2
+
+    def loss():
+        return weights[0] * qml.I(0) + weights[1] * qml.Projector(target, range(4))
+
+    circuit = make(
+        asymmetric, lambda: espovm.expval(loss()), wires=4, ensemble="tailored", layout=FORK
+    )
+    circuit(0.7)
+    for estimate in (circuit.estimates, collect(asymmetric, target)(0.7).expval(loss())):
+        assert_close(estimate, 1 - 2 * fidelity)
+    (slopes,) = torch.autograd.grad(estimate.value, weights)
+    assert slopes.tolist() == pytest.approx([1, fidelity], abs=2.5 * float(estimate.stderr))
+
+
 def test_a_target_gets_its_gradient_from_stars():
     guess = torch.tensor(TARGET, requires_grad=True)
     state = torch.tensor(state_of(asymmetric, 4))
@@ -286,6 +312,20 @@ def test_a_calibration_of_the_tailored_circuits_mitigates_them(layout):
     assert_close(circuit.estimates, 0.98, most=0.03)
 
 
+def test_a_calibration_on_a_graph_names_the_ensemble_that_covers_the_papers_gates():
+    ring, device = [(0, 1), (1, 2), (2, 3), (3, 0)], qml.device("default.clifford", wires=4, seed=1)
+
+    def estimate(ensemble):
+        noise = espovm.calibrate(device, layout=ring, ensemble=ensemble, circuits=20, seed=1)
+        circuit = tailored(asymmetric, TARGET, 4, noise, layout=ring, ensemble="auto")
+        circuit(1.6)
+        return circuit.estimates
+
+    with pytest.raises(ValueError, match=r"no rate.*'complex'"):
+        estimate("auto")
+    assert_close(estimate("complex"), 1)
+
+
 def test_shots_needed_follows_the_ensemble_the_noise_and_the_settings():
     target, options = espovm.targets.ghz(30), {"layout": "line", "mitigate": CHIP}
     few, many = (
@@ -330,7 +370,7 @@ def test_a_mitigated_bound_fails_no_more_often_than_it_may(target):
         (
             lambda: espovm.fidelity(TARGET),
             {"layout": [(0, 1), (2, 3)], "ensemble": "tailored"},
-            "layout",
+            "layout.*wires are connected",
         ),
         (lambda: espovm.fidelity(TARGET), {"layout": 4}, "layout is 4"),
         (
