@@ -164,14 +164,24 @@ class _StarScore(Score):
         return max(spread, 1.0) if self.quantity.trainable else spread
 
     @cached_property
-    def gain(self) -> float:
+    def _factors(self) -> tuple[float, float]:
+        """What undoing the gates' noise, and the readings', multiplies a mean square score by."""
         if self.channel is None:
-            return 1.0
+            return 1.0, 1.0
         settings = self.stratum.draw(np.random.default_rng(0), np.arange(_GAIN_SETTINGS + 1))
         # A misread bit leads to unrelated amplitudes, and a misread sign to the opposite score.
         squares = (1 + np.square(self.channel.twirled_gains)) / 2
         readings = squares.prod() * np.mean(np.square(self.channel.twirled_gains) / squares)
-        return float(np.sqrt(np.square(self.channel.gate_gains(settings)).mean() * readings))
+        return float(np.square(self.channel.gate_gains(settings)).mean()), float(readings)
+
+    @cached_property
+    def gain(self) -> float:
+        return float(np.sqrt(np.prod(self._factors)))
+
+    @property
+    def excess_factor(self) -> float:
+        gates, readings = self._factors
+        return gates * readings**0.5
 
     @property
     def step(self) -> float:
