@@ -137,14 +137,14 @@ def stopping() -> Rows:
         yield label, f"fires in {len(looks)} of {runs} runs{after}"
 
 
-def _w_chain() -> None:
+def w_chain() -> None:
     qml.X(0)
     for wire in range(4):
         qml.CRY.compute_decomposition(2 * np.arccos((5 - wire) ** -0.5), [wire, wire + 1])
         qml.CNOT([wire + 1, wire])
 
 
-def _random_chain() -> None:
+def random_chain() -> None:
     for depth, layer in enumerate(np.random.default_rng(0).uniform(0, 2 * np.pi, (4, 5, 2))):
         for wire, (theta, phi) in enumerate(layer):
             qml.RY(theta, wire)
@@ -153,18 +153,28 @@ def _random_chain() -> None:
             qml.CNOT([wire, wire + 1])
 
 
+CHAINS = {"GHZ": lambda: ghz(5), "W": w_chain, "random": random_chain}
+
+
+def noisy_fidelity(prepare: Any, simulator: Any, path: list[int]) -> float:
+    """Return the fidelity of the noisy preparation, from Aer's density matrix."""
+    circuit = qasm2.loads(espovm.plan(qnode(prepare, espovm.shadow, 5, 1000))().to_qasm()[-1])
+    circuit.remove_final_measurements()
+    circuit = transpile(circuit, simulator, initial_layout=path, optimization_level=1)
+    circuit.save_density_matrix(path[::-1])
+    rho = simulator.run(circuit, method="density_matrix").result().data()["density_matrix"].data
+    target = espovm.targets.from_circuit(prepare, 5).vector()
+    return (target.conj() @ rho @ target).real
+
+
 def _mitigated(label: str, device: Any, simulator: Any, path: list[int], layout: str) -> Rows:
-    """The truth is the fidelity of the noisy preparation, from Aer's density matrix."""
     calibration = espovm.calibrate(device, shots=200_000, layout=layout, seed=1, progress=False)
-    for name, prepare in [("GHZ", lambda: ghz(5)), ("W", _w_chain), ("random", _random_chain)]:
-        collect = qnode(prepare, espovm.shadow, device, 200_000, layout=layout)
-        circuit = qasm2.loads(espovm.plan(collect)().to_qasm()[-1])
-        circuit.remove_final_measurements()
-        circuit = transpile(circuit, simulator, initial_layout=path, optimization_level=1)
-        circuit.save_density_matrix(path[::-1])
-        rho = simulator.run(circuit, method="density_matrix").result().data()["density_matrix"].data
-        target = espovm.targets.from_circuit(prepare, 5).vector()
-        truth, shadow = (target.conj() @ rho @ target).real, collect()
+    for name, prepare in CHAINS.items():
+        shadow = qnode(prepare, espovm.shadow, device, 200_000, layout=layout)()
+        target, truth = (
+            espovm.targets.from_circuit(prepare, 5),
+            noisy_fidelity(prepare, simulator, path),
+        )
         plain, mitigated = shadow.fidelity(target), shadow.fidelity(target, mitigate=calibration)
         removed = 1 - abs(float(mitigated) - truth) / abs(float(plain) - truth)
         figures = f"true {truth:.3f}, plain {plain}, mitigated {mitigated}"
@@ -182,13 +192,16 @@ def aer() -> Rows:
     )
 
 
-def fake_ibm() -> Rows:
+def guadalupe() -> tuple[Any, Any, list[int]]:
+    """Return a device on a path of a fake IBM back end, its simulator, and the path."""
     backend, path = FakeGuadalupeV2(), [0, 1, 2, 3, 5]
     options = {"initial_layout": path, "optimization_level": 1, "simulator": {"seed_simulator": 1}}
     device = qml.device("qiskit.remote", wires=5, backend=backend, **options)
-    yield from _mitigated(
-        "FakeGuadalupeV2", device, AerSimulator.from_backend(backend), path, "line"
-    )
+    return device, AerSimulator.from_backend(backend), path
+
+
+def fake_ibm() -> Rows:
+    yield from _mitigated("FakeGuadalupeV2", *guadalupe(), "line")
 
 
 if __name__ == "__main__":

@@ -18,6 +18,8 @@ import torch
 
 import pl_espovm as espovm
 from benchmarks import pauli_dfe
+from benchmarks.accuracy import CHAINS, guadalupe, noisy_fidelity
+from benchmarks.hamiltonians import molecule
 from benchmarks.harness import (
     Rows,
     best_times,
@@ -33,6 +35,8 @@ from benchmarks.harness import (
 
 READOUT = 0.015
 CHIP = espovm.MeasurementNoise(two_qubit=0.005, readout=READOUT)
+TREE = [(0, 1), (1, 2), (1, 3), (3, 4), (4, 5), (5, 6), (6, 7)]
+"""No path runs through it, so only tailored settings are on offer."""
 CIRCUITS = Path(__file__).parents[2] / "shared" / "data" / "circuits"
 
 
@@ -120,7 +124,7 @@ def hardest_state(target: np.ndarray) -> np.ndarray:
     """
     n = len(target).bit_length() - 1
     measure = partial(espovm.fidelity, target)
-    circuit = qnode(lambda: None, measure, n, 1000, ensemble="tailored", layout="line")
+    circuit = qnode(lambda: None, measure, n, 1000, ensemble="tailored", layout=TREE)
     gates = [*espovm.plan(circuit)().tapes[-1].operations, qml.Identity(range(n))]
     frame = qml.matrix(qml.tape.QuantumScript(gates), wire_order=range(n))
     rotated = frame @ target
@@ -142,10 +146,12 @@ def hard_states(target: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     yield "coherent", turned(0.15)
     yield "far", turned(0.6)
     yield "unrelated", other
-    yield "hardest", hardest_state(target)
+    if abs(np.vdot(target, hardest := hardest_state(target))) < 0.999:  # GHZ is its own.
+        yield "hardest", hardest
 
 
-def coverage(n: int = 8, repeats: int = 500) -> Rows:
+def coverage(repeats: int = 500) -> Rows:
+    n = len(TREE) + 1
     targets = {
         "GHZ": state_of(partial(ghz, n), n),
         "ring graph": state_of(partial(graph, ring(n)), n),
@@ -156,7 +162,7 @@ def coverage(n: int = 8, repeats: int = 500) -> Rows:
         for kind, state in hard_states(target):
             exact, cells = abs(np.vdot(target, state)) ** 2, []
             for settings in (30, 200):
-                options = {"ensemble": "tailored", "layout": "line", "shots_per_setting": 100}
+                options = {"ensemble": "tailored", "layout": TREE, "shots_per_setting": 100}
                 circuit = qnode(
                     loader(state),
                     partial(espovm.fidelity, target),
@@ -224,8 +230,41 @@ def training(n: int = 8, layers: int = 2, steps: int = 80) -> Rows:
         yield label, f"ends at {ends[0]:.3f}; exact gradients at {ends[1]:.3f}", "", ""
 
 
+def monitor(runs: int = 100) -> Rows:
+    """One look of 20,000 shots, at a state that is near to the ground state of LiH."""
+    ground = molecule("LiH").ground
+    other = random_state(12, 0)
+    other -= np.vdot(ground, other) * ground
+    state = 0.9988**0.5 * ground + 0.0012**0.5 * other / np.linalg.norm(other)
+    cells = []
+    for tailor_to in (ground, None):
+        collect = qnode(loader(state), partial(espovm.shadow, tailor_to=tailor_to), 12, 20_000)
+        monitors = [espovm.Monitor(collect, {"ground": ground}) for _ in range(runs)]
+        bounds = np.array([each.step() and each.lower_bound("ground") for each in monitors])
+        above = f"{np.mean(bounds > 0.98):.0%} above 0.98, {np.mean(bounds > 0.9988):.0%} false"
+        cells.append(f"median {np.median(bounds):.3f}; {above}")
+    yield "`lower_bound` at fidelity 0.9988 to LiH's ground state", *cells, ""
+
+
+def fake_ibm() -> Rows:
+    device, simulator, path = guadalupe()
+    options = {"ensemble": "tailored", "layout": "line"}
+    calibration = espovm.calibrate(device, shots=200_000, seed=1, progress=False, **options)
+    for name, prepare in CHAINS.items():
+        measure = partial(
+            espovm.fidelity, espovm.targets.from_circuit(prepare, 5), mitigate=calibration
+        )
+        circuit = qnode(prepare, measure, device, 200_000, **options)
+        circuit()
+        label = (
+            f"FakeGuadalupeV2, 5-qubit {name}, true {noisy_fidelity(prepare, simulator, path):.3f}"
+        )
+        yield label, str(circuit.estimates), "", ""
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     columns = ["case", "tailored", "equatorial", "Pauli settings"]
     parts = [stabilizer_states, other_states, public_circuits, coverage, speed, training]
+    parts += [monitor, fake_ibm]
     print_table("python -m benchmarks.tailored", columns, parts)
