@@ -56,7 +56,10 @@ def choose(kinds: Iterable[type[Scheme]], goal: Goal) -> Scheme:
 
 def tailor(goal: Goal) -> Scheme:
     """Return the best of the tailored schemes and the paper's. The choice for targets is kept."""
-    rates = b"" if goal.rates is None else goal.rates.pairs.tobytes() + goal.rates.readout.tobytes()
+    noise = goal.rates
+    rates = (
+        () if noise is None else (noise.pairs.tobytes(), noise.readout.tobytes(), noise.from_stars)
+    )
     options = goal.block_size or 0, str(goal.z_fraction), goal.noise_is_known, goal.clifford_only
     room = goal.two_qubit_gates, goal.most_settings or 0
     layout = goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings or ()
@@ -74,6 +77,12 @@ def _tailor(goal: Goal) -> Scheme:
         with suppress(ValueError):  # As in cost, it would be refused.
             offers += kind.offers(goal)
     costs = np.array([cost(scheme, goal) for scheme in offers])
+    if goal.rates is not None and goal.rates.from_stars:
+        # Such rates say little of the paper's long circuits, which no Pauli twirls.
+        untried = np.array(
+            [isinstance(s, EquatorialScheme) and s.ensemble.block_size > 1 for s in offers]
+        )
+        costs[untried & np.isfinite(costs[~untried]).any()] = np.inf
     if not np.isfinite(costs).any():  # The paper's scheme serves after all, or says why not.
         if any(part.needs_stars for part in goal.parts):
             return choose(kinds, goal)

@@ -102,7 +102,7 @@ class Calibration(MeasurementNoise):
         matrix = np.full((len(self._wires),) * 2, np.nan)
         matrix[i, j] = matrix[j, i] = -np.expm1(-gates)
         kept = [self._wires.index(wire) for wire in wires]
-        return Rates(matrix[np.ix_(kept, kept)], flips[kept])
+        return Rates(matrix[np.ix_(kept, kept)], flips[kept], self._fit.from_stars)
 
     def _rates(self, wires: Wires) -> Rates:
         return self._rates_at(self._fit.parameters, wires)
@@ -120,11 +120,12 @@ class Calibration(MeasurementNoise):
         header = {
             "wires": list(map(storage.encode_label, self._wires)),
             "p_value": self.p_value,
+            "from_stars": self._fit.from_stars,
             "metadata": self._metadata | storage.plain_metadata(metadata),
         }
-        parameters, covariance, _ = self._fit
+        parameters, covariance = self._fit.parameters, self._fit.covariance
         arrays: Any = {"pairs": self._pairs, "parameters": parameters, "covariance": covariance}
-        storage.write(path, storage.Document("calibration", header, arrays, version=1))
+        storage.write(path, storage.Document("calibration", header, arrays, version=2))
 
     @classmethod
     def _from_document(cls, document: storage.Document) -> "Calibration":
@@ -138,5 +139,7 @@ class Calibration(MeasurementNoise):
         )
         inside = shaped and ((pairs >= 0) & (pairs < [n, n, size - 2 * n])).all()
         storage.require(inside and np.isfinite(covariance).all(), "its arrays do not fit together")
-        fit = Fit(parameters, covariance, float(header["p_value"]))
+        fit = Fit(
+            parameters, covariance, float(header["p_value"]), header.get("from_stars") is True
+        )
         return cls(wires, pairs, fit, dict(header["metadata"]))

@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     parameters: FloatArray
     covariance: FloatArray
     p_value: float
+    from_stars: bool = False
 
 
 @dataclass(frozen=True, eq=False)

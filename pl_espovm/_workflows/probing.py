@@ -160,7 +160,8 @@ def _draw(
 
 
 def _fitted(probes: Probes, bits: Sequence[ByteArray], metadata: dict[str, Any]) -> Calibration:
-    calibration = Calibration(probes.wires, probes.pairs, probes.observe(bits).fit(), metadata)
+    fit = probes.observe(bits).fit()._replace(from_stars=probes.plan.scheme.tailored)
+    calibration = Calibration(probes.wires, probes.pairs, fit, metadata)
     if calibration.p_value < REJECTED_BELOW:
         errors.warn(
             f"Pauli noise on gates and independent readout errors do not fit this device "

@@ -1,3 +1,6 @@
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -154,3 +157,14 @@ def test_a_planned_calibration_needs_most_of_its_circuits():
     assert "a calibration" in str(experiment)
     with pytest.raises(ValueError, match="only 19 of 20 circuits"):
         experiment.from_counts([{"0": 20}] * 19 + [{}], "left")
+
+
+def test_rates_from_stars_do_not_vouch_for_equatorial_circuits():
+    """The sample is of a line of 4 wires whose readings err 4% of the time, and its gates never."""
+    calibration = espovm.load(Path(__file__).parents[1] / "samples" / "calibration_v2.espovm")
+    assert abs(calibration.readout[0][0] - 0.04) < 5 * calibration.readout_stderr[0][0] < 0.02
+    stated = espovm.MeasurementNoise(calibration.two_qubit, readout=calibration.readout)
+    for noise, chosen in [(calibration, "stars"), (stated, "real ensemble")]:
+        measure = partial(espovm.fidelity, espovm.targets.w(4), mitigate=noise)
+        circuit = make(lambda: None, measure, wires=4, ensemble="tailored", layout="line")
+        assert chosen in str(espovm.plan(circuit)()).splitlines()[0]
