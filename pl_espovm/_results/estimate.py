@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pennylane as qml
@@ -26,6 +26,7 @@ from pl_espovm._estimation.sources import Sources
 from pl_espovm._inputs.arrays import to_numpy
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._results.arithmetic import Arithmetic
+from pl_espovm._results.row import Row
 
 
 def warn_of_lost_gradient() -> None:
@@ -39,14 +40,14 @@ def warn_of_lost_gradient() -> None:
         )
 
 
-class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
+class Estimate(Arithmetic, Row):
     """A value with its standard error. It prints rounded to two digits of that error.
 
     The value is never clipped, so a fidelity may lie outside [0, 1]: clipping would bias it.
 
     Arithmetic with numbers, or with estimates from other data, gives an estimate. Comparisons go by
-    the value. It is also a read-only dict of ``value``, ``stderr``, ``low`` and ``high``, the ends
-    of its 95% interval, so a list or dict of estimates goes into ``pandas.DataFrame``.
+    the value. In ``pandas.DataFrame``, a list of estimates has the columns ``value``, ``stderr``,
+    and the 95% interval's ``low`` and ``high``.
 
     >>> estimate = ghz_shadow.fidelity(espovm.targets.ghz(3))
     >>> low, high = (1 - estimate).interval(0.999)
@@ -68,9 +69,6 @@ class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
         self._moments, self._cotangents, self._family = moments, cotangents, family
         self._sources = Sources() if moments.variance == 0 else sources
         self._num_shots = num_shots
-        low, high = self.interval()
-        stderr = math.sqrt(moments.variance)
-        super().__init__(value=float(self), stderr=stderr, low=float(low), high=float(high))
 
     @property
     def value(self) -> Any:
@@ -85,7 +83,7 @@ class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
     @property
     def stderr(self) -> Tensor:
         """The standard error, or NaN if the data has fewer than two settings."""
-        return to_tensor(self["stderr"])
+        return to_tensor(math.sqrt(self._moments.variance))
 
     @property
     def num_shots(self) -> int | None:
@@ -99,6 +97,9 @@ class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
         intervals of estimates from one call hold all at once. With no error bar it is unbounded.
         """
         return self._moments.interval(1 - (1 - checked_confidence(confidence)) / self._family)
+
+    def _cells(self) -> tuple[float, ...]:
+        return float(self), float(self.stderr), *self.interval()
 
     def _outliving_trace(self) -> "Estimate":
         """Return it without the gradients of autograd or JAX, which end when their trace does."""
@@ -122,7 +123,7 @@ class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
         return round(float(self), digits)
 
     def __format__(self, spec: str) -> str:
-        value, stderr = self["value"], self["stderr"]
+        value, stderr = float(self), float(self.stderr)
         if not spec:
             rounds = 1e-15 < stderr < 1e9
             spec = f"z.{max(0, 1 - math.floor(math.log10(stderr)))}f" if rounds else ".6g"
@@ -136,13 +137,6 @@ class Estimate(Arithmetic, dict[str, float]):  # type: ignore[misc]
 
     def __copy__(self) -> "Estimate":
         return self * 1
-
-    def _refuse_change(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("an estimate cannot be changed. Change a copy, dict(estimate).")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse_change
-    clear = pop = popitem = setdefault = update = _refuse_change
-    __eq__, __ne__, __hash__ = object.__eq__, object.__ne__, object.__hash__  # type: ignore[assignment]
 
 
 @Estimate.register
@@ -161,7 +155,9 @@ class EstimateArray(Arithmetic):
 
     @property
     def stderr(self) -> Tensor:
-        return to_tensor(np.reshape([entry["stderr"] for entry in self._entries.flat], self.shape))
+        return to_tensor(
+            np.reshape([float(entry.stderr) for entry in self._entries.flat], self.shape)
+        )
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and the upper ends. Each entry's interval holds on its own."""

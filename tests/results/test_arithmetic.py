@@ -1,7 +1,6 @@
 """Estimates in arithmetic, in data frames, and wherever a number will do."""
 
 import copy
-import json
 import math
 import pickle
 
@@ -12,6 +11,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 import pl_espovm as espovm
 
@@ -115,9 +115,9 @@ def test_estimates_from_other_data_combine_to_the_spread_over_repeats(function, 
     results = [function(a, b) for a, b in zip(repeats[::2], repeats[1::2], strict=True)]
     count, truth = len(results), function(TRUTH, TRUTH)
     spread = np.std(np.array(results, float), ddof=1)
-    claimed = math.sqrt(np.mean([each["stderr"] ** 2 for each in results]))
+    claimed = math.sqrt(np.mean([float(each.stderr) ** 2 for each in results]))
     assert claimed / spread == pytest.approx(1, abs=5 / math.sqrt(2 * count))
-    covered = np.mean([each["low"] < truth < each["high"] for each in results])
+    covered = np.mean([low < truth < high for low, high in (each.interval() for each in results)])
     assert covered > 0.95 - 5 * math.sqrt(0.95 * 0.05 / count)
 
 
@@ -171,10 +171,12 @@ def test_the_error_of_one_calibration_adds_in_a_sum_and_cancels_in_a_difference(
     collect = circuit(shots=20_000, simulate_noise=noise)
     shadows = collect(), collect()
     a, b = (shadow.fidelity(TARGET, mitigate=calibration) for shadow in shadows)
-    own = sum(shadow.fidelity(TARGET, mitigate=known)["stderr"] ** 2 for shadow in shadows)
-    fitted = a["stderr"] ** 2 + b["stderr"] ** 2 - own
-    assert (a - b)["stderr"] ** 2 == pytest.approx(own, abs=0.05 * fitted)
-    assert (a + b)["stderr"] ** 2 == pytest.approx(own + 2 * fitted, abs=0.05 * fitted)
+    own = sum(shadow.fidelity(TARGET, mitigate=known).stderr ** 2 for shadow in shadows)
+    fitted = a.stderr**2 + b.stderr**2 - own
+    assert float((a - b).stderr) ** 2 == pytest.approx(float(own), abs=0.05 * float(fitted))
+    assert float((a + b).stderr) ** 2 == pytest.approx(
+        float(own + 2 * fitted), abs=0.05 * float(fitted)
+    )
     with pytest.raises(ValueError, match="share"):
         a - shadows[1].purity(mitigate=calibration)
 
@@ -198,13 +200,13 @@ def test_arrays_work_entry_by_entry(estimate):
 
 
 def test_lists_and_dicts_go_into_data_frames(shadows):
-    found = shadows[0].fidelity({"near": TARGET, "far": [0, 1, 0, 0]})
+    found = shadows[0].fidelity(
+        {"near": torch.tensor(TARGET, requires_grad=True), "far": [0, 1, 0, 0]}
+    )
     rows = [[float(each), float(each.stderr), *each.interval()] for each in found.values()]
     wanted = pd.DataFrame(rows, list(found), ["value", "stderr", "low", "high"])
     pd.testing.assert_frame_equal(pd.DataFrame(list(found.values()), list(found)), wanted)
     pd.testing.assert_frame_equal(pd.DataFrame.from_dict(found, orient="index"), wanted)
-    pd.testing.assert_frame_equal(pd.DataFrame(found).T, wanted)
-    assert json.loads(json.dumps(found)) == wanted.to_dict("index")
 
 
 def test_it_still_serves_as_a_number_and_as_a_key(estimate):
@@ -234,6 +236,9 @@ def test_what_is_no_real_number_is_refused(estimate, other):
         estimate + other
 
 
-def test_it_cannot_be_changed(estimate):
-    with pytest.raises(TypeError, match="cannot be changed"):
-        estimate["value"] = 1
+def test_one_estimate_is_one_value_to_pandas_and_matplotlib(estimate):
+    frame = pd.DataFrame({"a": [None, None]})
+    frame.loc[0, "a"], frame["b"] = estimate, estimate
+    assert frame.loc[0, "a"] is frame.loc[1, "b"] is estimate
+    (line,) = Figure().subplots().plot([estimate, 1 - estimate])
+    assert line.get_xydata()[:, 1].tolist() == [float(estimate), 1 - float(estimate)]
