@@ -59,16 +59,18 @@ def budget() -> Rows:
 
     def errors(**options: int) -> np.ndarray:
         circuit, found = qnode(prepare, partial(espovm.expval, energy), n, shots, **options), []
-        for _ in range(10):
+        for _ in range(6):
             x = torch.tensor(at, requires_grad=True)
             found.append(np.square(torch.autograd.grad(circuit(x), x)[0].numpy() - exact).sum())
         return np.array(found)
 
     equal, shared = errors(), errors(gradient_shots=4 * len(at) * shots)
+    relative = [each.std(ddof=1) / each.mean() / np.sqrt(len(each)) for each in (equal, shared)]
+    error = shared.mean() / equal.mean() * np.hypot(*relative)
     yield (
         f"LiH, 12 qubits, {len(at)} singles and doubles, {4 * len(at) * shots:,} shots a gradient",
         f"squared error with `gradient_shots` over that with equal shares: "
-        f"{shared.mean() / equal.mean():.2f} (10 gradients each)",
+        f"{shared.mean() / equal.mean():.2f} ± {error:.2f} (6 gradients each)",
     )
 
 
@@ -83,7 +85,7 @@ def small_call() -> Rows:
             ("shadow", espovm.shadow),
         ]:
             circuit = qnode(partial(ghz, 3), measure, device, 100, progress=None)
-            ours, theirs = best_times(circuit, plain, rounds=500)
+            ours, theirs = best_times(circuit, plain, rounds=300)
             yield (
                 f"`{asked}` of 3 qubits from 100 shots on {name}",
                 f"{duration(ours)}, {ours / theirs:.2f} times a plain `qml.expval` with shots",

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,30 +35,27 @@ def _simulate(
     backend: Backend, circuits: Sequence[list[Any]], measurement: Any, size: int
 ) -> Iterator[Any]:
     """Yield each circuit's result, of ``size`` amplitudes, with few in memory at once."""
+    device, step = backend.device, max(1, _AMPLITUDES_AT_ONCE // size)
+    # On a few qubits, PennyLane's preprocessing takes longer than simulating.
+    direct = _needs_no_preprocessing(backend, circuits)
+    if direct:
+        measurement = qml.measurements.StateMP(wires=device.wires)
     tapes = [qml.tape.QuantumScript(operations, [measurement]) for operations in circuits]
-    check_capacity(backend.device, tapes)
-    run = (
-        partial(_unprocessed, backend.device) if _needs_nothing(backend, tapes) else backend.execute
-    )
-    step = max(1, _AMPLITUDES_AT_ONCE // size)
+    if direct:
+        tapes = [with_device_labels(tape, device) for tape in tapes]
+    else:
+        check_capacity(device, tapes)
     for start in range(0, len(tapes), step):
-        yield from map(np.asarray, run(tapes[start : start + step]))
+        batch = tapes[start : start + step]
+        results = device.execute(batch, _CONFIG) if direct else backend.execute(batch)
+        yield from map(np.asarray, results)
 
 
-def _needs_nothing(backend: Backend, tapes: Sequence[Any]) -> bool:
-    """Say whether PennyLane's preprocessing would leave the gates as they are."""
+def _needs_no_preprocessing(backend: Backend, circuits: Sequence[list[Any]]) -> bool:
     device = backend.device
     if _readers().get(type(device)) is not _vectors or backend.transforms or not device.wires:
         return False
-    return all(type(op) in BASIC_GATES for tape in tapes for op in tape.operations)
-
-
-def _unprocessed(device: Any, tapes: Sequence[Any]) -> Sequence[Any]:
-    """Ask for states directly. On a few qubits, preprocessing takes longer than simulating."""
-    state = [qml.measurements.StateMP(wires=device.wires)]
-    return device.execute(
-        [with_device_labels(tape, device).copy(measurements=state) for tape in tapes], _CONFIG
-    )
+    return all(type(op) in BASIC_GATES for circuit in circuits for op in circuit)
 
 
 def _measured_first(preparation: Any, wires: Wires) -> dict[Any, int]:

@@ -160,6 +160,8 @@ class Settings:
 
     def slices(self, size: int) -> list[slice]:
         """Cut the settings into runs of at most ``size``, of nearly equal length."""
+        if 0 < len(self) <= size:
+            return [slice(0, len(self))]
         edges = np.linspace(0, len(self), -(-len(self) // size) + 1).astype(int).tolist()
         return [slice(start, stop) for start, stop in pairwise(edges)]
 

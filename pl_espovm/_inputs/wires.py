@@ -81,8 +81,6 @@ def _disguised(labels: Iterable[Any]) -> dict[Any, Hashable]:
 
 @unrecorded()
 def _relabelled(tape: Any, wire_map: dict[Any, Any]) -> Any:
-    if not wire_map:
-        return tape
     return tape.copy(
         operations=[op.map_wires(wire_map) for op in tape.operations],
         measurements=[measurement.map_wires(wire_map) for measurement in tape.measurements],
@@ -90,12 +88,18 @@ def _relabelled(tape: Any, wire_map: dict[Any, Any]) -> Any:
     )
 
 
+def used_wires(tape: Any) -> set[Any]:
+    """Return the wires of a tape. It is several times quicker than ``tape.wires``."""
+    return {wire for item in tape.circuit for wire in item.wires}
+
+
 def with_plain_wires(tape: Any) -> Any:
     """Return the tape with plain labels on its gates and measurements."""
-    return _relabelled(tape, _disguised(tape.wires))
+    return _relabelled(tape, wire_map) if (wire_map := _disguised(used_wires(tape))) else tape
 
 
 def with_device_labels(tape: Any, device: Any) -> Any:
     """Return a tape of plain labels with the device's own, if it was given those of an array."""
     disguised = _disguised(device.wires or ())
-    return _relabelled(tape, {plain: label for label, plain in disguised.items()})
+    wire_map = {plain: label for label, plain in disguised.items()}
+    return _relabelled(tape, wire_map) if wire_map else tape

@@ -16,7 +16,7 @@ from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._inputs.wires import read_device_wires
-from pl_espovm._pennylane.grouping import Group, group_measurements
+from pl_espovm._pennylane.grouping import Group, check_preparation, group_measurements
 from pl_espovm._pennylane.memory import Memory
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
@@ -40,12 +40,19 @@ class Evaluation:
             self.options = replace(self.options, clifford_only=True)
         if backend.holds_chains:
             self.options = replace(self.options, two_qubit_gates=False)
-        groups = group_measurements(tape, read_device_wires(backend.device.wires), self.options)
+        device_wires = read_device_wires(backend.device.wires)
+        check_preparation(tape, device_wires)
         self.sampler, self.lessons = memory.sampler(backend, tape), memory.lessons
+        run = min(tape.shots, default=0), self.sampler.is_fast_path, self.sampler.limits
+
+        def groups() -> list[Group]:
+            found = group_measurements(tape, device_wires, self.options)
+            return [g.for_run(*run, only_estimates=True) for g in found] if tape.shots else found
+
+        wires = device_wires, None if device_wires else tuple(tape.wires)
+        self.groups = memory.recent.get(tape, (wires, run, self.options.clifford_only), groups)
         if tape.shots:
-            run = min(tape.shots), self.sampler.is_fast_path, self.sampler.limits
-            groups = [self.lessons.recall(g.for_run(*run, only_estimates=True)) for g in groups]
-        self.groups = groups
+            self.groups = list(map(self.lessons.recall, self.groups))
         self._sizes: dict[tuple[Group, int], tuple[Size, ...]] = {}
         for group in self.groups:
             if tape.shots:

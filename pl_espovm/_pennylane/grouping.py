@@ -14,6 +14,7 @@ from pl_espovm._inputs.dynamic import check_dynamic
 from pl_espovm._inputs.observables import Observable, as_observable
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.wires import used_wires
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.target import Target
@@ -106,6 +107,10 @@ class Group:
             if (quantity := self.quantities.get(place))
         }
 
+    @cached_property
+    def _allocations(self) -> dict[tuple[int, bool, Limits | None], tuple[Size, ...]]:
+        return {}
+
     def sizes(
         self, scheme: Scheme, shots: int, fast_path: bool, limits: Limits | None
     ) -> tuple[Size, ...]:
@@ -123,7 +128,9 @@ class Group:
     ) -> tuple[Size, ...]:
         """Share out ``shots``, and raise or warn now if they cannot answer the requests."""
         estimators, noise = self.estimators.values(), self.options.simulate_noise
-        sizes = self.sizes(self.scheme, shots, fast_path, limits)
+        if (run := (shots, fast_path, limits)) not in self._allocations:
+            self._allocations[run] = self.sizes(self.scheme, *run)
+        sizes = self._allocations[run]
         if limits is not None:
             circuits = [count for size in sizes for count in cut(*size)]
             limits.check(circuits, "Use more shots, and no shots_per_setting below that.")
@@ -154,7 +161,7 @@ class Group:
 
 def group_measurements(tape: Any, device_wires: Any, options: Options) -> list[Group]:
     """Sort a tape's requests into groups, each of which gets the tape's shots."""
-    _check_preparation(tape, device_wires)
+    check_preparation(tape, device_wires)
     known = _known_wires(tape, device_wires)
     groups: dict[Wires, Group] = {}
     observables: list[Group] = []
@@ -227,8 +234,9 @@ def _measured_wires(request: Request, known: Wires, fixed: bool) -> Wires:
     return known
 
 
-def _check_preparation(tape: Any, device_wires: Any) -> None:
-    if device_wires is not None and (missing := set(tape.wires) - set(device_wires)):
+def check_preparation(tape: Any, device_wires: Any) -> None:
+    """Refuse wires that the device lacks, and measurements that cannot be made mid-circuit."""
+    if device_wires is not None and (missing := used_wires(tape) - set(device_wires)):
         raise ValueError(
             f"the wires {brief(sorted(missing, key=str))} are not among the device's wires "
             f"{brief(list(device_wires))}. Add them to the device, or use the labels that it has."

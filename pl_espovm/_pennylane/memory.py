@@ -14,6 +14,7 @@ from pl_espovm._backends.state_sampler import StateSampler
 from pl_espovm._io.storage import PathLike
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.lessons import Learners, Lessons
+from pl_espovm._pennylane.recent import RecentGroups
 from pl_espovm._schemes.options import Options, Seed, generator, seed_name
 
 _FAST_PATHS = (StateSampler,)
@@ -42,7 +43,7 @@ class Memory:
     ) -> None:
         self.options, self.rng, self.lessons = options, generator(seed), Lessons()
         self.checkpoint = Checkpoint(checkpoint, seed_name(seed, self.rng))
-        self.gradient_shots = gradient_shots
+        self.gradient_shots, self.recent = gradient_shots, RecentGroups()
         self.shift_variances: FloatArray = np.empty(0)
         """What the last gradients showed of the noise at each shift."""
 

@@ -129,7 +129,11 @@ def test_readout_errors_on_aer_reach_the_feed_forward():
     assert_close(circuit.estimates, 0.95**2, most=0.012)
 
 
-def test_the_aer_plugin_names_its_limit():
+def test_the_aer_plugin_defers_or_names_its_limit():
+    clean = qml.device("qiskit.aer", wires=5, seed_simulator=1)
+    circuit = ghz_fidelity(3, clean, shots=2000, shots_per_setting=50)
+    circuit(0.7)
+    assert_close(circuit.estimates, (1 + np.sin(0.7)) / 2)
     device = qml.device("qiskit.aer", wires=5, noise_model=misreading(0.05))
     with pytest.raises(ValueError, match=r"plugin's.*cannot measure within.*qiskit\.remote"):
         ghz_fidelity(3, device)()
