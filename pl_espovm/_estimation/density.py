@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
-from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.runner import Runner
 from pl_espovm._estimation.scoring import Scorer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
@@ -26,7 +25,6 @@ class ShadowDensity:
     record: Record
     scores: Sequence[Score]
     weights: Sequence[FloatArray | None]
-    rates: Rates | None
     runner: Runner
 
     def _parts(
@@ -52,7 +50,8 @@ class ShadowDensity:
 
     def fidelity(self, target: PureState) -> float:
         quantity = cast(Quantity, target)
-        scores = self.record.scheme.scores(quantity, self.rates)
+        # The target is part of a sum, so it is read from the strata that the sum was read from.
+        scores = [whole.stratum.score(quantity, whole.channel) for whole in self.scores]
         return quantity.trace_mean + sum(
             float(weights @ Scorer(score, part.settings, self.runner)(part.outcomes)[0])
             for score, part, weights in zip(

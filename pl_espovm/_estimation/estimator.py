@@ -191,6 +191,8 @@ class Estimator:
             return moments + Moments.of_unseen(max(step, hidden), count)
         rare_settings = Moments(variance=(gain * sample.rare_step / count) ** 2)
         rare_settings += Moments.of_unseen(hidden, count)
+        if score.has_rare_settings:
+            rare_settings += Moments(variance=sample.unseen**2)
         return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
 
     def cotangents(
@@ -205,7 +207,7 @@ class Estimator:
             if own is not None and score.stratum.varies:
                 own = np.repeat(own / settings.shots, settings.shots)
             weights.append(own)
-        density = ShadowDensity(record, self.scores, weights, self.rates, self._runner)
+        density = ShadowDensity(record, self.scores, weights, self._runner)
         return self.quantity.cotangents(density)
 
 

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_espovm._estimation.moments import group_edges
+from pl_espovm._estimation.moments import Moments, group_edges
 from pl_espovm._kernels.bits import FloatArray
+
+_LUCK = 3
+"""So many standard errors, or settings that agree with the target, may be chance."""
 
 
 class Sample(NamedTuple):
@@ -19,6 +22,8 @@ class Sample(NamedTuple):
     """How far a setting that was not drawn might move a value, if that is known to be little."""
     off_target: float = 1.0
     """The part of the state that the control variate does not account for."""
+    unseen: float = 0.0
+    """How far the mean may be off, if a few settings hold much of the target's own score."""
     power: float = 0.0
     """The mean square of the shots' scores."""
 
@@ -61,4 +66,21 @@ def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean
     # unevenness of the settings.
     unevenness = np.sqrt((weights * (own - own_mean) ** 2).sum())
     off_target = float(1 - np.clip(total / own_total if own_total else 0, 0, 1))
-    return Sample(values, weights, leverage * values, float(unevenness * off_target), off_target)
+    rare_step, unseen = float(unevenness * off_target), _unseen(weights, own, own_mean, off_target)
+    return Sample(values, weights, leverage * values, rare_step, off_target, unseen)
+
+
+def _unseen(weights: FloatArray, own: FloatArray, own_mean: float, off_target: float) -> float:
+    """Return the error from settings that hold much of the target's own score, yet were not drawn.
+
+    Either none like them was drawn, and the own scores fall short of their mean by more than chance
+    explains. Or a few were, and a few that agree with the target do not show that the rest would.
+    """
+    seen = float((weights * own).sum())
+    gap = max(own_mean - seen - _LUCK * float(np.linalg.norm(weights * (own - seen))), 0.0)
+    if seen <= 0:
+        return gap
+    peak = float((weights * own**2).sum()) / seen
+    doubt = max(off_target, min(_LUCK * peak / (seen * len(own)), 1.0))
+    allowance = Moments.of_unseen(doubt * (peak - seen), len(own))
+    return float(np.sqrt(gap**2 + allowance.variance))

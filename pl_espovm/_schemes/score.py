@@ -46,6 +46,8 @@ class Score:
 
     own_mean: float | None = None
     """The mean over all settings of a target's own scores, if the control variate can use it."""
+    has_rare_settings: bool = False
+    """Whether much of that mean may lie in so few settings that none of them is drawn."""
     slow: bool = False
     """Whether a setting costs so much more than a shot that a fast path should repeat it."""
     probe_settings = 500

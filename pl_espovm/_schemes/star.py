@@ -117,6 +117,8 @@ class _StarScore(Score):
     stratum: Stars
     quantity: Amplitudes
 
+    has_rare_settings = True
+
     def __init__(self, stratum: Stars, target: Amplitudes, channel: Channel | None) -> None:
         super().__init__(stratum, target, channel)
         self._misread = channel is not None and bool(channel.readout.any())

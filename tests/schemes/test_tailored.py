@@ -209,6 +209,39 @@ def test_a_constant_beside_a_projector_needs_no_settings(target):
     assert slopes.tolist() == pytest.approx([1, fidelity], abs=2.5 * float(estimate.stderr))
 
 
+def cat(weights):
+    """A sum of |+…+⟩, |-…-⟩, |+++---⟩ and |---+++⟩: so many bit strings in the frame of W."""
+    signs = (-1.0) ** np.bitwise_count(np.arange(64) & np.array([[0], [63], [7], [56]]))
+    return weights @ signs / 8 / np.linalg.norm(weights)
+
+
+@pytest.mark.parametrize(
+    ("state", "target"),
+    [([1, 1, 0, 0], [1, 1, 0, 0]), ([1, 1, 0, 0], [1, 1, 1, 1]), ([1, 1, 1, 1], [1, 1, 1, 1])],
+    ids=str,
+)
+def test_the_error_bar_allows_for_the_few_stars_that_see_a_peaked_target(state, target):
+    state, target = cat(state), cat(target)
+    circuit = collect(load_state(state), espovm.targets.w(6), 6, shots=2100, shots_per_setting=20)
+    estimates = [circuit().fidelity(target) for _ in range(150)]
+    exact = np.vdot(state, target) ** 2
+    assert coverage(estimates, exact) >= 0.93
+    assert max(abs(float(each) - exact) / float(each.stderr) for each in estimates) < 5
+
+
+def test_the_weights_of_a_sum_get_their_gradient_from_the_settings_that_measure_it():
+    first, second = espovm.targets.ghz(4).vector(), espovm.targets.w(4).vector()
+    state = (first + second) / 2**0.5
+    shadow = collect(load_state(state), [first, second, qml.X(0) @ qml.Y(1)], shots=20_000)()
+    weights = torch.tensor([1.0, 0.5], requires_grad=True)
+    a, b = (qml.Projector(each, range(4)) for each in (first, second))
+    estimate = shadow.expval(weights[0] * a + weights[1] * b)
+    (slopes,) = torch.autograd.grad(estimate.value, weights)
+    assert_close(estimate, 0.75)
+    assert (slopes @ weights).item() == pytest.approx(estimate.value.item())
+    assert slopes.tolist() == pytest.approx([0.5, 0.5], abs=0.1)
+
+
 def test_a_target_gets_its_gradient_from_stars():
     guess = torch.tensor(TARGET, requires_grad=True)
     state = torch.tensor(state_of(asymmetric, 4))
