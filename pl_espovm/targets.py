@@ -25,6 +25,7 @@ from pl_espovm._inputs.mps import read_chain
 from pl_espovm._inputs.order import warn_of_qiskit_order
 from pl_espovm._inputs.preparations import circuit_target
 from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
+from pl_espovm._inputs.subspaces import read_subspace
 from pl_espovm._inputs.wires import read_size
 from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.sparse_target import SparseTarget
@@ -41,6 +42,7 @@ __all__ = [
     "mps",
     "sparse",
     "stabilizer",
+    "subspace",
     "w",
 ]
 
@@ -183,6 +185,25 @@ def stabilizer(generators: Any, wires: int | Sequence[Hashable] | None = None) -
     if any(map(qiskit_objects.is_pauli, items)):
         warn_of_qiskit_order(target, "a Pauli")
     return target
+
+
+def subspace(states: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
+    """Return the projector on a space of states. A fidelity to it is the weight in that space.
+
+    Its variance, and the time for a snapshot, grow with its rank, which may be up to 256.
+
+    Args:
+        states: targets that span it, which need be neither orthogonal nor independent; or an array
+            with one in each column, as an eigensolver gives them. A square array is read by rows.
+            Or commuting Pauli words as :func:`stabilizer` takes them, for their code space.
+        wires: for Pauli words, as in :func:`stabilizer`.
+
+    >>> espovm.targets.subspace([espovm.targets.ghz(3), [1, 0, 0, 0, 0, 0, 0, 0]])
+    subspace(3, rank=2)
+    >>> espovm.targets.subspace(["XXXX", "ZZZZ"])
+    subspace(4, rank=4)
+    """
+    return read_subspace(states, wires)
 
 
 def from_circuit(qfunc: Any, wires: int | Sequence[Hashable]) -> Target:

@@ -53,9 +53,22 @@ def listed_generators(generators: Any) -> list[Any]:
 
 
 def read_generators(items: Sequence[Any], signs: Sequence[Any] | None, wires: Any) -> Target:
-    """Return the one state on which each word has the value 1, or that in ``signs``.
+    """Return the one state on which each word has the value 1, or that in ``signs``."""
+    group, labels = read_group(items, signs, wires)
+    if len(group) < (n := group.num_qubits):
+        raise ValueError(
+            f"the generators {_listed(items)} are too few: {len(group)} independent ones leave a "
+            f"space of states on {n} qubits. Give {n}, or use targets.subspace."
+        )
+    return stabilizer_target(group, labels)
 
-    If there is no such state, or more than one, say which of the words are at fault.
+
+def read_group(
+    items: Sequence[Any], signs: Sequence[Any] | None, wires: Any
+) -> tuple[Generators, Wires | None]:
+    """Return independent generators of the signed words' group, and their wires if they have any.
+
+    If no state has those values, say which of the words are at fault.
     """
     used = [wire for item in items for wire in getattr(item, "wires", ())]
     if wires is None and used:
@@ -82,12 +95,7 @@ def read_generators(items: Sequence[Any], signs: Sequence[Any] | None, wires: An
                 f"the generators {_listed([items[row] for row in rows])} contradict each other: "
                 "their product is minus the identity. Change a sign, or remove one of them."
             )
-    if len(group) < n:
-        raise ValueError(
-            f"the generators {_listed(items)} are too few: {len(group)} independent ones leave a "
-            f"space of states on {n} qubits. Give {n}."
-        )
-    return stabilizer_target(group, labels if len(labels) == n else None)
+    return group, labels if len(labels) == n else None
 
 
 def _listed(items: Sequence[Any]) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.packing import pack, unpack
+from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.generators import Generators
 
@@ -19,6 +20,8 @@ def permuted(group: Generators, order: Sequence[int]) -> Generators:
 
 
 def _is_changed_by(target: Target, order: Sequence[int]) -> bool:
+    if isinstance(target, Subspace):
+        return any(_is_changed_by(part, order) for part in target.parts)
     if target.generators is not None:
         before, after = target.generators.reduced, permuted(target.generators, order).reduced
         return before.strings() != after.strings()

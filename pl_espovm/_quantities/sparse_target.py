@@ -49,6 +49,10 @@ class SparseTarget(Target):
         steps = (weight(self._support).mean() + 4) * support.shape[1]
         self._pass_nanoseconds = 300 + 10 * num_qubits * support.shape[1] + len(order) * steps
 
+    def support(self) -> tuple[IntArray, ComplexArray]:
+        """Return its bit strings and their amplitudes."""
+        return self._support, self._amplitudes
+
     def vector(self) -> ComplexArray:
         check_vector_size(self.num_qubits)
         return scatter(self.num_qubits, self._support, self._amplitudes)

@@ -11,6 +11,7 @@ from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
 from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.score import FIDELITIES, Score, Shortfall
@@ -24,6 +25,8 @@ _SHARE_THAT_MATTERS = 0.25
 
 def ensemble_score(ensemble: "Ensemble", quantity: Quantity, channel: Channel | None) -> Score:
     """Return the score that suits the kind of ``quantity``."""
+    if isinstance(quantity, Subspace) and ensemble.one_block:
+        return _SubspaceScore(ensemble, quantity, channel)
     if isinstance(quantity, Combination):
         return CombinedScore(ensemble, quantity, channel)
     if isinstance(quantity, PauliSum):
@@ -79,6 +82,14 @@ class _OverlapScore(Score):
             1 / self.quantity.trace_mean if self.stratum.has_h else self.quantity.absolute_sum**2
         )
         return -self.inverse.overlap_scale * self.channel.largest_gain * (words - 1)
+
+
+class _SubspaceScore(CombinedScore):
+    """Orthogonal targets on one block. Their scores hardly go together, so variances add."""
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.linalg.norm([part.spread for part in self._parts]))
 
 
 class _TargetInBlocksScore(Score):
