@@ -56,7 +56,8 @@ class Settings:
         """Put settings of the same register one after the other."""
         first = parts[0]
         offsets = np.cumsum(np.concatenate([[0], *(part.shots for part in parts)]))
-        frames, marks = first.frames, first.marks
+        frames = next((part.frames for part in parts if part.frames is not None), None)
+        marks = first.marks
         if frames is not None and not all(p.shares_frame(frames) for p in parts):
             frames = np.concatenate([part.all_frames() for part in parts])
         if marks is not None:

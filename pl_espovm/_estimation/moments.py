@@ -36,15 +36,24 @@ class Moments:
     @classmethod
     def of_mean(cls, mean: float, residuals: FloatArray, weights: FloatArray) -> "Moments":
         """Describe a mean whose error is Σ weights·residuals, for independent residuals."""
-        count = len(residuals)
-        if count < 2:
-            return cls(mean, np.nan)
-        errors = weights * (residuals - (weights * residuals).sum()) / np.sqrt(1 - weights)
+        return cls(mean) + cls.of_errors(errors_of_mean(residuals, weights))
+
+    @classmethod
+    def of_errors(cls, errors: FloatArray) -> "Moments":
+        """Describe the sum of independent errors, from one draw of each."""
         squares = errors * errors
-        variance = squares.sum()
+        return cls.of_powers(
+            len(errors), squares.sum(), (squares * errors).sum(), (squares * squares).sum()
+        )
+
+    @classmethod
+    def of_powers(cls, count: int, second: float, third: float, fourth: float) -> "Moments":
+        """Describe the same from the sums of the errors' powers."""
+        if count < 2:
+            return cls(variance=np.nan)
         # Heavy tails lower the degrees of freedom, and light ones cannot raise them past count - 1.
-        noise = max((squares * squares).sum() - variance**2 / count, 2 * variance**2 / (count - 1))
-        return cls(mean, float(variance), float((squares * errors).sum()), float(noise))
+        noise = max(fourth - second * second / count, 2 * second * second / (count - 1))
+        return cls(0.0, float(second), float(third), float(noise))
 
     @classmethod
     def of_unseen(cls, step: float, shots: int) -> "Moments":
@@ -69,6 +78,13 @@ class Moments:
             float(self.mean - (width + max(-stretch, 0)) * stderr),
             float(self.mean + (width + max(stretch, 0)) * stderr),
         )
+
+
+def errors_of_mean(residuals: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return each value's error in a weighted mean, scaled so that their squares are unbiased."""
+    if len(residuals) < 2:
+        return np.full(len(residuals), np.nan)
+    return weights * (residuals - (weights * residuals).sum()) / np.sqrt(1 - weights)
 
 
 def group_edges(count: int, groups: int) -> list[int]:

@@ -1,29 +1,55 @@
 """Snapshots that can be asked many questions."""
 
 import copy
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from pl_espovm._circuits.noise import MeasurementNoise, check_noise
 from pl_espovm._core.errors import (
+    brief,
     checked_integer,
     is_integer,
+    is_real,
 )
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.saved import require
 from pl_espovm._core.tensors import Tensor, to_tensor
-from pl_espovm._estimation import tomography
-from pl_espovm._estimation.estimator import Estimator, check_control_variate
+from pl_espovm._estimation import subsystems
+from pl_espovm._estimation.estimator import Answer, Estimator, check_control_variate
+from pl_espovm._estimation.matrices import nearest_state
+from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.sources import Sources
+from pl_espovm._estimation.subsystems import Subsystem
+from pl_espovm._estimation.words import takes_words, word_moments
 from pl_espovm._inputs.asked import Asked, read_asked
+from pl_espovm._inputs.bases import read_outside
 from pl_espovm._inputs.observables import Observable
+from pl_espovm._inputs.states import read_density
+from pl_espovm._inputs.wires import read_wires
+from pl_espovm._inputs.words import single_words
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
+from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.target import Target
+from pl_espovm._results.arrays import bases_of, bits_of
 from pl_espovm._results.estimate import Estimate, warn_of_lost_gradient
 from pl_espovm._results.pooling import Metadata, Pool
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.sums.bases import Basis
+
+Noises = MeasurementNoise | tuple[MeasurementNoise | None, MeasurementNoise | None] | None
+
+
+class MatrixEstimate(NamedTuple):
+    """A density matrix, and the root-mean-square error of each of its complex entries."""
+
+    value: Tensor
+    stderr: Tensor
 
 
 class Shadow:
@@ -41,6 +67,28 @@ class Shadow:
     ) -> None:
         self._pool, self._metadata = Pool.of(record), Metadata(metadata or {})
         self._progress, self._loses_gradient = progress, False
+
+    @classmethod
+    def from_bases(cls, bits: Any, bases: Any, wires: Any = None) -> "Shadow":
+        """Read data that was taken elsewhere, with each wire in a uniformly random basis.
+
+        Args:
+            bits: 0 and 1, of shape ``(settings, wires)`` or ``(settings, shots, wires)``, or a list
+                with an array ``(shots, wires)`` for each setting. A 0 is the eigenvalue +1.
+            bases: for each setting, PennyLane's recipe (0, 1 and 2 for X, Y and Z), a string such
+                as ``"XZY"``, or unitaries of shape ``(wires, 2, 2)`` that came before a reading of
+                Z. Rows that plainly repeat in runs are taken for the shots of one setting.
+            wires: the labels of the columns, by default 0, 1, 2 and so on.
+
+        >>> @qml.qnode(qml.device("default.qubit", seed=1), shots=3000)
+        ... def bell():
+        ...     qml.Hadamard(0)
+        ...     qml.CNOT([0, 1])
+        ...     return qml.classical_shadow(wires=[0, 1], seed=2)
+        >>> espovm.Shadow.from_bases(*bell())
+        <Shadow of 2 wires: 3,000 shots, 3,000 outside settings>
+        """
+        return cls(read_outside(bits, bases, wires))
 
     @property
     def _record(self) -> Record:
@@ -64,13 +112,31 @@ class Shadow:
 
     @property
     def ensemble(self) -> str:
-        """``"complex"``, ``"real"``, ``"clifford"`` or ``"tailored"``."""
+        """``"complex"``, ``"real"``, ``"clifford"``, ``"tailored"`` or ``"outside"``."""
         return self._record.scheme.name
 
     @property
     def layout(self) -> str:
         """The layout of the measurement circuits, which mitigation needs."""
         return self._record.scheme.layout.kind
+
+    @property
+    def bits(self) -> NDArray[np.int8]:
+        """What each shot read, shape ``(shots, wires)``. A 0 is the eigenvalue +1 of its basis."""
+        return bits_of(self._record)
+
+    @property
+    def bases(self) -> NDArray[Any]:
+        """What each shot was read in, with one row for each row of :attr:`bits`.
+
+        Local bases are recipes, shape ``(shots, wires)``, or unitaries, shape
+        ``(shots, wires, 2, 2)``, as :meth:`from_bases` takes them. Other bases have the shape
+        ``(shots, wires, wires)``: the Pauli word behind each bit, with -1 for the identity.
+
+        >>> ghz_shadow.bits.shape, ghz_shadow.bases.shape
+        ((4000, 3), (4000, 3, 3))
+        """
+        return bases_of(self._record)
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -137,14 +203,20 @@ class Shadow:
     ) -> Any:
         check_noise("mitigate", noise)
         groups, runner = checked_integer("groups", groups), Runner(executor, self._progress)
-        record = self._record
+        record, items = self._record, asked.items
+        quick, words = single_words(items if takes_words(record, noise, groups) else (), self.wires)
+        rest = sorted(set(range(len(items))).difference(quick))
         estimators = [
             Estimator(quantity, record.scheme, runner, noise, groups, control_variate)
-            for quantity in asked.on(self.wires)
+            for quantity in Asked(tuple(items[k] for k in rest)).on(self.wires)
         ]
         for estimator in estimators:
             estimator.check(record.settings)
-        answers = [Estimate(*each.estimate(record), len(estimators)) for each in estimators]
+        found = [each.estimate(record) for each in estimators]
+        if quick:
+            sources, each = Sources.of([record], None), (words.x, words.z, words.values)
+            found += [Answer(moments, (), sources) for moments in word_moments(record, *each)]
+        answers = [Estimate(*found[k], family=len(items)) for k in np.argsort(rest + quick)]
         return asked.shaped(list(map(self._marked, answers)))
 
     def _marked(self, estimate: Estimate) -> Estimate:
@@ -152,33 +224,133 @@ class Shadow:
         estimate._loses_gradient, estimate._num_shots = self._loses_gradient, self.num_shots
         return estimate
 
-    def purity(self, *, groups: int = 1, mitigate: MeasurementNoise | None = None) -> Estimate:
-        """Estimate tr(ρ²) without bias, on up to 12 wires. The shots that it needs grow as 2ⁿ.
+    def _estimate(self, moments: Moments, *sides: Subsystem) -> Estimate:
+        sources = sum((Sources.of([side.record], side.noise) for side in sides), Sources())
+        return self._marked(Estimate(moments, sources=sources))
 
-        >>> purity = ghz_shadow.purity()
-        >>> bool(abs(purity.value - 1) < 5 * purity.stderr)
+    def _subsystem(self, wires: Any, noise: MeasurementNoise | None) -> Subsystem:
+        check_noise("mitigate", noise)
+        return Subsystem.of(self._record, read_wires(wires), noise)
+
+    def purity(
+        self, wires: Any = None, *, groups: int = 1, mitigate: MeasurementNoise | None = None
+    ) -> Estimate:
+        """Estimate tr(ρ²) without bias, for the state of ``wires`` or of all.
+
+        The shots that it needs grow exponentially with the number of those wires, or with the size
+        of the blocks that they lie in. The options are as for :meth:`fidelity`.
+
+        >>> purity = ghz_shadow.purity(wires=[0, 2])
+        >>> bool(abs(purity.value - 0.5) < 5 * purity.stderr)
         True
         """
-        check_noise("mitigate", mitigate)
-        moments = tomography.purity(self._record, mitigate, checked_integer("groups", groups))
-        return self._marked(Estimate(moments))
+        side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
+        return self._estimate(subsystems.purity(side, groups, wires is not None), side)
+
+    def entropy(
+        self,
+        wires: Any = None,
+        base: float | None = None,
+        *,
+        groups: int = 1,
+        mitigate: MeasurementNoise | None = None,
+    ) -> Estimate:
+        """Estimate the Rényi-2 entropy -log tr(ρ²) of ``wires``, in nats or to another ``base``.
+
+        Its interval is the image of the :meth:`purity`'s. A purity that comes out as 0 or less
+        gives the entropy of the mixed state, with a warning.
+
+        >>> low, high = ghz_shadow.entropy(wires=[0, 1], base=2).interval(0.999)
+        >>> low < 1 < high
+        True
+        """
+        if base is not None and not (is_real(base) and 1 < base < math.inf):
+            raise ValueError(f"base is {brief(base)}. Use 2 for bits, or None for nats.")
+        side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
+        moments = subsystems.entropy(side, groups, wires is not None, base or math.e)
+        return self._estimate(moments, side)
 
     def density_matrix(
-        self, *, physical: bool = False, mitigate: MeasurementNoise | None = None
-    ) -> Tensor:
-        """Reconstruct ρ by linear inversion, shape ``(2ⁿ, 2ⁿ)``, on up to 12 wires.
+        self,
+        wires: Any = None,
+        *,
+        physical: bool = False,
+        mitigate: MeasurementNoise | None = None,
+        stderr: bool = False,
+    ) -> Any:
+        """Reconstruct the state of up to 12 ``wires``, or of all, by linear inversion.
 
-        The result is unbiased and has trace 1, but may have negative eigenvalues. With ``physical``
-        it is the nearest state in Frobenius norm, which is biased.
+        The first of the wires is the most significant bit. The result is unbiased and has trace 1,
+        but may have negative eigenvalues.
 
-        >>> ghz_shadow.density_matrix(physical=True).shape
-        torch.Size([8, 8])
+        Args:
+            physical: return the nearest state in Frobenius norm, which is biased.
+            mitigate: the noise of the measurement circuit, to be removed.
+            stderr: return the named pair ``(value, stderr)``, with the root-mean-square error of
+                each entry. With ``physical`` that includes how far the entry was moved.
+
+        >>> ghz_shadow.density_matrix(wires=[2, 0], physical=True).shape
+        torch.Size([4, 4])
         """
-        check_noise("mitigate", mitigate)
-        matrix = tomography.density_matrix(self._record, mitigate)
+        side = self._subsystem(wires, mitigate)
+        unbiased = subsystems.density_matrix(side)
+        matrix = nearest_state(unbiased) if physical else unbiased
         if self._loses_gradient:
             warn_of_lost_gradient()
-        return to_tensor(tomography.nearest_state(matrix) if physical else matrix)
+        if not stderr:
+            return to_tensor(matrix)
+        errors = np.hypot(subsystems.matrix_errors(side, unbiased), np.abs(matrix - unbiased))
+        return MatrixEstimate(to_tensor(matrix), to_tensor(errors))
+
+    def overlap(self, other: Any, wires: Any = None, *, mitigate: Noises = None) -> Estimate:
+        """Estimate tr(ρσ) without bias, on ``wires`` or on all.
+
+        Args:
+            other: a shadow, whose wires are matched by label. It may share settings or snapshots
+                with this one. Or a density matrix or a target, which is taken to be exact, on
+                ``wires`` or on the whole register. One of the register's size is in its order.
+            wires: the subsystem.
+            mitigate: the noise of both shadows' measurements, or a pair with one for each.
+
+        >>> overlap = ghz_shadow.overlap(collect_ghz(), wires=[0, 1])
+        >>> bool(abs(overlap.value - 0.5) < 5 * overlap.stderr)
+        True
+        """
+        return self._compared(subsystems.overlap, other, wires, mitigate)
+
+    def cross_fidelity(self, other: Any, wires: Any = None, *, mitigate: Noises = None) -> Estimate:
+        """Estimate tr(ρσ)/max(tr ρ², tr σ²), which is 1 only for equal states.
+
+        The arguments are those of :meth:`overlap`.
+
+        >>> low, high = ghz_shadow.cross_fidelity(np.eye(4) / 4, wires=[0, 1]).interval(0.999)
+        >>> low < 0.5 < high
+        True
+        """
+        return self._compared(subsystems.cross_fidelity, other, wires, mitigate)
+
+    def _compared(
+        self,
+        compare: Callable[[Subsystem, Subsystem | ComplexArray], Moments],
+        other: Any,
+        wires: Any,
+        noises: Any,
+    ) -> Estimate:
+        pair = isinstance(noises, tuple | list) and len(noises) == 2 and isinstance(other, Shadow)
+        mine, theirs = noises if pair else (noises, noises)
+        side = self._subsystem(wires, mine)
+        if not isinstance(other, Shadow):
+            matrix = read_density(other, side.wires, self.wires)
+            return self._estimate(compare(side, matrix), side)
+        if wires is None and set(self.wires) != set(other.wires):
+            raise ValueError(
+                f"the shadows have the wires {brief(list(self.wires))} and "
+                f"{brief(list(other.wires))}. Pass wires= that both have."
+            )
+        second = other._subsystem(side.wires, theirs)
+        estimate = self._estimate(compare(side, second), side, second)
+        estimate._loses_gradient |= other._loses_gradient
+        return estimate
 
     def __add__(self, other: "Shadow") -> "Shadow":
         """Pool shadows of one state, as ``sum`` does too.

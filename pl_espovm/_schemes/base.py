@@ -155,6 +155,8 @@ class Scheme(Saved, ABC):
     """Whether ``ensemble="tailored"`` considers it. It then has no name of its own for users."""
     serves_others: ClassVar[bool] = True
     """Whether a stratum that its own target can do without is of use to another one."""
+    on_offer: ClassVar[bool] = True
+    """Whether we take such snapshots ourselves, and do not only read them."""
 
     def __post_init__(self) -> None:
         require(isinstance(self.layout, Layout), "its layout is unknown")

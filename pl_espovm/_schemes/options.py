@@ -28,7 +28,7 @@ _TYPICAL_NOISE = MeasurementNoise(two_qubit=0.005)
 
 
 def _named_schemes() -> dict[str, type[Scheme]]:
-    schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme)]
+    schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.on_offer]
     return {"auto": EquatorialScheme} | {cls.kind: cls for cls in schemes if not cls.tailored}
 
 

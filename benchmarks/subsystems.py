@@ -1,0 +1,130 @@
+"""Outside data and subsystems: published entropies, speed against PennyLane, and coverage."""
+
+import os
+import warnings
+from functools import reduce
+
+import numpy as np
+import pennylane as qml
+from scipy import io
+
+import pl_espovm as espovm
+from benchmarks.harness import Rows, best_times, duration, print_table, random_state
+from tests.qnodes import DATA
+
+REPEATS = int(os.environ.get("ESPOVM_REPEATS", "500"))
+PUBLISHED = [0.940, 1.68, 2.28, 2.40, 2.76, 2.46, 2.4, 2.1, 1.6, 0.5]
+PUBLISHED_ERRORS = [0.005, 0.02, 0.03, 0.04, 0.06, 0.08, 0.1, 0.1, 0.1, 0.1]
+TO_Z = np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], np.sqrt(2) * np.eye(2)]) / np.sqrt(2)
+
+
+def ions() -> Rows:
+    """The entropies of Brydges and others, Science 364, 260 (2019), from their own data."""
+    if not (path := DATA / "ions" / "unitaries_10_T_5_flr_1.mat").exists():
+        yield "ten ions", "skipped: the data is absent"
+        return
+    data = io.loadmat(path)
+    bits = (data["qstates5"][..., None] >> np.arange(10)[::-1]) & 1
+    shadow = espovm.Shadow.from_bases(bits, data["unitaries"].tolist())
+    for k, (value, error) in enumerate(zip(PUBLISHED, PUBLISHED_ERRORS, strict=True), 1):
+        yield f"first {k} ions", f"{shadow.entropy(range(k), 2)} bits; published {value} ± {error}"
+
+
+def words() -> Rows:
+    """1,000 random words of up to four letters, on the data of ``qml.classical_shadow``."""
+    for n, shots in ((10, 2000), (10, 10_000), (20, 2000)):
+
+        @qml.qnode(qml.device("default.clifford", wires=n, seed=1), shots=shots)
+        def collect(n=n):
+            qml.Hadamard(0)
+            for wire in range(n - 1):
+                qml.CNOT([wire, wire + 1])
+            return qml.classical_shadow(range(n), seed=2)
+
+        rng, (bits, recipes) = np.random.default_rng(0), collect()
+        letters = [
+            {int(w): "XYZ"[rng.integers(3)] for w in rng.choice(n, rng.integers(1, 5), False)}
+            for _ in range(1000)
+        ]
+        each = [qml.pauli.PauliWord(word).operation() for word in letters]
+        for name, asked in (("a list", each), ("one sum", [qml.dot(rng.normal(size=1000), each)])):
+
+            def ours(data=(bits, recipes), asked=asked):
+                return list(map(float, espovm.Shadow.from_bases(*data).expval(asked)))
+
+            def theirs(data=(bits, recipes), asked=asked):
+                return qml.ClassicalShadow(*data).expval(asked)
+
+            gap, (mine, other) = abs(ours() - theirs()).max(), best_times(ours, theirs, rounds=2)
+            yield (
+                f"1,000 words as {name}, {n} wires, {shots:,} shots",
+                f"{duration(mine)}, {other / mine:.0f}× faster; means differ by {gap:.0e}",
+            )
+
+
+def _states(n: int) -> dict[str, np.ndarray]:
+    ghz = np.zeros(2**n)
+    ghz[[0, -1]] = 0.5**0.5
+    return {"product": np.eye(2**n)[0], "GHZ": ghz, "random": random_state(n, 0)}
+
+
+def _unitaries(kind: str, shape: tuple[int, int], rng: np.random.Generator) -> tuple:
+    """Return bases as ``from_bases`` takes them, and as unitaries."""
+    if kind == "Pauli":
+        return (recipes := rng.integers(3, size=shape)), TO_Z[recipes]
+    rows = rng.normal(size=(*shape, 4)).view(complex)
+    rows /= np.linalg.norm(rows, axis=-1, keepdims=True)
+    return (unitaries := np.stack([rows, rows[..., ::-1].conj() * [-1, 1]], axis=-2)), unitaries
+
+
+def _measure(state: np.ndarray, unitaries: np.ndarray, shots: int, rng: np.random.Generator):
+    """Draw bits of the shape (settings, shots, wires) by plain linear algebra."""
+    (count, n), rows = unitaries.shape[:2], np.tile(state, (len(unitaries), 1))
+    for wire in range(n):
+        halves, u = rows.reshape(count, 2**wire, 1, 2, -1), unitaries[:, None, wire, :, :, None]
+        rows = u[:, :, :, 0] * halves[:, :, :, 0] + u[:, :, :, 1] * halves[:, :, :, 1]
+    levels = np.cumsum(abs(rows.reshape(count, -1)) ** 2)
+    draws = np.searchsorted(levels, np.arange(count)[:, None] + rng.random((count, shots)))
+    return (draws[..., None] >> np.arange(n)[::-1]) & 1
+
+
+def _coverage(name: str, state: np.ndarray, kind: str, count: int, shots: int, k: int) -> Rows:
+    rng, n, wires = np.random.default_rng(0), len(state).bit_length() - 1, range(k)
+    other = reduce(np.kron, [qml.RY.compute_matrix(0.3)] * n) @ state
+    rho, sigma = (qml.math.reduce_statevector(each, wires) for each in (state, other))
+    purity, overlap = np.vdot(rho, rho).real, np.vdot(rho, sigma).real
+    truths, found = [purity, -np.log(purity), overlap, overlap, overlap / purity], []
+    for _ in range(REPEATS):
+        bases, unitaries = _unitaries(kind, (count, n), rng)
+        a, b = (
+            espovm.Shadow.from_bases(_measure(each, unitaries, shots, rng), bases)
+            for each in (state, other)
+        )
+        estimates = [a.purity(wires), a.entropy(wires), a.overlap(b, wires)]
+        estimates += [a.overlap(sigma, wires), a.cross_fidelity(b, wires)]
+        found.append([(float(e), float(e.stderr), *e.interval()) for e in estimates])
+    values, errors, low, high = np.array(found).transpose(2, 0, 1)
+    covered = ((low <= truths) & (truths <= high)).mean(axis=0)
+    widths = np.sqrt(np.mean(errors**2, axis=0) / np.mean((values - truths) ** 2, axis=0))
+    yield (
+        f"{name}, {k} of {n} wires, {count:,} {kind} settings × {shots}",
+        ", ".join(f"{share:.1%}" for share in covered) + f"; purity's bar {widths[0]:.2f}×",
+    )
+
+
+def coverage() -> Rows:
+    """Of a purity, an entropy, an overlap with a shadow and with a matrix, and a cross fidelity."""
+    warnings.simplefilter("ignore", espovm.UnderSampledWarning)
+    for count, shots in ((1000, 1), (100, 100)):
+        for name, kind, k in (
+            ("product", "Pauli", 4),
+            ("GHZ", "Pauli", 3),
+            ("random", "Pauli", 2),
+            ("product", "Haar", 4),
+            ("random", "Haar", 3),
+        ):
+            yield from _coverage(name, _states(4)[name], kind, count, shots, k)
+
+
+if __name__ == "__main__":
+    print_table("python -m benchmarks.subsystems", ["case", "result"], [ions, words, coverage])

@@ -1,0 +1,209 @@
+"""The reader of outside data: bits, and the local bases that they were read in."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pl_espovm._circuits.all_to_all import AllToAll
+from pl_espovm._core import errors
+from pl_espovm._core.bases import axes_at
+from pl_espovm._core.errors import brief
+from pl_espovm._core.packing import pack
+from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
+from pl_espovm._inputs.arrays import to_numpy
+from pl_espovm._inputs.wires import Wires, read_wires
+from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
+from pl_espovm._schemes.outside import Outside, OutsideScheme
+from pl_espovm._schemes.plan import Record
+
+_UNITARY_TOLERANCE = 1e-3
+"""Wide enough for single precision and for entries typed to four places."""
+_PLAINLY = 1e-7
+"""The chance that one check takes random bases for something else."""
+_PROBED_BASES = 1 << 20
+_PROBED_FOR_PAIRS = 1 << 27
+_FORMS = (
+    "Pass recipes of 0, 1 and 2 with the shape (settings, wires), strings such as 'XZY', or "
+    "unitaries of the shape (settings, wires, 2, 2)."
+)
+
+
+def read_outside(bits: Any, bases: Any, wires: Any) -> Record:
+    """Return outside data as a record, and warn if its bases are plainly not random."""
+    bases = _read_bases(bases)
+    count, n = bases.shape[:2]
+    outcomes, shots = _read_bits(bits, count, n)
+    labels = tuple(range(n)) if wires is None else read_wires(wires)
+    if len(labels) != n:
+        raise ValueError(f"wires has {len(labels)} labels, but the data has {n} wires. Give {n}.")
+    firsts = _first_of_runs(bases)
+    bases, offsets = bases[firsts], np.append(np.cumsum(shots) - shots, shots.sum())
+    settings = _settings(bases, offsets[np.append(firsts, count)])
+    _check_random(settings, bases, labels)
+    # The bases name the data, so that more shots of the same ones do not pass for new settings.
+    name = hashlib.sha256(bases).hexdigest()[:32]
+    scheme = OutsideScheme(AllToAll(labels), (Outside(n, 1),))
+    return Record(scheme, (Snapshots(settings, outcomes),), (name,))
+
+
+def _numbers(value: Any, name: str, remedy: str) -> NDArray[Any]:
+    try:
+        return to_numpy(value)
+    except TypeError:
+        raise TypeError(f"{name} is {brief(value)}, not an array of numbers. {remedy}") from None
+
+
+def _read_bases(bases: Any) -> ByteArray | ComplexArray:
+    """Return letters of shape ``(settings, n)``, or unitaries of shape ``(settings, n, 2, 2)``."""
+    first = bases
+    while isinstance(first, list | tuple | np.ndarray) and np.ndim(first[:0]) and len(first):
+        first = first[0]
+    array = _letters(bases) if isinstance(first, str) else _numbers(bases, "bases", _FORMS)
+    if not array.size or not (array.ndim == 2 or array.shape[2:] == (2, 2)):
+        raise ValueError(f"bases has the shape {array.shape}. {_FORMS}")
+    errors.check_wire_count("the data", n := array.shape[1])
+    size = len(array) * (8 * setting_words(n) + 64 * n * (array.ndim > 2))
+    errors.check_size(
+        "the shadow", size, errors.MAX_SNAPSHOT_BYTES, "bytes", "Read fewer settings."
+    )
+    if array.ndim > 2:
+        return _unitaries(array)
+    _check_entries("bases", array, 3, "Use 0, 1 and 2 for X, Y and Z, as PennyLane does.")
+    return np.ascontiguousarray(array.real, np.uint8)
+
+
+def _letters(strings: Any) -> ByteArray:
+    if isinstance(strings, str):
+        raise TypeError(f"bases is the one string {brief(strings)}. Pass one for each setting.")
+    rows = [row if isinstance(row, str) else "".join(map(str, row)) for row in strings]
+    for k, row in enumerate(rows):
+        if len(row) != len(rows[0]) or row.strip("XYZxyz"):
+            raise ValueError(
+                f"bases[{k}] is {brief(str(row))}. Give each setting {len(rows[0])} letters from "
+                "X, Y and Z, with the first wire on the left."
+            )
+    codes = np.frombuffer("".join(rows).upper().encode(), np.uint8) - np.uint8(ord("X"))
+    return codes.reshape(len(rows), len(rows[0]))
+
+
+def _unitaries(array: NDArray[Any]) -> ComplexArray:
+    matrices = np.array(array, np.complex128, order="C")
+    with np.errstate(invalid="ignore", over="ignore"):
+        grams = np.einsum("...ij,...kj->...ik", matrices, matrices.conj())
+    faults = np.abs(grams - np.eye(2)).max(axis=(2, 3))
+    for k, wire in np.argwhere(~(faults < _UNITARY_TOLERANCE))[:1].tolist():
+        raise ValueError(
+            f"bases[{k}, {wire}] is not unitary: U·U† is off by {faults[k, wire]:.2g}. Pass the "
+            "gates that came before a reading of Z."
+        )
+    rounded = faults > 1e-9
+    left, _, right = np.linalg.svd(matrices[rounded])
+    matrices[rounded] = left @ right
+    return matrices
+
+
+def _check_entries(name: str, array: NDArray[Any], choices: int, remedy: str) -> None:
+    wrong = array != 0
+    for value in range(1, choices):
+        wrong &= array != value
+    if wrong.any():
+        raise ValueError(f"{name} holds {brief(array.flat[wrong.argmax()].item())}. {remedy}")
+
+
+def _read_bits(bits: Any, count: int, n: int) -> tuple[IntArray, IntArray]:
+    """Return the packed outcomes, and the number of shots of each setting."""
+    shapes = f"Pass the shape ({count}, {n}), or ({count}, shots, {n}), to fit the bases."
+    nested = isinstance(bits, list | tuple) and all(hasattr(row, "__len__") for row in bits)
+    if nested and len(set(map(len, bits))) > 1:
+        parts = [_numbers(part, "a setting's bits", shapes) for part in bits]
+        fits = all(part.shape[1:] == (n,) and len(part) for part in parts)
+        shots, shape = np.array([len(part) for part in parts]), "rows of different lengths"
+    else:
+        parts = [array := _numbers(bits, "bits", shapes)]
+        fits, shape = array.ndim in (2, 3) and array.shape[-1] == n, f"the shape {array.shape}"
+        shots = np.full(array.shape[:1], array.shape[1] if array.ndim == 3 else 1)
+    if not fits or len(shots) != count or not shots.all():
+        raise ValueError(f"bits has {shape}. {shapes}")
+    rows = np.concatenate([part.reshape(-1, n) for part in parts])
+    remedy = "Give each wire a 0 or a 1. For eigenvalues of ±1, pass (1 - values) // 2."
+    _check_entries("bits", rows, 2, remedy)
+    return pack(rows.real), shots
+
+
+def _too_many(found: int, expected: float) -> bool:
+    """Say whether a count of coincidences is far beyond its mean."""
+    return found > 1.1 * expected and special.gammainc(found, expected) < _PLAINLY
+
+
+def _first_of_runs(bases: NDArray[Any]) -> IntArray:
+    """Return the rows that start a setting. Runs that are no accident are its shots."""
+    rows, chance = bases.reshape(len(bases), -1), 3.0 ** -bases.shape[1]
+    starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
+    # Neighbouring settings may agree by accident too, which shows if all have equal shots.
+    for shots in (1, int(np.gcd.reduce(np.append(starts, len(rows))))):
+        count = len(rows) // shots
+        if not _too_many(count - len(starts), count * chance):
+            return shots * np.arange(count)
+    return starts
+
+
+def _settings(bases: NDArray[Any], offsets: IntArray) -> Settings:
+    n, framed = bases.shape[1], bases.ndim > 2
+    letters = np.full(bases.shape[:2], 2, np.uint8) if framed else bases
+    h, s = pack(letters == 2), pack(letters == 1)
+    words = Settings.local(h, s, 0 * h, n, offsets).words
+    return Settings(n, words, offsets, bases if framed else None)
+
+
+def _check_random(settings: Settings, bases: NDArray[Any], wires: Wires) -> None:
+    n = len(wires)
+    rows = np.arange(0, len(settings), 1 + len(settings) * n // _PROBED_BASES)
+    axes = axes_at(settings.take(rows, np.arange(len(rows) + 1)), np.arange(n))
+    shapes = (axes[..., :, None] * axes[..., None, :] - np.eye(3) / 3).reshape(len(rows), n, 9)
+    fault = _lopsided(shapes, wires) or _correlated(shapes, wires) or _repeated(bases)
+    if fault is None and len(settings) == 1 < settings.num_shots:
+        fault = "all shots have the same bases"
+    if fault is not None:
+        errors.warn(
+            f"{fault}. Estimates take every wire's basis to be uniformly random and independent, "
+            "and cannot be trusted otherwise."
+        )
+
+
+def _lopsided(shapes: FloatArray, wires: Wires) -> str | None:
+    """Find a wire whose axes n do not have the mean n·nᵀ = I/3. An entry's variance is ≤ 1/4."""
+    excess = np.abs(shapes.mean(axis=0)).max(axis=1)
+    if excess.max() < -special.ndtri(_PLAINLY / len(wires)) * np.sqrt(0.25 / len(shapes)):
+        return None
+    x, y, z = shapes[:, excess.argmax(), ::4].mean(axis=0) + 1 / 3
+    return (
+        f"the bases of the wire {brief(wires[excess.argmax()])} are not spread evenly: they are "
+        f"{x:.0%} X, {y:.0%} Y and {z:.0%} Z"
+    )
+
+
+def _correlated(shapes: FloatArray, wires: Wires) -> str | None:
+    """Find two wires whose axes tend to agree. The product of two shapes has a variance ≤ 2/9."""
+    shapes = shapes[: _PROBED_FOR_PAIRS // len(wires) ** 2]
+    flat = shapes.transpose(1, 0, 2).reshape(len(wires), -1)
+    agreement = np.abs(np.triu(flat @ flat.T, 1)) / len(shapes)
+    if agreement.max() < -special.ndtri(_PLAINLY / len(wires) ** 2) * np.sqrt(0.25 / len(shapes)):
+        return None
+    first, second = (brief(wires[k]) for k in divmod(int(agreement.argmax()), len(wires)))
+    return f"the bases of the wires {first} and {second} go together"
+
+
+def _repeated(bases: NDArray[Any]) -> str | None:
+    """Find settings that come back more often than those of random Pauli bases would."""
+    rows = bases.reshape(len(bases), -1).view(np.uint8)
+    counts = np.unique(rows.view(np.dtype((np.void, rows.shape[1]))), return_counts=True)[1]
+    pairs, chance = len(bases) * (len(bases) - 1) / 2, 3.0 ** -bases.shape[1]
+    if not _too_many(int(counts @ (counts - 1)) // 6, pairs * chance / 2):
+        return None
+    return (
+        f"only {len(counts):,} of the {len(bases):,} settings are distinct. Put the shots of one "
+        "setting together, in bits of the shape (settings, shots, wires)"
+    )

@@ -1,0 +1,185 @@
+"""Data that was taken elsewhere, with each wire read in a uniformly random basis of its own.
+
+A basis is a letter, or a frame before the letter Z. Its axis n has the mean n·nᵀ = I/3 either way,
+so a Pauli word scores the product of 3·(n's component along its letter)·(the sign that was read).
+Nothing flipped the bits at random before they were read, so both readout errors of a wire count.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pl_espovm._circuits.channel import Channel
+from pl_espovm._core.bases import axes_at, readings_at
+from pl_espovm._core.packing import unpack
+from pl_espovm._core.runner import chunk_size
+from pl_espovm._core.saved import require
+from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._kernels import local, walsh
+from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._quantities.base import Quantity, corrected_vector
+from pl_espovm._quantities.combination import Combination
+from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
+from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.target import Target
+from pl_espovm._schemes.base import Goal, Scheme
+from pl_espovm._schemes.clifford import Clifford, CliffordScheme
+from pl_espovm._schemes.combined import CombinedScore
+from pl_espovm._schemes.ensemble_scores import ensemble_score
+from pl_espovm._schemes.score import Score, Shortfall
+from pl_espovm._states.dense import outcome_probabilities, rotated_back, rotations
+
+_LETTER_OF_CODE = np.array([0, 0, 2, 1])
+"""The letter of the X bit plus twice the Z bit."""
+
+
+class Outside(Clifford):
+    """Blocks of one wire, whose settings may have frames."""
+
+    kind = "outside settings"
+
+    def __post_init__(self) -> None:
+        require(self.block_size == 1 and not self.real, "its settings are not local")
+
+    def could_draw(self, settings: Settings) -> bool:
+        return super().could_draw(settings.without_frames()) and not settings.strings()[2].any()
+
+    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
+        h, s, z = super().draw(rng, offsets).strings()
+        return Settings.local(h, s, 0 * z, self.num_qubits, offsets)
+
+    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
+        if isinstance(quantity, Combination):
+            return CombinedScore(self, quantity, channel)
+        return OutsideScore(self, quantity, channel)
+
+
+class OutsideScheme(CliffordScheme):
+    """What ``Shadow.from_bases`` holds. No QNode can ask for it."""
+
+    kind = "outside"
+    on_offer = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(isinstance(self.ensemble, Outside), "its settings are not of its ensemble")
+
+    @classmethod
+    def offers(cls, goal: Goal) -> Iterator[Scheme]:
+        return iter(())
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        return {"wires": list(self.wires), "ensemble": self.name}
+
+
+def signs_of(channel: Channel | None, num_qubits: int) -> FloatArray:
+    """Return what each bit of each wire counts as, with a channel's readout errors undone."""
+    return np.tile([1.0, -1.0], (num_qubits, 1)) if channel is None else channel.unbiased_signs()
+
+
+@dataclass(frozen=True, eq=False)
+class LocalWords:
+    """Pauli words as lists of *planes*, each the scores of one letter on one wire in all shots."""
+
+    places: IntArray
+    starts: IntArray
+    rows: IntArray
+
+    @classmethod
+    def of(cls, x: IntArray, z: IntArray, num_qubits: int) -> "LocalWords":
+        codes = unpack(x, num_qubits) + 2 * unpack(z, num_qubits)
+        places = np.flatnonzero(codes.any(axis=0))
+        codes = codes[:, places]
+        words, columns = np.nonzero(codes)
+        starts = np.searchsorted(words, np.arange(len(codes) + 1))
+        return cls(places, starts, 3 * columns + _LETTER_OF_CODE[codes[words, columns]])
+
+    def planes(self, snapshots: Snapshots, signs: FloatArray) -> FloatArray:
+        """Return the planes of the wires that the words act on, shape ``(3·wires, shots)``."""
+        settings, places = snapshots.settings, self.places
+        axes = np.repeat(axes_at(settings, places).transpose(1, 2, 0), settings.shots, axis=2)
+        axes *= 3 * signs[places[:, None], readings_at(snapshots, places).T][:, None]
+        return axes.reshape(3 * len(places), settings.num_shots)
+
+
+class OutsideScore(Score):
+    """A target or a Pauli sum on outside data. Its scores spread as in random Pauli bases."""
+
+    stratum: Outside
+
+    def __init__(self, stratum: Outside, quantity: Quantity, channel: Channel | None) -> None:
+        super().__init__(stratum, quantity, channel)
+        self.inverse, self._signs = Inverse(stratum), signs_of(channel, stratum.num_qubits)
+        self._in_paulis = ensemble_score(stratum, quantity, None)
+
+    @cached_property
+    def own_mean(self) -> float | None:  # type: ignore[override]
+        return self._in_paulis.own_mean
+
+    @cached_property
+    def spread(self) -> float:
+        return self._in_paulis.spread
+
+    def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
+        shortfall = self._in_paulis.shortfall(num_settings, wires)
+        if shortfall.warning is None:
+            return shortfall
+        # The remedies for a shadow of our own are options that outside data does not have.
+        cause = shortfall.warning.rpartition(". ")[0].replace("blocks of 1", "local bases")
+        return replace(shortfall, warning=f"{cause}. Take more settings.")
+
+    @cached_property
+    def _words(self) -> LocalWords:
+        words: Any = self.quantity
+        return LocalWords.of(words.x, words.z, words.num_qubits)
+
+    def chunk_size(self, repeats: float, control: bool) -> int:
+        if isinstance(self.quantity, PauliSum):
+            work = 50 + 30 * len(self._words.places) + len(self._words.rows) / 3
+            return chunk_size(repeats * work, least=max(1, int(64 / repeats)))
+        return super().chunk_size(repeats, control)
+
+    def table(self, settings: Settings, control: bool = False) -> Table:
+        quantity = self.quantity
+        if isinstance(quantity, PauliSum):
+            return self._table_of_words(settings, quantity.values)
+        assert isinstance(quantity, Target)
+        spectra = walsh.transform(outcome_probabilities(quantity.vector(), settings))
+        weighted = spectra * self.inverse.all_weights(settings) * quantity.trace_mean
+        own = np.einsum("ka,ka->k", weighted, spectra)
+        return table_of_outcomes(settings, self._corrected(walsh.transform(weighted)), own)
+
+    def _table_of_words(self, settings: Settings, values: FloatArray) -> Table:
+        words = self._words
+
+        def scores(outcomes: IntArray) -> FloatArray:
+            planes = words.planes(Snapshots(settings, outcomes), self._signs)
+            return local.shot_sums(planes, words.starts, words.rows, values)
+
+        return Table(scores)
+
+    def _corrected(self, rows: FloatArray, adjoint: bool = False) -> FloatArray:
+        """Undo the readout errors in rows of all 2ⁿ scores, or of histograms if ``adjoint``."""
+        if self.channel is None:
+            return rows
+        return corrected_vector(rows.T, self._signs, adjoint).reshape(-1, len(rows)).T.copy()
+
+    def apply(
+        self, vector: ComplexArray, snapshots: Snapshots, weights: FloatArray
+    ) -> ComplexArray:
+        settings, counts = snapshots.settings, snapshots.histograms(weights)
+        spectra = walsh.transform(self._corrected(counts, adjoint=True))
+        filtered = walsh.transform(spectra * self.inverse.all_weights(settings)) / len(vector)
+        return rotated_back(rotations(vector, settings) * filtered, settings)
+
+    def pauli_expectations(
+        self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
+    ) -> FloatArray:
+        words = LocalWords.of(x, z, self.stratum.num_qubits)
+        planes = words.planes(snapshots, self._signs)
+        sums = local.word_sums(planes, words.starts, words.rows, weights)
+        return np.where(np.diff(words.starts) > 0, sums, 0.0)
