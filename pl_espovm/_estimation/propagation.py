@@ -85,8 +85,13 @@ def _swapped(operation: Callable[..., Any], right: Any, left: Any) -> Any:
 
 def _image(origin: Moments, function: Callable[[Any], Any], slope: float) -> Moments:
     """Return a function of an estimate, given its derivative there."""
+    value, step = function(origin.mean), np.sqrt(origin.variance)
     variance = np.square(slope) * origin.variance if origin.variance else 0.0
-    return Image(float(function(origin.mean)), variance, origin=origin, function=function)
+    # Where the function is flat, as a square is at 0, the error comes from its curvature.
+    bend = function(origin.mean + step) + function(origin.mean - step) - 2 * value
+    if np.isfinite(bend) and bend**2 / 2 > variance:
+        variance = bend**2 / 2
+    return Image(float(value), float(variance), origin=origin, function=function)
 
 
 def _weighted(mean: float, terms: list[tuple[float, Moments]], covariance: float = 0.0) -> Moments:

@@ -89,6 +89,12 @@ def test_an_interval_around_zero_passes_through_curves(estimate):
     assert (1 / small).interval() == (-np.inf, np.inf)
 
 
+def test_a_square_at_zero_keeps_an_error_bar(estimate):
+    zero = estimate - float(estimate)
+    assert float((zero**2).stderr) == pytest.approx(math.sqrt(2) * float(zero.stderr) ** 2)
+    assert (zero**2).interval() == pytest.approx((0, max(np.square(zero.interval()))))
+
+
 def test_the_gradients_of_a_target_and_of_a_factor_are_kept(shadows):
     target = torch.tensor(TARGET, requires_grad=True)
     weight = torch.tensor(3.0, requires_grad=True)
