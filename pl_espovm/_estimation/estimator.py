@@ -71,13 +71,17 @@ class Estimator:
         self.rates = None if noise is None else noise._rates(scheme.wires)
         self.scores = scheme.scores(quantity, self.rates)
 
-    def check(self, sizes: Sequence[Size | Settings]) -> None:
-        """Raise if strata of these sizes give no estimate, and warn if they only just do."""
+    def check_reach(self) -> None:
+        """Raise if no number of the scheme's shots would measure the quantity."""
         if not all(np.isfinite(score.spread) for score in self.scores):
             raise ValueError(
                 f"this shadow ({self.scheme.description}) never measures part of what is asked. "
                 f"{self.scheme.blind_spot()}"
             )
+
+    def check(self, sizes: Sequence[Size | Settings]) -> None:
+        """Raise if strata of these sizes give no estimate, and warn if they only just do."""
+        self.check_reach()
         needed = [(s, size) for s, size in zip(self.scores, sizes, strict=True) if s.spread]
         counts = [size.num_settings if s.stratum.varies else size.num_shots for s, size in needed]
         if self._groups > (most := min(filter(None, counts), default=self._groups)):

@@ -13,13 +13,15 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
-from pl_espovm._inputs.asked import read_asked
+from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator
 from pl_espovm._inputs.targets import as_target
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io.atomic import replacing
 from pl_espovm._io.storage import PathLike
+from pl_espovm._pennylane.grouping import Group
 from pl_espovm._pennylane.measurements import ShadowMeasurement
+from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
@@ -128,6 +130,15 @@ class Monitor:
                     as_observable(item, read_wires(wires) or ())
             if self._noise is not None:
                 self._noise._rates(read_wires(wires) or ())
+            if isinstance(qnode, ShadowQNode) and (request := measurements[0].request).tailor_to:
+                options = qnode.device.memory.options
+                self._check_tailoring(Group.of(options, read_wires(wires) or (), {0: request}))
+
+    def _check_tailoring(self, group: Group) -> None:
+        """Refuse what the shadow will be blind to. A Pauli sum's groups depend on the run."""
+        if all(quantity.prefers_one_block for quantity in group.tailored_to[0]):
+            for quantity in Asked(tuple(self._items.values())).on(group.wires):
+                Estimator(quantity, group.scheme, Runner(progress=False)).check_reach()
 
     def lower_bound(self, name: str, confidence: float = 0.95) -> float:
         """Return a fidelity that the state of the latest look is known to exceed.

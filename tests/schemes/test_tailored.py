@@ -384,6 +384,15 @@ def test_a_mitigating_monitor_reaches_what_noise_would_hide(tailor):
     assert 0.9 < mitigating.lower_bound("ghz") < 1
 
 
+@pytest.mark.parametrize("other", [espovm.targets.w(4), qml.X(0)], ids=str)
+def test_a_monitor_spends_no_shot_on_what_its_shadow_cannot_answer(other):
+    target = espovm.targets.ghz(4)
+    circuit = collect(lambda: ghz(4), target)
+    with qml.Tracker(circuit.device) as tracker, pytest.raises(ValueError, match="tailor_to"):
+        espovm.Monitor(circuit, {"ghz": target, "other": other}).step()
+    assert not tracker.totals
+
+
 @pytest.mark.parametrize("target", [espovm.targets.ghz(6), espovm.targets.w(6)], ids=str)
 def test_a_mitigated_bound_fails_no_more_often_than_it_may(target):
     circuit = collect(load_state(target.vector()), target, 6, shots=500, simulate_noise=CHIP)
