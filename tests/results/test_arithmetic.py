@@ -149,6 +149,9 @@ def test_shared_data_is_refused(shadows, estimate, tmp_path):
         (estimate, estimate),
         (1 - estimate, shadows[0].expval(qml.Z(0))),
         (estimate, shadows[0].purity()),
+        (shadows[0].entropy([0]), shadows[0].entropy([1])),
+        (other, shadows[0].overlap(shadows[1])),
+        shadows[0].expval([qml.Z(0), qml.X(1)]),
         (estimate, (shadows[0] + shadows[2]).fidelity(TARGET)),
         (estimate, circuit()((0.3, 0.1)).fidelity(TARGET)),
         (estimate, espovm.load(tmp_path / "shadow.espovm").fidelity(TARGET)),
@@ -157,8 +160,21 @@ def test_shared_data_is_refused(shadows, estimate, tmp_path):
         both.estimates,
     ]
     for left, right in pairs:
-        with pytest.raises(ValueError, match="share"):
+        with pytest.raises(ValueError, match="share snapshots or settings"):
             left - right
+
+
+def test_entropies_and_ratios_keep_their_own_intervals(shadows):
+    entropy, ratio = shadows[0].entropy([0]), shadows[1].cross_fidelity(shadows[2])
+    assert (entropy / math.log(2)).interval() == pytest.approx(
+        shadows[0].entropy([0], 2).interval()
+    )
+    assert np.exp(-entropy).interval() == pytest.approx(shadows[0].purity([0]).interval())
+    assert (1 - ratio).interval() == pytest.approx([1 - end for end in ratio.interval()[::-1]])
+    low, high = (entropy - ratio).interval()
+    below = math.hypot(float(entropy) - entropy.interval()[0], ratio.interval()[1] - float(ratio))
+    assert low == pytest.approx(float(entropy) - float(ratio) - below)
+    assert high > float(entropy - ratio)
 
 
 def test_exact_estimates_combine_freely():
@@ -183,7 +199,7 @@ def test_the_error_of_one_calibration_adds_in_a_sum_and_cancels_in_a_difference(
     assert float((a + b).stderr) ** 2 == pytest.approx(
         float(own + 2 * fitted), abs=0.05 * float(fitted)
     )
-    with pytest.raises(ValueError, match="share"):
+    with pytest.raises(ValueError, match="one calibration"):
         a - shadows[1].purity(mitigate=calibration)
 
 
