@@ -123,7 +123,8 @@ class _StarScore(Score):
         super().__init__(stratum, target, channel)
         self._misread = channel is not None and bool(channel.readout.any())
         nanoseconds = target.star_nanoseconds(1, self._misread, False)
-        self.slow = nanoseconds > _SLOW_NANOSECONDS and self._misread
+        shot = target.star_nanoseconds(2, self._misread, False) - nanoseconds
+        self.slow = nanoseconds > max(_SLOW_NANOSECONDS, 10 * shot) and self._misread
         self.probe_settings = int(
             np.clip(_PROBE_NANOSECONDS / nanoseconds, 4, Score.probe_settings)
         )

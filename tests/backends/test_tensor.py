@@ -80,8 +80,8 @@ def test_error_bars_match_the_spread_and_the_prediction():
     circuit = make(PREPARE, lambda: espovm.fidelity(TARGET), shots=[1000] * 60)
     estimates = estimate(circuit, 0.7)
     assert_calibrated(estimates, FIDELITY, slack=1.2)
-    error = np.std([float(each) for each in estimates])
-    assert 500 < espovm.shots_needed(TARGET, error) < 2500
+    error = 1.96 * np.std([float(each) for each in estimates])
+    assert 1000 / 3 < espovm.shots_needed(TARGET, error, fidelity=FIDELITY) < 3000
 
 
 @pytest.mark.parametrize("shots", [None, 3000])

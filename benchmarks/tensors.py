@@ -1,0 +1,136 @@
+"""Matrix product states: the variance of their fidelities, and speed beside quimb.
+
+A variance is shots × the mean squared error over repeats. Times are CPU times on one thread.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import quimb.tensor as qtn
+import torch
+
+import pl_espovm as espovm
+from benchmarks.harness import Rows, duration, print_table, qnode
+from benchmarks.tailored import CHIP
+
+REPEATS, SHOTS = 300, 200
+NOISY = {"layout": "line", "simulate_noise": CHIP}
+
+
+@cache
+def ground_state(field: float, n: int = 50) -> Any:
+    """The ground state of -Σ ZZ - field·Σ X. quimb's spins are half of those."""
+    hamiltonian = qtn.MPO_ham_ising(n, j=-4.0, bx=2 * field)
+    start = qtn.MPS_rand_state(n, 8, seed=0)
+    solver = qtn.DMRG2(hamiltonian, bond_dims=[8, 16], cutoffs=1e-10, p0=start)
+    solver.solve(tol=1e-8)
+    return solver.state
+
+
+def loader(state: Any) -> Callable[[], Any]:
+    """``qml.MPSPrep`` takes only bonds that are powers of 2."""
+    padded = state.copy()
+    padded.expand_bond_dimension(1 << (state.max_bond() - 1).bit_length()).permute_arrays("lpr")
+    return partial(qml.MPSPrep, list(padded.arrays), range(state.L))
+
+
+def circuit(state: Any, target: Any, shots: int, **options: Any) -> Any:
+    measure = partial(espovm.fidelity, target, mitigate=options.get("simulate_noise"))
+    device = qml.device("default.tensor", wires=state.L)
+    return qnode(loader(state), measure, device, shots, ensemble="tailored", **options)
+
+
+def spread_row(name: str, state: Any, target: Any, exact: float, **options: Any) -> tuple[str, ...]:
+    run, values, covered = circuit(state, target, SHOTS, **options), [], []
+    for _ in range(REPEATS):
+        values.append(float(run()))
+        low, high = run.estimates.interval()
+        covered.append(low <= exact <= high)
+    squares, root = SHOTS * (np.array(values) - exact) ** 2, REPEATS**0.5
+    return (
+        name,
+        f"variance {squares.mean():.3g} ± {squares.std() / root:.2g}; "
+        f"mean {np.mean(values):.3f} ± {np.std(values) / root:.3f}",
+        f"exactly {exact:.3f}",
+        f"{np.mean(covered):.0%} covered",
+    )
+
+
+def ising() -> Rows:
+    for name, wanted, made, options in [
+        ("field 1.5", 1.5, 1.5, {}),
+        ("field 1.5, state of field 1.2", 1.5, 1.2, {}),
+        ("field 1.5, chip noise", 1.5, 1.5, NOISY),
+        ("critical", 1.0, 1.0, {}),
+    ]:
+        target, state = ground_state(wanted), ground_state(made)
+        exact = abs(target.overlap(state)) ** 2
+        yield spread_row(
+            f"Ising, 50 sites, {name}", state, espovm.targets.mps(target), exact, **options
+        )
+
+
+def w() -> Rows:
+    for n in (30, 50):
+        passed, raised = np.eye(2), np.eye(2, k=1)
+        site = np.stack([passed, raised], axis=1)
+        arrays = [site[0] / n**0.5, *[site] * (n - 2), site[..., 1]]
+        state = qtn.MatrixProductState(arrays, shape="lpr")
+        yield spread_row(f"W, {n} qubits, chip noise", state, espovm.targets.w(n), 1.0, **NOISY)
+
+
+def cpu_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
+    times = np.empty((rounds + 1, len(functions)))
+    for index in np.ndindex(times.shape):
+        started = time.process_time()
+        functions[index[1]]()
+        times[index] = time.process_time() - started
+    return times[1:].min(axis=0).tolist()
+
+
+def by_quimb(state: Any, shots: int) -> None:
+    """Draw a string, find its partner's amplitude for the sign, and the target's two to score."""
+    rng, info = np.random.default_rng(0), {}
+    canonical = state.canonicalize(0, info=info)
+    for _ in range(shots):
+        x, _ = canonical.sample_configuration(seed=rng, info=info)
+        partner = np.array(x) ^ rng.integers(2, size=state.L)
+        for string in (partner, x, partner):
+            state.amplitude(string)
+
+
+def random_circuit(n: int, shots: int, dtype: type = complex, **options: Any) -> Any:
+    state = qtn.MPS_rand_state(n, 32, dtype=dtype, seed=0)
+    return circuit(state, espovm.targets.mps(state), shots, **options)
+
+
+def speed() -> Rows:
+    for dtype in (complex, float):
+        state = qtn.MPS_rand_state(50, 32, dtype=dtype, seed=0)
+        ours, theirs = cpu_times(random_circuit(50, 10_000, dtype), partial(by_quimb, state, 10))
+        ours, theirs = ours / 10_000, theirs / 10
+        name = f"a snapshot of 50 sites, bond 32, {dtype.__name__}"
+        yield name, duration(ours), f"quimb: {duration(theirs)}", f"{theirs / ours:.0f}× as fast"
+    noisy, plain = cpu_times(random_circuit(50, 500, **NOISY), random_circuit(50, 500), rounds=1)
+    name = "500 complex snapshots with chip noise, mitigated"
+    yield name, duration(noisy), f"no noise: {duration(plain)}", f"{noisy / plain:.0f}× the time"
+
+
+def scaling() -> Rows:
+    runs = random_circuit(50, 5000), random_circuit(200, 5000), random_circuit(50, 20_000)
+    base, *others = cpu_times(*runs, rounds=2)
+    for name, seconds in zip(["200 sites", "20,000 shots"], others, strict=True):
+        baseline = f"50 sites, 5,000 shots: {duration(base)}"
+        yield f"bond 32, {name}", duration(seconds), baseline, f"{seconds / base:.1f}× the time"
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", espovm.UnderSampledWarning)
+    columns = ["task", "pl_espovm", "baseline", "result"]
+    print_table("python -m benchmarks.tensors", columns, [ising, w, speed, scaling])
