@@ -15,11 +15,13 @@ import quimb.tensor as qtn
 import torch
 
 import pl_espovm as espovm
-from benchmarks.harness import Rows, duration, print_table, qnode
+from benchmarks.harness import Rows, best_times, duration, print_table, qnode
 from benchmarks.tailored import CHIP
 
 REPEATS, SHOTS = 300, 200
 NOISY = {"layout": "line", "simulate_noise": CHIP}
+
+cpu_times = partial(best_times, rounds=3, clock=time.process_time)
 
 
 @cache
@@ -84,15 +86,6 @@ def w() -> Rows:
         yield spread_row(f"W, {n} qubits, chip noise", state, espovm.targets.w(n), 1.0, **NOISY)
 
 
-def cpu_times(*functions: Callable[[], Any], rounds: int = 3) -> list[float]:
-    times = np.empty((rounds + 1, len(functions)))
-    for index in np.ndindex(times.shape):
-        started = time.process_time()
-        functions[index[1]]()
-        times[index] = time.process_time() - started
-    return times[1:].min(axis=0).tolist()
-
-
 def by_quimb(state: Any, shots: int) -> None:
     """Draw a string, find its partner's amplitude for the sign, and the target's two to score."""
     rng, info = np.random.default_rng(0), {}
@@ -104,20 +97,18 @@ def by_quimb(state: Any, shots: int) -> None:
             state.amplitude(string)
 
 
-def random_circuit(n: int, shots: int, dtype: type = complex, **options: Any) -> Any:
-    state = qtn.MPS_rand_state(n, 32, dtype=dtype, seed=0)
+def random_circuit(n: int, shots: int, **options: Any) -> Any:
+    state = qtn.MPS_rand_state(n, 32, dtype=complex, seed=0)
     return circuit(state, espovm.targets.mps(state), shots, **options)
 
 
 def speed() -> Rows:
-    for dtype in (complex, float):
-        state = qtn.MPS_rand_state(50, 32, dtype=dtype, seed=0)
-        ours, theirs = cpu_times(random_circuit(50, 10_000, dtype), partial(by_quimb, state, 10))
-        ours, theirs = ours / 10_000, theirs / 10
-        name = f"a snapshot of 50 sites, bond 32, {dtype.__name__}"
-        yield name, duration(ours), f"quimb: {duration(theirs)}", f"{theirs / ours:.0f}× as fast"
+    state = qtn.MPS_rand_state(50, 32, dtype=complex, seed=0)
+    ours, theirs = cpu_times(random_circuit(50, 10_000), partial(by_quimb, state, 10))
+    ours, theirs, name = ours / 10_000, theirs / 10, "a snapshot of 50 sites, bond 32"
+    yield name, duration(ours), f"quimb: {duration(theirs)}", f"{theirs / ours:.0f}× as fast"
     noisy, plain = cpu_times(random_circuit(50, 500, **NOISY), random_circuit(50, 500), rounds=1)
-    name = "500 complex snapshots with chip noise, mitigated"
+    name = "500 snapshots with chip noise, mitigated"
     yield name, duration(noisy), f"no noise: {duration(plain)}", f"{noisy / plain:.0f}× the time"
 
 

@@ -47,8 +47,20 @@ def _kappa(chain: Chain) -> float:
     return float(edge[0, 0])
 
 
-def flatness(chain: Chain) -> Flatness:
-    """Return κ, which is exact for a small bond, and the rest from samples that never change."""
+def peak_bound(chain: Chain, frame: ComplexArray) -> float:
+    """Bound 2ⁿ|σₓ|² in a frame by the triangle inequality. It is sharp for W and Dicke states."""
+    row, logarithm = np.ones(1), 0.0
+    for tensor, unitary in zip(chain.tensors, frame, strict=True):
+        row = row @ (np.abs(unitary).max(axis=0) @ np.abs(tensor))
+        logarithm, row = logarithm + np.log(2 * row.max() ** 2), row / row.max()
+    return float(np.exp(min(logarithm, len(chain) * np.log(2))))
+
+
+def flatness(chain: Chain, peak: float) -> Flatness:
+    """Return κ, which is exact for a small bond, and the rest from samples that never change.
+
+    ``peak`` is a known bound on 2ⁿ|σₓ|².
+    """
     count = int(np.clip(_SAMPLING_NANOSECONDS / chain.sweep_nanoseconds, *_SAMPLES))
     letters = np.full((count, len(chain)), mps.Z, np.uint8)
     values = np.abs(chain.draw(letters, np.random.default_rng(0))[1]) ** 2
@@ -61,7 +73,7 @@ def flatness(chain: Chain) -> Flatness:
     roots = np.minimum([kappa, *values], _LARGEST_ROOT)
     square = max(roots[0] ** 2, np.square(roots[1:]).mean())
     # No one term of Σ|σₓ|⁴ exceeds the sum.
-    largest = max(np.sqrt(kappa) * 2 ** (len(chain) / 2), values.max())
+    largest = max(min(np.sqrt(kappa) * 2 ** (len(chain) / 2), peak), values.max())
     return Flatness(kappa, float(square), float(largest))
 
 

@@ -32,9 +32,10 @@ class MpsTarget(Amplitudes):
     Any other setting needs all of its amplitudes, so a large one is scored by stars alone.
     """
 
-    def __init__(self, chain: Chain, label: str = "") -> None:
+    def __init__(self, chain: Chain, label: str = "", peak: float = np.inf) -> None:
+        """``peak`` is a known bound on 2ⁿ|σₓ|²."""
         super().__init__(len(chain), label or f"mps({len(chain)}, bond={chain.bond})")
-        self._chain = chain
+        self._chain, self._peak = chain, peak
         self.needs_stars = len(chain) > MOST_WRITTEN_QUBITS
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,7 +60,7 @@ class MpsTarget(Amplitudes):
     def flatness(self) -> Flatness:
         if self.num_qubits <= MOST_TABLED_QUBITS:
             return self._dense.flatness
-        return mps_flattening.flatness(self._chain)
+        return mps_flattening.flatness(self._chain, self._peak)
 
     @property
     def moments(self) -> tuple[float, float]:  # type: ignore[override]
@@ -115,7 +116,8 @@ class MpsTarget(Amplitudes):
         return self._dense if self.num_qubits <= MOST_TABLED_QUBITS else self
 
     def in_frame(self, frame: ComplexArray) -> "MpsTarget":
-        return MpsTarget(self._chain.rotated(dict(enumerate(frame))), repr(self))
+        peak = mps_flattening.peak_bound(self._chain, frame)
+        return MpsTarget(self._chain.rotated(dict(enumerate(frame))), repr(self), peak)
 
     def flat_frames(self, clifford_only: bool) -> list[ComplexArray]:
         return mps_flattening.flat_frames(self._chain, self.is_real, clifford_only)

@@ -15,7 +15,7 @@ from pl_espovm._kernels.lanes import LANES
 from pl_espovm._states.generators import check_vector_size
 
 Array = NDArray[Any]
-"""Real or complex numbers. A real state is held in real ones, and is four times as fast."""
+"""Real or complex numbers. A real state is held in real ones, at a quarter of the work."""
 
 PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 """I, X, Y and Z."""

@@ -230,3 +230,10 @@ def test_a_dynamic_circuit_with_post_selection(shots):
 
     circuit = make(prepare, partial(FIDELITY_OF_TARGET, range(N)), N + 2, shots=shots)
     assert_close(estimate(circuit), FIDELITY)
+
+
+def test_a_monitor_certifies_a_wide_w_state():
+    collect = make(partial(w_state, N), partial(espovm.shadow, tailor_to=targets.w(N)), shots=8000)
+    monitor = espovm.Monitor(collect, {"w": targets.w(N)})
+    monitor.step()
+    assert monitor.reached("w", 0.8)

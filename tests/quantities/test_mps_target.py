@@ -5,6 +5,7 @@ import pickle
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.stats import unitary_group
 
 from pl_espovm import targets
 from pl_espovm._circuits import layout_on
@@ -57,8 +58,8 @@ def test_undoing_no_error_changes_no_score_across_words(layout):
 
 @pytest.mark.parametrize(("bond", "tolerance"), [(3, 1e-9), (20, 0.2)])
 def test_flatness_is_exact_for_a_small_bond_and_near_for_a_large(bond, tolerance):
-    chain, vector = random_chain(14, bond, 0)
-    found, exact = MpsTarget(chain).flatness, DenseTarget(vector).flatness
+    (chain, vector), frame = random_chain(14, bond, 0), unitary_group.rvs(2, 14, random_state=0)
+    found, exact = (t.in_frame(frame).flatness for t in (MpsTarget(chain), DenseTarget(vector)))
     assert np.isclose(found.kappa, exact.kappa, rtol=tolerance)
     assert found.largest >= exact.largest
 
@@ -89,4 +90,5 @@ def test_a_thousand_sites_stay_in_the_range_of_a_float():
     assert np.isclose(target.moments[0], 1e-3)
     flat = target.in_frame(np.tile(np.array([[1, 1], [1, -1]], complex) / 2**0.5, (1000, 1, 1)))
     assert np.isclose(flat.flatness.kappa, 3 - 2 / 1000)
+    assert np.isclose(flat.flatness.largest, 1000)
     assert np.isfinite([*target.flatness, *flat.flatness]).all()
