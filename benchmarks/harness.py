@@ -16,13 +16,15 @@ import pl_espovm as espovm
 Rows = Iterator[tuple[str, ...]]
 
 
-def best_times(*functions: Callable[[], Any], rounds: int = 5) -> list[float]:
+def best_times(
+    *functions: Callable[[], Any], rounds: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Return each function's shortest warm time. They take turns, so a busy spell hits all."""
     times = np.empty((rounds + 1, len(functions)))
     for index in np.ndindex(times.shape):
-        started = time.perf_counter()
+        started = clock()
         functions[index[1]]()
-        times[index] = time.perf_counter() - started
+        times[index] = clock() - started
     return times[1:].min(axis=0).tolist()
 
 
