@@ -70,9 +70,13 @@ def test_other_packages_stay_in_their_place(layer):
 
 
 def test_importing_the_package_imports_no_vendor():
-    script = "import sys, pl_espovm; print(*{name.partition('.')[0] for name in sys.modules})"
+    # PennyLane imports some vendors itself, if they are installed.
+    script = (
+        "import sys, pennylane; known = set(sys.modules); import pl_espovm; "
+        "print(*{name.partition('.')[0] for name in sys.modules.keys() - known})"
+    )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert "pennylane" in run.stdout.split()
+    assert "pl_espovm" in run.stdout.split()
     assert not {"braket", "cirq", "qiskit", "quimb"} & set(run.stdout.split())
 
 

@@ -73,7 +73,8 @@ def _read_tensors(state: Any) -> list[Array]:
 
 def _shapes(given: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
     """Return each tensor's shape with the bonds of 1 at the ends, if they fit together."""
-    shapes, last = [], len(given) - 1
+    shapes: list[tuple[int, ...]] = []
+    last = len(given) - 1
     for site, own in enumerate(given):
         shape = (1, *own) if site == 0 and len(own) < 3 else own
         shape = (*shape, 1) if site == last and len(shape) < 3 else shape
@@ -150,7 +151,7 @@ def _fused(gates: Iterator[Any], sites: Sites) -> Iterator[tuple[Array, list[int
     waiting: dict[int, Array] = {}
     for gate in gates:
         own, matrix = [sites[wire] for wire in gate.wires], to_numpy(gate.matrix())
-        before = np.ones((1, 1))
+        before: Array = np.ones((1, 1))
         for site in own:
             before = np.kron(before, waiting.pop(site, np.eye(2)))
         if len(own) > 1:

@@ -1,4 +1,4 @@
-"""All that touches quimb, which is imported only once the user or default.tensor has done so."""
+"""All that touches quimb, which is imported only once something else has done so."""
 
 import sys
 from collections.abc import Iterable

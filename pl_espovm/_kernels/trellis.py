@@ -61,7 +61,7 @@ def spans(members: ByteArray, pivots: IntArray) -> tuple[IntArray, IntArray, int
             changes[last[k, j]] -= 1
         held = 0
         for change in changes:
-            held += change
+            held += int(change)
             most = max(most, held)
     return first, last, most
 

@@ -70,7 +70,7 @@ def tailor(goal: Goal) -> Scheme:
 def _tailor(goal: Goal) -> Scheme:
     kinds = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.tailored]
     offers: list[Scheme] = []
-    for kind in [*kinds, EquatorialScheme] if goal.two_qubit_gates else kinds:
+    for kind in kinds + [EquatorialScheme] * goal.two_qubit_gates:
         # Random blocks are no match for a sum's own groups, and take long to judge under noise.
         if offers and kind is EquatorialScheme and goal.only_sums:
             break
