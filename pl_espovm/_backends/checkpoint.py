@@ -57,12 +57,23 @@ class Checkpoint:
 
     def open(self, define: Callable[[], Any]) -> Journal:
         """Return the journal of the next run with this definition, that of a failed call first."""
-        run = _Run(lambda: [self._seed_name, define()], Journal())
+        run = self._new(define)
         if self.folder or self._unfinished:
             run = self._found(run)
         if (call := _CALL.get()) is not None and run not in call:
             call.append(run)
         return run.journal
+
+    def holds(self, define: Callable[[], Any]) -> bool:
+        """Say whether :meth:`open` would give a run that was begun before."""
+        new = self._new(define)
+        if any(run.name == new.name for run in self._unfinished):
+            return True
+        folder = self.folder
+        return bool(folder and (folder / f"{new.name}-{self._opened[new.name] + 1}").exists())
+
+    def _new(self, define: Callable[[], Any]) -> _Run:
+        return _Run(lambda: [self._seed_name, define()], Journal())
 
     def _found(self, run: _Run) -> _Run:
         name = run.name

@@ -68,9 +68,13 @@ class CircuitSampler:
         busy = [*fit.tape.op_wires, *fit.required]
         return (*Register.of(scheme, busy, self.backend.device.wires).wires, *fit.required)
 
+    def resumes(self, orders: Sequence[Order]) -> bool:
+        return self.checkpoint.holds(partial(self._definitions, orders))
+
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
         if not orders:
             return []
+        journal = self.checkpoint.open(partial(self._definitions, orders))
         orders = with_common_step(orders, self.backend.limits)
         static = [not is_dynamic(order.preparations[0].operations) for order in orders]
         fits = [[self._fitted(o.scheme, tape) for tape in o.preparations] for o in orders]
@@ -81,7 +85,6 @@ class CircuitSampler:
             )
             for order, own in zip(orders, fits, strict=True)
         ]
-        journal = self.checkpoint.open(lambda: [self._definition(*pair) for pair in pairs])
         take, each = self.checkpoint.old_runs.take, self.options.shots_per_setting
         old = [
             take(self.backend, *pair, each) if journal.is_new and known else None
@@ -107,10 +110,16 @@ class CircuitSampler:
             for plan, span, own in zip(plans, spans, fits, strict=True)
         ]
 
-    def _definition(self, order: Order, wires: Wires) -> list[Any]:
-        tapes, flows = zip(*map(without_control_flow, order.preparations), strict=True)
-        definition = [self.backend.fingerprint(tapes, wires), wires, order.scheme, order.sizes]
-        return [*definition, flows] if any(flows) else definition
+    def _definitions(self, orders: Sequence[Order]) -> list[Any]:
+        definitions = []
+        for order in orders:
+            fits = [self._fitted(order.scheme, tape) for tape in order.preparations]
+            wires = self._register(order.scheme, fits[0])
+            tapes, flows = zip(*(without_control_flow(fit.tape) for fit in fits), strict=True)
+            asked = order.purpose or (order.scheme, order.sizes)
+            definition = [self.backend.fingerprint(tapes, wires), wires, *asked]
+            definitions.append([*definition, flows] if any(flows) else definition)
+        return definitions
 
 
 def _records(

@@ -18,6 +18,11 @@ class Order(NamedTuple):
     sizes: Sequence[Size]
     preparations: Sequence[Any]
     rng: np.random.Generator
+    purpose: Any = None
+    """What a checkpoint knows it by, if a restart may lack the lessons behind its scheme and sizes.
+
+    The records then have the scheme that the run began with.
+    """
 
 
 class Sampler(Protocol):
@@ -33,6 +38,9 @@ class Sampler(Protocol):
 
     def check(self, scheme: Scheme, preparation: Any) -> None:
         """Refuse a job that cannot be run, before any shot is spent."""
+
+    def resumes(self, orders: Sequence[Order]) -> bool:
+        """Say whether :meth:`collect` would take up a run that was begun before."""
 
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
         """Return, for each order, the record of each of its preparations."""

@@ -41,11 +41,14 @@ class StateSampler:
         if self.backend.holds_chains:
             check_scheme(self.backend.device, scheme, preparation)
 
+    def resumes(self, orders: Sequence[Order]) -> bool:
+        return False
+
     def collect(self, orders: Sequence[Order]) -> list[Iterator[Record]]:
         return list(map(self._records, orders))
 
     def _records(self, order: Order) -> Iterator[Record]:
-        scheme, sizes, preparations, rng = order
+        scheme, sizes, preparations, rng, _ = order
         states, plan = read_selected(self.backend, preparations, scheme.wires), None
         for state, chance in states:
             # A state that is too large is refused before the settings take any memory.

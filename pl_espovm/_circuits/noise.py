@@ -1,7 +1,7 @@
 """The model of noise in the measurement circuit."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from types import MappingProxyType
 from typing import Any
@@ -169,6 +169,13 @@ class MeasurementNoise:
                 "Give one for each, or a dict from wire to rate."
             )
         return Rates(pairs, np.array([np.broadcast_to(flip, 2) for flip in flips]))
+
+    def _known_rates(self, wires: Wires) -> Rates:
+        """Return the model with NaN for each gate that it neither measured nor gives a rate."""
+        rates = self._rates(wires)
+        if self._fit_name() is not None:
+            return rates
+        return replace(rates, pairs=np.where(rates.pairs > 0, rates.pairs, np.nan))
 
     def _deviations(self, wires: Wires) -> list[Rates]:
         """Return the model moved by one standard error along each of its independent directions."""

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pl_espovm._backends.base import Backend
 from pl_espovm._backends.sampler import Order, Sampler
 from pl_espovm._backends.simulators import read_states
 from pl_espovm._core.progress import watched
+from pl_espovm._core.saved import same
 from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._inputs.dynamic import postselects
@@ -80,8 +82,9 @@ class Evaluation:
         fast, limits = self.sampler.is_fast_path, self.sampler.limits
         sizes = partial(group.sizes, shots=shots, fast_path=fast, limits=limits)
         informed = self.lessons.informed(group, shifted, sizes)
-        known = self._sizes.get((informed, shots))
-        return informed, Order(informed.scheme, known or sizes(informed.scheme), tapes, rng)
+        counts = self._sizes.get((informed, shots)) or sizes(informed.scheme)
+        purpose = None if informed is group or fast else group.purpose(shots)
+        return informed, Order(informed.scheme, counts, tapes, rng, purpose)
 
     def pilot_shots(self, group: Group, shots: int) -> int:
         """Return how many of the shots go to a pilot: none unless the device can run one."""
@@ -141,26 +144,53 @@ def collect(
 ) -> Iterator[tuple[Part, Iterator[Record]]]:
     """Yield each draw of settings with its tapes' records. Any pilots are run first."""
     pilots = _pilots(tasks, rng)
+    if pilots and _began_without(tasks, list(pilots.values())):
+        pilots = {}
     for _, records in _sampled(tasks, list(pilots.values())):
         list(records)
     spent = {(p.task, g, 0): sum(s.num_shots for s in p.order.sizes) for g, p in pilots.items()}
-    parts = [part for k, task in enumerate(tasks) for part in _parts(k, task, spent, rng)]
-    yield from _sampled(tasks, parts)
+    yield from _sampled(tasks, _all_parts(tasks, spent, rng))
+
+
+def _queues(tasks: Sequence[Task], parts: Sequence[Part]) -> list[tuple[Sampler, list[Part]]]:
+    queues: dict[type, tuple[Sampler, list[Part]]] = {}
+    for part in parts:
+        sampler = tasks[part.task].evaluation.sampler
+        queues.setdefault(type(sampler), (sampler, []))[1].append(part)
+    return list(queues.values())
+
+
+def _began_without(tasks: Sequence[Task], pilots: Sequence[Part]) -> bool:
+    """Say whether a QNode that needed no pilots, as in the middle of a loop, began these tasks."""
+
+    def begun(parts: Sequence[Part]) -> bool:
+        return any(s.resumes([part.order for part in own]) for s, own in _queues(tasks, parts))
+
+    if not any(pilot.order.purpose for pilot in pilots) or begun(pilots):
+        return False
+    return begun(_all_parts(tasks, {}, np.random.default_rng(0)))
 
 
 def _sampled(
     tasks: Sequence[Task], parts: Sequence[Part]
 ) -> Iterator[tuple[Part, Iterator[Record]]]:
     """Give each sampler all its draws at once, and learn from the records as they pass."""
-    queues: dict[type, tuple[Sampler, list[Part]]] = {}
-    for part in parts:
-        sampler = tasks[part.task].evaluation.sampler
-        queues.setdefault(type(sampler), (sampler, []))[1].append(part)
     heard: set[Hashable] = set()
-    for sampler, own in queues.values():
-        for part, records in zip(own, sampler.collect([part.order for part in own]), strict=True):
+    for sampler, own in _queues(tasks, parts):
+        for pair in zip(own, sampler.collect([part.order for part in own]), strict=True):
+            part, records = _as_begun(*pair)
             task, noisy = tasks[part.task], _with_noise(_passed(records, part), part)
             yield part, task.evaluation.lessons.learning(part.group, task.shifted, noisy, heard)
+
+
+def _as_begun(part: Part, records: Iterator[Record]) -> tuple[Part, Iterator[Record]]:
+    """Weigh a run that began with other lessons by the groups and shares that it was sent with."""
+    if part.order.purpose is None:
+        return part, records
+    first, ours = next(records), part.order.scheme
+    if first.scheme.shares != ours.shares or not same(first.scheme, ours):
+        part = part._replace(group=replace(part.group, given=first.scheme))
+    return part, chain([first], records)
 
 
 def _part(
@@ -180,6 +210,12 @@ def _pilots(tasks: Sequence[Task], rng: np.random.Generator) -> dict[Group, Part
             if group not in pilots and (shots := task.evaluation.pilot_shots(group, first)):
                 pilots[group] = _part(number, task, group, 0, [0], shots, rng)
     return pilots
+
+
+def _all_parts(
+    tasks: Sequence[Task], spent: dict[Any, int], rng: np.random.Generator
+) -> list[Part]:
+    return [part for k, task in enumerate(tasks) for part in _parts(k, task, spent, rng)]
 
 
 def _parts(

@@ -111,6 +111,12 @@ class Group:
     def _allocations(self) -> dict[tuple[int, bool, Limits | None], tuple[Size, ...]]:
         return {}
 
+    def purpose(self, shots: int) -> tuple[Any, ...]:
+        """Return what tells one draw for the group from another, whatever has been learnt."""
+        asked = [quantity.fingerprint for quantity in self.quantities.values()]
+        options = self.options.ensemble, self.options.shots_per_setting
+        return self.scheme.layout, options, self.occasion.gates_are_safe, asked, shots
+
     def sizes(
         self, scheme: Scheme, shots: int, fast_path: bool, limits: Limits | None
     ) -> tuple[Size, ...]:

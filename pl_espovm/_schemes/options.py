@@ -117,7 +117,7 @@ class Options:
         )
         plain = goal.block_size is None and goal.z_fraction is None and not open_ended
         if self.ensemble == "auto" and plain and occasion.only_estimates:
-            rates = None if mitigate is None else mitigate._rates(wires)
+            rates = None if mitigate is None else mitigate._known_rates(wires)
             safe = self.two_qubit_gates and occasion.gates_are_safe
             grouped = replace(goal, rates=rates, two_qubit_gates=safe)
             if offers := list(CommutingScheme.offers(grouped) if goal.only_sums else ()):

@@ -123,8 +123,9 @@ def _bill(backend: Backend, group: Group, tapes: Sequence[Any]) -> Bill:
     ]
     wires = Register.of(scheme, tapes[0].op_wires, read_device_wires(backend.device.wires)).wires
     executions = []
-    for _, sizes, own, _ in with_common_step(orders, limits):
-        executions += executions_of(Plan.draw(scheme, sizes, rng).circuits(), own, wires)
+    for order in with_common_step(orders, limits):
+        circuits = Plan.draw(scheme, order.sizes, rng).circuits()
+        executions += executions_of(circuits, order.preparations, wires)
     return Bill.of(backend, executions)
 
 

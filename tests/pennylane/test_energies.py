@@ -161,9 +161,17 @@ def test_gates_are_used_only_where_mitigation_shows_that_they_pay():
     assert not pairs_used(mitigate=good, layout=[(0, 1), (2, 3)])
 
 
-def test_noise_that_is_not_undone_meets_no_gate():
-    circuit = energy(hydrogen(), excited, shots=50_000, simulate_noise=espovm.MeasurementNoise(0.5))
+@pytest.mark.parametrize("mitigate", [None, espovm.MeasurementNoise(readout=0.02)])
+def test_noise_that_is_not_undone_meets_no_gate(mitigate):
+    noise = espovm.MeasurementNoise(0.5, readout=mitigate.readout if mitigate else 0)
+    circuit = energy(hydrogen(), excited, mitigate=mitigate, shots=50_000, simulate_noise=noise)
     assert_close(estimate(circuit, -1.4), exact(hydrogen(), excited, -1.4), most=0.002)
+
+
+def test_gates_keep_to_the_pairs_that_a_model_gives_a_rate():
+    """So does ``from_backend``, whose other pairs would be routed."""
+    chip = espovm.MeasurementNoise({(0, 2): 0.001, (2, 1): 0.001, (1, 3): 0.001})
+    assert set(map(frozenset, pairs_used(mitigate=chip))) == set(map(frozenset, chip.two_qubit))
 
 
 @pytest.mark.parametrize("option", [{"block_size": 1}, {"z_fraction": 0.3}, {"ensemble": "real"}])
@@ -201,6 +209,67 @@ def test_a_failure_in_a_pilot_a_value_or_a_gradient_loses_nothing(tmp_path, limi
     else:
         done += [step(circuit) for _ in range(2 - len(done))]
     assert device.ran == whole.ran
+
+
+def descend(circuit, angle):
+    angle = torch.tensor(angle, requires_grad=True)
+    circuit(angle).backward()
+    return float(angle.grad)
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("in_gradient", [False, True])
+def test_a_restart_in_the_middle_of_a_loop_pays_nothing_again(tmp_path, named, in_gradient):
+    """The new QNode has no lessons, and never saw the coefficients that made the groups."""
+    values, words = dense_sum().terms()
+    first, last = qml.dot(values[:12], words[:12]), qml.dot(values[12:24], words[:12])
+    device, asked = Fragile(), [first]
+
+    def start(folder):
+        return make(asymmetric, lambda: espovm.expval(asked[-1]), device, checkpoint=folder)
+
+    circuit = start(tmp_path if named else None)
+    descend(circuit, 0.1)
+    asked.append(last)
+    groups = device.ran // 4  # The pilot, the value and two shifts.
+    device.limit = device.ran + 1 + groups * in_gradient
+    with pytest.raises(ConnectionError) as failure:
+        descend(circuit, 0.7)
+    circuit = start(failure.value.checkpoint)
+    slope = descend(circuit, 0.7)
+    assert device.ran == 7 * groups
+    assert_close(circuit.estimates, exact(last), most=0.01)
+    shifted = [exact(last, angle=0.7 + sign * np.pi / 2) for sign in (1, -1)]
+    assert slope == pytest.approx((shifted[0] - shifted[1]) / 2, abs=0.02)
+    circuit(0.8)
+    assert device.ran == 8 * groups
+
+
+def test_a_restart_fetches_the_job_of_an_energy_that_was_under_way(tmp_path):
+    machine = Machine(tmp_path / "tasks")
+
+    def start():
+        options = {"checkpoint": tmp_path / "run", "shots": 6000, "shots_per_setting": 50}
+        return energy(hydrogen(), device=on_machine(machine, 4), **options)
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    circuit = start()
+    circuit(0.1)
+    machine.aws_session.on_poll = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        circuit(0.7)
+    machine.aws_session.on_poll = lambda: None
+    assert_close(estimate(start()), exact(hydrogen()), most=0.01)
+    assert machine.shots_paid == 12_000
+
+
+def test_a_checkpoint_gives_no_sum_the_shots_that_were_shared_out_for_another(tmp_path):
+    device = Fragile()
+    for scale in (1, 100):
+        energy(scale * qml.X(0) + qml.Z(0), device=device, shots=400, checkpoint=tmp_path)(0.7)
+    assert device.ran == 4
 
 
 @pytest.mark.parametrize("shots", [20, 40_000])
