@@ -1,6 +1,8 @@
 """Outside data and subsystems: published entropies, speed against PennyLane, and coverage."""
 
 import os
+import time
+import timeit
 import warnings
 from functools import reduce
 
@@ -9,10 +11,10 @@ import pennylane as qml
 from scipy import io
 
 import pl_espovm as espovm
-from benchmarks.harness import Rows, best_times, duration, print_table, random_state
+from benchmarks.harness import Rows, duration, print_table, random_state
 from tests.qnodes import DATA
 
-REPEATS = int(os.environ.get("ESPOVM_REPEATS", "500"))
+REPEATS = int(os.environ.get("ESPOVM_REPEATS", "300"))
 PUBLISHED = [0.940, 1.68, 2.28, 2.40, 2.76, 2.46, 2.4, 2.1, 1.6, 0.5]
 PUBLISHED_ERRORS = [0.005, 0.02, 0.03, 0.04, 0.06, 0.08, 0.1, 0.1, 0.1, 0.1]
 TO_Z = np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], np.sqrt(2) * np.eye(2)]) / np.sqrt(2)
@@ -30,36 +32,46 @@ def ions() -> Rows:
         yield f"first {k} ions", f"{shadow.entropy(range(k), 2)} bits; published {value} ± {error}"
 
 
+def _cpu_times(*functions) -> np.ndarray:
+    """Return each function's least CPU time over three turns."""
+    timers = [timeit.Timer(function, timer=time.process_time) for function in functions]
+    return np.min([[timer.timeit(1) for timer in timers] for _ in range(3)], axis=0)
+
+
 def words() -> Rows:
     """1,000 random words of up to four letters, on the data of ``qml.classical_shadow``."""
-    for n, shots in ((10, 2000), (10, 10_000), (20, 2000)):
+    yield from _words(10, 2000)
+    yield from _words(10, 10_000)
 
-        @qml.qnode(qml.device("default.clifford", wires=n, seed=1), shots=shots)
-        def collect(n=n):
-            qml.Hadamard(0)
-            for wire in range(n - 1):
-                qml.CNOT([wire, wire + 1])
-            return qml.classical_shadow(range(n), seed=2)
 
-        rng, (bits, recipes) = np.random.default_rng(0), collect()
-        letters = [
-            {int(w): "XYZ"[rng.integers(3)] for w in rng.choice(n, rng.integers(1, 5), False)}
-            for _ in range(1000)
-        ]
-        each = [qml.pauli.PauliWord(word).operation() for word in letters]
-        for name, asked in (("a list", each), ("one sum", [qml.dot(rng.normal(size=1000), each)])):
+def _words(n: int, shots: int) -> Rows:
 
-            def ours(data=(bits, recipes), asked=asked):
-                return list(map(float, espovm.Shadow.from_bases(*data).expval(asked)))
+    @qml.qnode(qml.device("default.clifford", wires=n, seed=1), shots=shots)
+    def collect():
+        qml.Hadamard(0)
+        for wire in range(n - 1):
+            qml.CNOT([wire, wire + 1])
+        return qml.classical_shadow(range(n), seed=2)
 
-            def theirs(data=(bits, recipes), asked=asked):
-                return qml.ClassicalShadow(*data).expval(asked)
+    rng, (bits, recipes) = np.random.default_rng(0), collect()
+    letters = [
+        {int(w): "XYZ"[rng.integers(3)] for w in rng.choice(n, rng.integers(1, 5), False)}
+        for _ in range(1000)
+    ]
+    each = [qml.pauli.PauliWord(word).operation() for word in letters]
+    for name, asked in (("a list", each), ("one sum", [qml.dot(rng.normal(size=1000), each)])):
 
-            gap, (mine, other) = abs(ours() - theirs()).max(), best_times(ours, theirs, rounds=2)
-            yield (
-                f"1,000 words as {name}, {n} wires, {shots:,} shots",
-                f"{duration(mine)}, {other / mine:.0f}× faster; means differ by {gap:.0e}",
-            )
+        def ours(asked=asked):
+            return list(map(float, espovm.Shadow.from_bases(bits, recipes).expval(asked)))
+
+        def theirs(asked=asked):
+            return qml.ClassicalShadow(bits, recipes).expval(asked)
+
+        gap, (mine, other) = abs(ours() - theirs()).max(), _cpu_times(ours, theirs)
+        yield (
+            f"1,000 words as {name}, {n} wires, {shots:,} shots",
+            f"{duration(mine)}, {other / mine:.0f}× faster; means differ by {gap:.0e}",
+        )
 
 
 def _states(n: int) -> dict[str, np.ndarray]:

@@ -5,6 +5,7 @@ PennyLane's recipes.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -67,7 +68,7 @@ def axes_at(settings: Settings, places: IntArray) -> FloatArray:
     return np.stack([coherence.real, coherence.imag, abs(up) ** 2 - abs(down) ** 2], axis=-1)
 
 
-def words_of(settings: Settings) -> IntArray:
+def words_of(settings: Settings) -> NDArray[np.int8]:
     """Return the Pauli word that each bit measures, as letters with -1 for the identity.
 
     The shape is ``(settings, bits, wires)``. Frames are left out.

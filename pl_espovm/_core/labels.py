@@ -10,6 +10,8 @@ def plain_label(label: Any) -> Hashable:
     An entry of a torch or autograd array prints as its number, but hashes as something else. As a
     label it would name another wire.
     """
+    if type(label) in (int, str):
+        return label
     if isinstance(label, tuple) and any(hasattr(part, "shape") for part in label):
         return tuple(map(plain_label, label))
     return label.item() if getattr(label, "shape", None) == () else label

@@ -86,7 +86,7 @@ def is_sorted(snapshots: Snapshots) -> bool:
     shots = np.flatnonzero(np.diff(settings.owners) == 0)[:_PROBED_SHOTS]
     owners = settings.owners[shots]
     starts, counts = settings.offsets[owners], settings.shots[owners]
-    far = starts + (shots - starts + counts // 2) % counts
+    far = (starts + (shots - starts + counts // 2) % counts).astype(np.int64)
 
     def distances(others: IntArray) -> IntArray:
         flips = snapshots.outcomes[shots] ^ snapshots.outcomes[others]

@@ -258,7 +258,7 @@ class Entangled(Marginal):
         settings = self._settings.take(rows, np.arange(len(rows) + 1))
         if self._whole:
             return np.broadcast_to(inverse.all_weights(settings), (len(rows), self.size))
-        inside = ~_products(self._leaks[rows], np.bitwise_xor).any(axis=2)
+        inside = np.count_nonzero(_products(self._leaks[rows], np.bitwise_xor), axis=2) == 0
         inside[:, 0] = False
         owners, masks = np.nonzero(inside)
         starts = np.searchsorted(owners, np.arange(len(rows) + 1))

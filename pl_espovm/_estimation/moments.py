@@ -41,19 +41,11 @@ class Moments:
     @classmethod
     def of_errors(cls, errors: FloatArray) -> "Moments":
         """Describe the sum of independent errors, from one draw of each."""
-        squares = errors * errors
-        return cls.of_powers(
-            len(errors), squares.sum(), (squares * errors).sum(), (squares * squares).sum()
-        )
-
-    @classmethod
-    def of_powers(cls, count: int, second: float, third: float, fourth: float) -> "Moments":
-        """Describe the same from the sums of the errors' powers."""
-        if count < 2:
+        if len(errors) < 2:
             return cls(variance=np.nan)
-        # Heavy tails lower the degrees of freedom, and light ones cannot raise them past count - 1.
-        noise = max(fourth - second * second / count, 2 * second * second / (count - 1))
-        return cls(0.0, float(second), float(third), float(noise))
+        squares = errors * errors
+        noise = variance_noise(len(errors), squares.sum(), (squares * squares).sum())
+        return cls(0.0, float(squares.sum()), float((squares * errors).sum()), float(noise))
 
     @classmethod
     def of_unseen(cls, step: float, shots: int) -> "Moments":
@@ -78,6 +70,12 @@ class Moments:
             float(self.mean - (width + max(-stretch, 0)) * stderr),
             float(self.mean + (width + max(stretch, 0)) * stderr),
         )
+
+
+def variance_noise(count: int, second: FloatArray, fourth: FloatArray) -> FloatArray:
+    """Return the variance of Σ error² over ``count`` errors, from that sum and Σ error⁴."""
+    # Heavy tails lower the degrees of freedom, and light ones cannot raise them past count - 1.
+    return np.maximum(fourth - second**2 / count, 2 * second**2 / (count - 1))
 
 
 def errors_of_mean(residuals: FloatArray, weights: FloatArray) -> FloatArray:

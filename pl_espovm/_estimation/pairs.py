@@ -182,7 +182,7 @@ def _pairs_of_shots(linked: Linked) -> IntArray:
 def can_pair_shots(linked: Linked) -> bool:
     """Say whether both sides have several shots of the same settings of one ensemble."""
     alike = linked.link.equal and np.array_equal(linked.left.chances, linked.right.chances)
-    return alike and np.count_nonzero(_pairs_of_shots(linked)) > 1
+    return bool(alike and np.count_nonzero(_pairs_of_shots(linked)) > 1)
 
 
 def prefers_within(linked: Linked) -> bool:

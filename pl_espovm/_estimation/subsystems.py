@@ -251,7 +251,7 @@ def _comparison(
 def cross_fidelity(left: Subsystem, other: Subsystem | ComplexArray) -> Moments:
     """Return tr(ρσ)/max(tr ρ², tr σ²), the smaller of two ratios."""
     sides, estimate, links = _comparison(left, other, "cross fidelity")
-    known = [] if isinstance(other, Subsystem) else [Expansion(np.vdot(other, other).real)]
+    known = [] if isinstance(other, Subsystem) else [Expansion(float(np.vdot(other, other).real))]
 
     def terms(*sides: Subsystem) -> tuple[Expansion, list[Expansion]]:
         return estimate(*sides), [_product(side, side) for side in sides] + known

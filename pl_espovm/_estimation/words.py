@@ -5,7 +5,7 @@ import numpy as np
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.runner import Runner
 from pl_espovm._estimation.estimator import Estimator
-from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.moments import Moments, variance_noise
 from pl_espovm._kernels import local
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -43,7 +43,6 @@ def word_moments(record: Record, x: IntArray, z: IntArray, values: FloatArray) -
         unseen = Moments.of_unseen(score.step, count).variance
         allowances.append(score.shortfall(count, scheme.wires).added + unseen)
     added = np.array(allowances)[lengths] * values**2
-    return [
-        Moments.of_powers(count, *powers) + Moments(mean, allowance)
-        for (mean, *powers), allowance in zip(sums.tolist(), added.tolist(), strict=True)
-    ]
+    means, second, third, fourth = sums.T
+    fields = np.array([means, second + added, third, variance_noise(count, second, fourth)])
+    return [Moments(*row) for row in fields.T.tolist()]

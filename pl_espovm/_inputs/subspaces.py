@@ -201,7 +201,7 @@ def _inner(left: Chain, right: Chain) -> complex:
 
 def _superposed(chains: Sequence[Chain], mix: ComplexArray) -> Chain:
     """Return Σ mix·chain, whose bonds are at most the sums of theirs."""
-    kept = np.flatnonzero(np.abs(mix) > 1e-12)
+    kept = np.flatnonzero(np.abs(mix) > 1e-12).tolist()
     sites = list(zip(*(chains[k].tensors for k in kept), strict=True))
     bonds = [sum(map(len, site)) for site in sites]
     check_bonds("a sum of the subspace's states", [1, *bonds[1:], 1], "Give fewer states.")

@@ -13,13 +13,14 @@ from pl_espovm._inputs.sentences import Sentence
 def single_words(items: Sequence[Any], wires: Sequence[Hashable]) -> tuple[list[int], Sentence]:
     """Return which of ``items`` are plainly such words on ``wires``, and those words in order."""
     index, found, words, values = {wire: k for k, wire in enumerate(wires)}, [], [], []
+    labels = set(wires)
     for k, item in enumerate(items):
         sentence = item.operator.pauli_rep if isinstance(item, Observable) else None
         if sentence is None or len(sentence) != 1 or item.numbered:
             continue
         ((word, value),) = sentence.items()
         plain = isinstance(value, int | float) and 0 < abs(value) < math.inf
-        if plain and word and all(wire in index for wire in item.wire_of.values()):
+        if plain and word and labels.issuperset(item.wire_of.values()):
             found.append(k)
             words.append({item.wire_of[label]: letter for label, letter in word.items()})
             values.append(value)

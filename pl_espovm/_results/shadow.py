@@ -216,17 +216,18 @@ class Shadow:
         if quick:
             sources, each = Sources.of([record], None), (words.x, words.z, words.values)
             found += [Answer(moments, (), sources) for moments in word_moments(record, *each)]
-        answers = [Estimate(*found[k], family=len(items)) for k in np.argsort(rest + quick)]
-        return asked.shaped(list(map(self._marked, answers)))
-
-    def _marked(self, estimate: Estimate) -> Estimate:
-        """Give the estimate its shots, and make its value warn if the circuit was being trained."""
-        estimate._loses_gradient, estimate._num_shots = self._loses_gradient, self.num_shots
-        return estimate
+        answers, shots = [], self.num_shots
+        for k in np.argsort(rest + quick).tolist():
+            moments, cotangents, origin = found[k]
+            answers.append(Estimate(moments, cotangents, origin, len(items), shots))
+            answers[-1]._loses_gradient = self._loses_gradient
+        return asked.shaped(answers)
 
     def _estimate(self, moments: Moments, *sides: Subsystem) -> Estimate:
         sources = sum((Sources.of([side.record], side.noise) for side in sides), Sources())
-        return self._marked(Estimate(moments, sources=sources))
+        estimate = Estimate(moments, sources=sources, num_shots=self.num_shots)
+        estimate._loses_gradient = self._loses_gradient
+        return estimate
 
     def _subsystem(self, wires: Any, noise: MeasurementNoise | None) -> Subsystem:
         check_noise("mitigate", noise)
