@@ -1,7 +1,7 @@
-"""A demonstration: VQE under a fidelity monitor, then training on the shadow fidelity alone."""
+"""A demonstration: VQE under a monitor and beside ``qml.expval``, then training on a fidelity."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,59 +13,62 @@ from tqdm import tqdm
 
 import pl_espovm as espovm
 
-_STEPS = 40
 _EVERY = 4
+_SHOTS, _REPEATS = (3000, 30_000, 300_000), 8
 
 
 def _train(
     ansatz: Callable[[torch.Tensor], None],
     loss: Callable[[torch.Tensor], torch.Tensor],
     weights: torch.Tensor,
-    target: Any,
+    watched: Mapping[str, Any],
     device: Any,
+    steps: int,
     ax: Any,
 ) -> None:
-    """Minimise ``loss``, and show the monitored fidelity to ``target`` beside the exact one."""
+    """Minimise ``loss``, and show what is ``watched``, with the exact fidelity beside it."""
 
     @espovm.with_shadows(seed=2)
-    @qml.qnode(device, shots=10_000)
+    @qml.qnode(device, shots=100_000)
     def collect(weights: torch.Tensor) -> Any:
         ansatz(weights)
-        return espovm.shadow()
+        return espovm.shadow(tailor_to=watched)
 
     @espovm.with_shadows
     @qml.qnode(device)
     def exact(weights: torch.Tensor) -> Any:
         ansatz(weights)
-        return espovm.fidelity(target)
+        return espovm.fidelity(watched["fidelity"])
 
-    monitor = espovm.Monitor(collect, {"target": target}, every=_EVERY)
+    monitor = espovm.Monitor(collect, watched, every=_EVERY)
     optimiser = torch.optim.Adam([weights], lr=0.1, betas=(0.7, 0.99))
     truth = {}
-    for step in tqdm(range(_STEPS + 1), leave=False, disable=None):
-        if estimates := monitor.step(weights):
+    for step in tqdm(range(steps + 1), leave=False, disable=None):
+        if monitor.step(weights):
             truth[step] = float(exact(weights.detach()))
             if not step:  # Only now, as the first look may announce that it compiles.
-                tqdm.write("  step   shadow fidelity    exact")
-            tqdm.write(f"  {step:4}     {estimates['target']:.3f}    {truth[step]:.3f}")
+                tqdm.write("  step   exact fidelity   monitor")
+            tqdm.write(f"  {step:4}   {truth[step]:14.3f}   {monitor}")
         optimiser.zero_grad()
         loss(weights).backward()  # type: ignore[no-untyped-call]
         optimiser.step()
-    monitor.plot(ax)
-    lines = ax.lines[0], *ax.plot(list(truth), list(truth.values()), "k--", linewidth=1)
-    ax.legend(lines, ["shadow estimate, 95% band", "exact"], loc="lower right")
+    monitor.plot(ax).plot(list(truth), list(truth.values()), "k--", linewidth=1)
 
 
-def _vqe(ax: Any) -> None:
-    print("VQE for H2 stretched to 2.1 Å, watching the fidelity to the exact ground state")
-    molecule = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 4.0]]))
+def _vqe(training: Any, comparison: Any) -> None:
+    print("VQE for a chain of four hydrogen atoms, 1.3 Å apart, on 8 qubits")
+    molecule = qml.qchem.Molecule(["H"] * 4, np.outer(range(4), [0, 0, 1.3]), unit="angstrom")
     hamiltonian, n = qml.qchem.molecular_hamiltonian(molecule)
-    energies, states = np.linalg.eigh(qml.matrix(hamiltonian, wire_order=range(n)))
-    device = qml.device("lightning.qubit", wires=n)
+    energies, states = np.linalg.eigh(hamiltonian.sparse_matrix(range(n)).toarray())
+    device = qml.device("lightning.qubit", wires=n, seed=1)
+    # The other double excitations would break the chain's mirror symmetry.
+    _, doubles = qml.qchem.excitations(4, n)
+    excitations = [wires for wires in doubles if sum(wire // 2 for wire in wires) % 2 == 0]
 
     def ansatz(weights: torch.Tensor) -> None:
-        qml.BasisState(qml.qchem.hf_state(2, n), range(n))
-        qml.DoubleExcitation(weights[0], range(n))
+        qml.BasisState(qml.qchem.hf_state(4, n), range(n))
+        for weight, wires in zip(weights, excitations, strict=True):
+            qml.DoubleExcitation(weight, wires)
 
     @espovm.with_shadows(seed=1)
     @qml.qnode(device, shots=10_000)
@@ -73,9 +76,36 @@ def _vqe(ax: Any) -> None:
         ansatz(weights)
         return espovm.expval(hamiltonian)
 
-    _train(ansatz, energy, torch.full([1], -0.8, requires_grad=True), states[:, 0], device, ax)
-    print(f"  energy {energy.estimates} hartree, exact ground state {energies[0]:.4f}\n")
-    ax.set_title("VQE for stretched H$_2$")
+    weights = torch.zeros(len(excitations), requires_grad=True)
+    watched = {"fidelity": states[:, 0], "energy": hamiltonian}
+    _train(ansatz, energy, weights, watched, device, 20, training)
+    training.set_title("VQE for H$_4$")
+    print(f"  the exact ground state has the energy {energies[0]:.4f}\n")
+
+    hamiltonian.compute_grouping()
+
+    @qml.qnode(device)
+    def plain(weights: torch.Tensor) -> Any:
+        ansatz(weights)
+        return qml.expval(hamiltonian)
+
+    _compare(energy, plain, len(hamiltonian.grouping_indices), weights.detach(), comparison)
+
+
+def _compare(ours: Any, plain: Any, groups: int, weights: torch.Tensor, ax: Any) -> None:
+    """Plot each QNode's error against its shots. PennyLane spends its shots on every group."""
+    print(f"The error of one energy in that state, in hartree, over {_REPEATS} calls")
+    print("    shots   espovm.expval   qml.expval")
+    truth, errors = float(plain(weights)), []
+    for shots in _SHOTS:
+        pair = qml.set_shots(ours, shots), qml.set_shots(plain, shots // groups)
+        values = np.array([[float(qnode(weights)) for qnode in pair] for _ in range(_REPEATS)])
+        errors.append(np.sqrt(np.mean((values - truth) ** 2, axis=0)))
+        print(f"  {shots:7,}   {errors[-1][0]:13.4f}   {errors[-1][1]:10.4f}")
+    print()
+    ax.loglog(_SHOTS, errors, marker="o", label=["espovm.expval", "grouped qml.expval"])
+    ax.set(title="Error of one energy", xlabel="shots spent", ylabel="hartree")
+    ax.legend()
 
 
 def _state_preparation(ax: Any) -> None:
@@ -98,7 +128,8 @@ def _state_preparation(ax: Any) -> None:
         return espovm.fidelity(target)
 
     weights = torch.full([2, n], 0.8, requires_grad=True)
-    _train(ansatz, lambda weights: 1 - fidelity(weights), weights, target, device, ax)
+    watched = {"fidelity": target}
+    _train(ansatz, lambda weights: 1 - fidelity(weights), weights, watched, device, 40, ax)
     ax.set_title("Training a 5-qubit GHZ state")
 
 
@@ -107,16 +138,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m pl_espovm", description=__doc__)
     parser.add_argument("--output", type=Path, default="espovm_demo.png", help="the plot's file")
     output = parser.parse_args(arguments).output
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
     if (
         not output.parent.is_dir()
         or output.suffix[1:] not in figure.canvas.get_supported_filetypes()
     ):
         parser.error(f"cannot write {output}. Name a .png, .pdf or .svg in a folder that exists.")
-    left, right = figure.subplots(1, 2, sharey=True)
-    _vqe(left)
+    left, middle, right = figure.subplots(1, 3)
+    _vqe(left, middle)
     _state_preparation(right)
-    figure.savefig(output, dpi=110)
+    figure.supxlabel("Bands are 95% intervals, and dashes are exact fidelities.", size="small")
+    figure.savefig(output, dpi=90)
     print(f"\nSaved the plot to {output}")
 
 

@@ -1,5 +1,6 @@
 """The package as a whole: its layers, and its demo from an installed copy."""
 
+import math
 import os
 import re
 import subprocess
@@ -25,10 +26,14 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
         *tmp_path.glob("*.whl"),
     )
     output = run("pl_espovm", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
-    rows = [tuple(map(float, row)) for row in re.findall(r"(\S+) ± (\S+) +(\d\S+)\n", output)]
-    assert len(rows) == 22
-    assert all(abs(value - exact) < 5 * stderr + 0.001 for value, stderr, exact in rows)
-    assert min(rows[10][2], rows[21][2]) > 0.98
+    found = re.findall(r"(\d\S+) +fidelity (\S+) ± ([\d.]+),", output)
+    rows = [tuple(map(float, row)) for row in found]
+    assert len(rows) == 17
+    assert all(abs(value - exact) < 5 * stderr + 0.001 for exact, value, stderr in rows)
+    assert min(rows[5][0], rows[16][0]) > 0.98
+    errors = re.findall(r"\d,000 +(0\.\d+) +(0\.\d+)\n", output)
+    assert len(errors) == 3
+    assert math.prod(float(ours) / float(theirs) for ours, theirs in errors) < 1
     assert (tmp_path / "espovm_demo.png").stat().st_size > 10_000
     assert (tmp_path / "site/pl_espovm/py.typed").exists()
     assert list((tmp_path / "site/pl_espovm/_kernels").glob("__pycache__/*.nbi"))

@@ -42,6 +42,8 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
     """Return a function that takes the QNode's arguments, runs nothing, and gives an Experiment.
 
     The circuits are those that the QNode would send to hardware, with new settings on each call.
+    Their shadow may be asked anything, so a Pauli sum gets its commuting groups only with
+    ``ensemble="tailored"`` or ``tailor_to=``.
 
     >>> @espovm.with_shadows(layout="line", seed=1)
     ... @qml.qnode(qml.device("default.qubit", wires=3), shots=10_000)

@@ -121,7 +121,7 @@ class Covariances:
         for _ in range(steps):
             slopes -= members.by_word(portions * slopes)[members.words]
             descent = ease * slopes
-            if (size := descent @ slopes) <= negligible:
+            if (size := float(descent @ slopes)) <= negligible:
                 break
             direction, last = size / last * direction - descent, size
             change = self.times(direction) / own

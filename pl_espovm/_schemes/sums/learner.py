@@ -63,9 +63,9 @@ class SumLearner:
         splits = [Split.by_shots(each, members, places, shares) for each, places in pairs]
         if (seen := self.seen) is not None:
             parts = [split.coefficients / unit(split.quantity) for split in splits]
-            reserve = sum(split.reserve for split in splits)
+            reserve = np.sum([split.reserve for split in splits], axis=0)
             for _ in range(_ROUNDS):
-                variances = reserve + members.by_basis(sum(c * seen.times(c) for c in parts))
+                variances = reserve + sum(members.by_basis(c * seen.times(c)) for c in parts)
                 if not variances.any():
                     break
                 doubt = sum(seen.guessed @ c**2 for c in parts) / variances.sum()

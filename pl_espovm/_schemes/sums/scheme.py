@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any, cast
 
 import numpy as np
@@ -172,7 +173,7 @@ def _with_lottery(
 ) -> tuple[tuple[Stratum, ...], tuple[float, ...]]:
     """Keep the bases that deserve two of the ``room`` circuits, and put the rest in a lottery."""
     kept = shares * room >= 2
-    fixed, drawn = (tuple(bases[k] for k in np.flatnonzero(part)) for part in (kept, ~kept))
+    fixed, drawn = (tuple(compress(bases, part)) for part in (kept, ~kept))
     rest = shares[~kept].sum()
     tickets = np.ceil(_TICKETS * shares[~kept] / rest).astype(np.int64)
     shares = np.append(shares[kept], max(rest, min(1.0, _GOOD_LOTTERY / room)))

@@ -16,6 +16,7 @@ from pl_espovm._schemes.sums.bases import Basis, EntangledBasis, LocalBasis
 
 _MOST_MEMBERS = 1 << 21
 _BASES_AT_ONCE = 64
+_FEW_BASES = 3
 _LETTERS = np.frombuffer(b"ZXZY", np.uint8)
 
 
@@ -80,6 +81,13 @@ def local_bases(words: Words, most: int) -> tuple[LocalBasis, ...] | None:
     n, found = words.num_qubits, groups.qubit_wise(words.x, words.z, most)
     if len(found) > most:
         return None
+    # By weight, a lattice with uneven couplings falls into more bases than its letters need.
+    letters = [
+        part.any(axis=1) for part in (words.x & ~words.z, words.x & words.z, words.z & ~words.x)
+    ]
+    order, fewer = np.lexsort(letters), min(len(found) - 1, _FEW_BASES)
+    if len(by_letter := groups.qubit_wise(words.x[order], words.z[order], fewer)) <= fewer:
+        found = by_letter
     x, z = (unpack(part, n) for part in np.hsplit(found, 2))
     return tuple(LocalBasis(n, row.tobytes().decode()) for row in _LETTERS[x + 2 * z])
 
@@ -147,5 +155,5 @@ def members_of(bases: tuple[Basis, ...], words: Words) -> Members:
         sizes.append(np.diff(starts))
     found, starts = np.vstack(parts), np.cumsum(np.concatenate(sizes))
     return Members(
-        len(words), starts, found[:, -2].copy(), found[:, :-2].copy(), 1.0 * found[:, -1]
+        len(words), starts, found[:, -2].copy(), found[:, :-2].copy(), found[:, -1].astype(float)
     )

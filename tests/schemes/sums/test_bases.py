@@ -76,6 +76,10 @@ def test_each_word_is_read_by_the_first_group_that_it_fits(strings, local):
     bases = local_bases(words, 99) if local else entangled_bases(words, 99, line)
     expected = first_fit(strings, lambda a, b: not (clashes(a, b) if local else clashes(a, b) % 2))
     members = members_of(bases, words)
+    if local and len(bases) < len(expected):
+        assert len(bases) <= 3
+        assert len(set(members.words)) == len(strings)
+        return
     assert len(bases) == len(expected)
     for group, span in zip(expected, members.spans, strict=True):
         read = {strings[k] for k in members.words[span]}
@@ -87,10 +91,17 @@ def test_each_word_is_read_by_the_first_group_that_it_fits(strings, local):
     assert (local_bases(words, fewer) if local else entangled_bases(words, fewer, line)) is None
 
 
+def test_a_lattice_takes_three_bases_whatever_its_couplings():
+    strings = [("I" * k + 2 * letter).ljust(12, "I") for k in range(11) for letter in "XYZ"]
+    shuffled = list(np.random.default_rng(0).permutation(strings))
+    assert len(first_fit(shuffled, lambda a, b: not clashes(a, b))) > 3
+    assert {b.letters for b in local_bases(words_of(shuffled), 99)} == {12 * k for k in "XYZ"}
+
+
 def test_qubit_wise_groups_span_several_machine_words():
     strings = ["X" + "I" * 69, "I" * 69 + "Y", "Z" + "I" * 68 + "Y", "I" * 69 + "X"]
     letters = [basis.letters for basis in local_bases(words_of(strings), 9)]
-    assert letters == ["X" + "Z" * 68 + "Y", "Z" * 69 + "Y", "X" + "Z" * 68 + "X"]
+    assert letters == ["X" + "Z" * 68 + "X", "Z" * 69 + "Y"]
 
 
 @pytest.mark.parametrize("kind", ["all", "line", "star"])
