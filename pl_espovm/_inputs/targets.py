@@ -99,6 +99,8 @@ def _check_is_array(target: Any) -> None:
         kind, remedy = "a function or a circuit", "Call it, or use targets.from_circuit(it, wires)"
     elif isinstance(target, Mapping):
         kind, remedy = "a dict", "Use targets.sparse for amplitudes that are keyed by bit strings"
+    elif getattr(first, "ndim", 0) > 1 and len({getattr(t, "shape", ()) for t in target}) > 1:
+        kind, remedy = "a list of tensors", "Use targets.mps for a matrix product state"
     elif isinstance(first, str | stim.PauliString):
         kind, remedy = "a list of words", "Use targets.stabilizer for generators"
     else:

@@ -1,6 +1,8 @@
 """default.tensor, on the real quimb, and the wide targets that it is there for."""
 
+import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import networkx as nx
@@ -237,3 +239,24 @@ def test_a_monitor_certifies_a_wide_w_state():
     monitor = espovm.Monitor(collect, {"w": targets.w(N)})
     monitor.step()
     assert monitor.reached("w", 0.8)
+
+
+class Remote(ThreadPoolExecutor):
+    """Its tasks are pickled, as they are on their way to another process."""
+
+    def submit(self, function, *args):
+        return super().submit(function, *pickle.loads(pickle.dumps(args)))
+
+
+def test_no_result_depends_on_who_runs_the_chunks():
+    measure = partial(FIDELITY_OF_TARGET, mitigate=CHIP)
+    options = {"simulate_noise": CHIP, "layout": "line", "shots": 1000}
+    with Remote(3) as executor:
+        values = [make(PREPARE, measure, executor=e, **options)(0.7) for e in (None, executor)]
+    assert values[0] == values[1]
+
+
+def test_an_exact_network_of_middling_size_is_read_as_a_vector():
+    measure = partial(espovm.fidelity, targets.sparse({"1" + "0" * 21: 1}))
+    circuit = make(lambda: qml.RY(1.0, 0), measure, 22, {"method": "tn"}, shots=None)
+    assert np.isclose(circuit(), np.sin(0.5) ** 2)

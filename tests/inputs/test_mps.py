@@ -131,3 +131,8 @@ def test_a_wide_circuit_that_is_deep_or_trained_is_refused(monkeypatch):
 def test_a_dicke_state_with_too_many_amplitudes_to_list():
     chain, bits = targets.dicke(60, 30).chain(), np.tri(60, dtype=np.uint8)[28:31]
     assert np.allclose(chain.amplitudes(bits) ** 2, [0, 2**60 / 118264581564861424, 0])
+
+
+def test_bare_tensors_are_pointed_to_their_reader():
+    with pytest.raises(TypeError, match=r"Use targets\.mps"):
+        espovm.fidelity(GOOD)
