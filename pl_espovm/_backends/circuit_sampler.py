@@ -7,13 +7,14 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.capacity import check_capacity
 from pl_espovm._backends.checkpoint import Checkpoint
 from pl_espovm._backends.checkpoint_v1 import OldRun
 from pl_espovm._backends.dynamic import Fitted, fitted, without_control_flow
 from pl_espovm._backends.jobs import Job, Limits, Part
 from pl_espovm._backends.journal import Entry, Journal, widened
 from pl_espovm._backends.sampler import Order
-from pl_espovm._backends.tapes import Register
+from pl_espovm._backends.tapes import Register, counts_tape
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.packing import unpack
 from pl_espovm._inputs.dynamic import is_dynamic
@@ -58,6 +59,7 @@ class CircuitSampler:
         if is_dynamic(preparation.operations) and not self.backend.measures_mid_circuit:
             self.backend.check_deferring()
         self._register(scheme, self._fitted(scheme, preparation))
+        check_capacity(self.backend.device, [counts_tape(preparation.operations, scheme.wires, 1)])
 
     def _fitted(self, scheme: Scheme, preparation: Any) -> Fitted:
         backend = self.backend
