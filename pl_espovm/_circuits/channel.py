@@ -56,8 +56,7 @@ class Channel:
             raise ValueError(
                 f"the calibration has no rate for the gate on wires {brief(wires[i[slot]])} and "
                 f"{brief(wires[j[slot]])}. Calibrate with the wires, the layout and the "
-                "ensemble that you measure with. On a coupling graph, name the ensemble: "
-                "'complex' for the paper's settings, or 'tailored'."
+                "ensemble that you measure with."
             )
         return cls(network, strength(rate), rates.readout)
 

@@ -139,11 +139,6 @@ class Options:
         """Whether the user asked for tailored settings."""
         return self.ensemble == _TAILORED
 
-    @property
-    def calibrates_stars(self) -> bool:
-        """Whether a calibration runs tailored circuits. A graph may have no path for others."""
-        return self.tailors or (self.ensemble == "auto" and not isinstance(self.layout, str))
-
 
 def generator(seed: Any) -> np.random.Generator:
     """Return a generator of our own. One that the user passes is drawn from once."""

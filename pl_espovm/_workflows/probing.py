@@ -52,8 +52,7 @@ def calibrate(
         wires: the wires that will be measured, in that order. By default they are the device's.
         shots: the most to spend, over all circuits.
         layout: the layout that will be used.
-        ensemble: the ensemble that will be used. ``"tailored"`` runs that one's short circuits, as
-            ``"auto"`` does on a coupling graph.
+        ensemble: the ensemble that will be used. ``"tailored"`` runs that one's short circuits.
         circuits: how many circuits to run. A tenth test the readout alone, or half if tailored.
         seed: fixes the circuits.
         checkpoint: a folder that keeps each job's id and result, to resume from.
@@ -151,7 +150,7 @@ def _draw(
     errors.check_size("the calibration", len(wires), MOST_WIRES, "wires", "Calibrate fewer.")
     circuits = errors.checked_integer("circuits", circuits, LEAST_CIRCUITS)
     each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
-    scheme = probed_scheme(layout_on(wires, options.layout), options.calibrates_stars)
+    scheme = probed_scheme(layout_on(wires, options.layout), options.tailors)
     scheme.strata[0].check(scheme.layout)
     register = Register.of(scheme, (), device_wires).wires
     bits = shots * len(register)

@@ -305,7 +305,7 @@ def test_a_checkpoint_replays_and_an_executor_changes_nothing(tmp_path):
     assert tailored(asymmetric, TARGET, 4, **options)(0.7) == tailored(
         asymmetric, TARGET, 4, **options
     )(0.7)
-    with ProcessPoolExecutor(1, get_context("fork")) as pool:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         for target in (TARGET, espovm.targets.ghz(4)):
             here, there = (
                 tailored(asymmetric, target, 4, ROUGH, executor=e)(0.7) for e in (None, pool)
@@ -345,7 +345,7 @@ def test_a_calibration_of_the_tailored_circuits_mitigates_them(layout):
     assert_close(circuit.estimates, 0.98, most=0.03)
 
 
-def test_a_calibration_on_a_graph_names_the_ensemble_that_covers_the_papers_gates():
+def test_a_calibration_on_a_graph_covers_the_gates_of_its_own_ensemble():
     ring, device = [(0, 1), (1, 2), (2, 3), (3, 0)], qml.device("default.clifford", wires=4, seed=1)
 
     def estimate(ensemble):
@@ -354,15 +354,16 @@ def test_a_calibration_on_a_graph_names_the_ensemble_that_covers_the_papers_gate
         circuit(1.6)
         return circuit.estimates
 
-    with pytest.raises(ValueError, match=r"no rate.*'complex'"):
-        estimate("auto")
-    assert_close(estimate("complex"), 1)
+    with pytest.raises(ValueError, match=r"no rate.*ensemble"):
+        estimate("tailored")
+    assert_close(estimate("auto"), 1)
 
 
 def test_shots_needed_follows_the_ensemble_the_noise_and_the_settings():
     target, options = espovm.targets.ghz(30), {"layout": "line", "mitigate": CHIP}
     few, many = (
-        espovm.shots_needed(target, 0.02, ensemble=e, **options) for e in ("tailored", "auto")
+        espovm.shots_needed(target, 0.02, ensemble=e, fidelity=1, **options)
+        for e in ("tailored", "auto")
     )
     assert few == pytest.approx(2.3 * (1.96 / 0.02) ** 2, rel=0.1)
     assert many == pytest.approx(3200 * (1.96 / 0.02) ** 2, rel=0.2)
