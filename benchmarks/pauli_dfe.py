@@ -36,3 +36,15 @@ def of_vector(vector: np.ndarray, readout: float) -> float:
         return np.abs(values) @ (1 - 2 * readout) ** -np.bitwise_count(strings | flip).astype(float)
 
     return float(((total(0) + count * np.mean([total(flip) for flip in others])) / size) ** 2 - 1)
+
+
+def of_w(n: int, readout: float) -> float:
+    """W does better: XX or YY on a pair, and Z on the rest, reads all of that pair's words.
+
+    It scores ±(n - 1)/2 where the rest is 0. The diagonal, which is a part in n, is left out.
+    """
+    right, wrong = (1 - readout) / (1 - 2 * readout), -readout / (1 - 2 * readout)
+    held_0 = (1 - readout) * right**2 + readout * wrong**2
+    held_1 = (1 - readout) * wrong**2 + readout * right**2
+    rest = held_0 ** (n - 3) * (2 / n * held_0 + (1 - 2 / n) * held_1)
+    return ((n - 1) / 2) ** 2 * rest / (1 - 2 * readout) ** 4 - (1 - 1 / n) ** 2

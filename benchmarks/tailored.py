@@ -104,7 +104,8 @@ def stabilizer_states() -> Rows:
 
 def other_states() -> Rows:
     for n in (12, 20):
-        yield vector_row(f"variance, W, {n} qubits", w_vector(n), espovm.targets.w(n))
+        *row, _ = vector_row(f"variance, W, {n} qubits", w_vector(n), espovm.targets.w(n))
+        yield *row, f"{pauli_dfe.of_w(n, READOUT):.3g}"
         yield vector_row(f"variance, random state, {n} qubits", random_state(n, 1))
 
 
