@@ -93,10 +93,11 @@ class Checkpoint:
         try:
             yield
         except BaseException as error:
-            runs = [run for run in call if self.folder or len(run.journal)]
+            paid = any(len(run.journal) for run in call)
+            runs = list(call) if self.folder or paid else []
             with _LOCK:
                 self._unfinished = [*runs, *(r for r in self._unfinished if r not in runs)]
-            if any(len(run.journal) for run in runs):
+            if paid:
                 self._hand_over(runs, error)
             raise
         else:

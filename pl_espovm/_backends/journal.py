@@ -11,7 +11,7 @@ from pl_espovm._core.errors import is_integer
 from pl_espovm._core.packing import pack
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_outcomes
-from pl_espovm._kernels.bits import ByteArray, IntArray
+from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
 
 
 class Named(Protocol):
@@ -31,6 +31,23 @@ class Entry(NamedTuple):
     job_id: str | None
     qubits: list[int] | None
     bits: Sequence[IntArray] | None = None
+
+
+class Variances(NamedTuple):
+    """What a gradient shares out its shots by. A journal keeps them as it would settings."""
+
+    values: FloatArray
+    name: str = "variances"
+
+    def document(self) -> storage.Document:
+        return storage.Document(self.name, {}, {"values": self.values}, version=2)
+
+    @classmethod
+    def read(cls, document: storage.Document) -> "Variances":
+        values = document.arrays["values"]
+        fits = values.ndim == 1 and values.dtype == np.float64 and not (values < 0).any()
+        storage.require(fits, "its variances are invalid")
+        return cls(values)
 
 
 def widened(bits: ByteArray, width: int) -> IntArray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pl_espovm._backends.journal import Variances
 from pl_espovm._core.errors import check_size
 from pl_espovm._core.progress import watched
 from pl_espovm._estimation.estimator import Scorers
@@ -104,6 +105,7 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
     if not batch[0].tapes[0].shots:
         return _measure_exactly(batch, memory)
     if budget is not None:
+        _recall(batch, memory, budget)
         share_budget(batch, memory, budget)
     needed = [shifts.needed() for shifts in batch]
     tasks = [
@@ -157,6 +159,21 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
             tape = shifts.tapes[index]
             shots = [count] * tape.shots.num_copies
             shifts.tapes[index] = tape.copy(shots=shots, trainable_params=tape.trainable_params)
+
+
+def _recall(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
+    """Go back to the variances that this gradient began with, so that it finds its circuits."""
+    evaluation = batch[0].evaluation
+    if evaluation.sampler.is_fast_path:
+        return
+
+    def define() -> list[Any]:
+        gates = [(op.name, op.data) for shifts in batch for op in shifts.tapes[0].operations]
+        return [gates, [group.purpose(budget) for group in evaluation.groups]]
+
+    with memory.attempt(evaluation.start):
+        journal, own = memory.checkpoint.open(define), Variances(memory.shift_variances)
+        memory.shift_variances = journal.keep([own], Variances.document, Variances.read)[0].values
 
 
 def _learn(batch: Sequence[Shifts], memory: Memory) -> None:

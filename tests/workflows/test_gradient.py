@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import pl_espovm as espovm
+from tests.backends.test_checkpoint import Fragile
 from tests.pennylane.test_gradients import SLOPE, TARGET, assert_mean, fidelity, leaf
 from tests.qnodes import assert_calibrated, assert_close, asymmetric, coverage, make, state_of
 
@@ -224,3 +225,30 @@ def test_a_budget_is_never_ignored():
     )
     with pytest.raises(ValueError, match="PennyLane's own measurements"):
         mixed(leaf())[0].backward()
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_budgeted_gradient_that_restarts_in_mid_loop_pays_nothing_again(tmp_path, named):
+    """The shift of the first angle has little noise, so a second gradient gives it few shots."""
+
+    def prepare(angles):
+        qml.RZ(angles[0], 0)
+        qml.RY(angles[1], 0)
+
+    def start(folder):
+        measure = lambda: espovm.expval(qml.Z(0))  # noqa: E731
+        return make(prepare, measure, device, shots=100, gradient_shots=4000, checkpoint=folder)
+
+    def descend(circuit, angle):
+        angles = torch.tensor([0.0, angle], requires_grad=True)
+        circuit(angles).backward()
+        return float(angles.grad[1])
+
+    device = Fragile()
+    circuit = start(tmp_path if named else None)
+    descend(circuit, 0.1)
+    step, device.limit = device.ran, device.ran + 2
+    with pytest.raises(ConnectionError) as failure:
+        descend(circuit, 0.2)
+    assert descend(start(failure.value.checkpoint), 0.2) == pytest.approx(-np.sin(0.2), abs=0.1)
+    assert device.ran == 2 * step
