@@ -202,7 +202,7 @@ def speed(n: int = 20) -> Rows:
         yield f"time for ±0.01, {name}, {n} qubits", ours, duration(costs[1]), ""
 
 
-def training(n: int = 8, layers: int = 2, steps: int = 80) -> Rows:
+def training(n: int = 8, layers: int = 2, steps: int = 150) -> Rows:
     def ansatz(weights: Any) -> None:
         for layer in weights:
             for wire in range(n):

@@ -14,6 +14,7 @@ from pl_espovm._inputs.parameters import is_numpy
 from pl_espovm._pennylane.grouping import Group
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.dense_target import DenseTarget
+from pl_espovm._quantities.target import Target
 
 _MOST_WIRES = 12
 """Past this, a group's tables are too large to keep and its shots take most of the time."""
@@ -47,7 +48,7 @@ def _key(request: Request) -> tuple[Any, ...] | None:
     if request.tailor_to is not None:
         return None
     if (target := request.target) is not None:
-        if target.source is not None or target.num_qubits > _MOST_WIRES:
+        if not isinstance(target, Target) or target.trainable or target.num_qubits > _MOST_WIRES:
             return None
         asked = target.vector().tobytes() if isinstance(target, DenseTarget) else target
     elif request.observable is not None and (asked := _terms(request.observable)) is None:

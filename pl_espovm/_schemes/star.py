@@ -87,7 +87,7 @@ class Stars(Stratum):
 
     def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         pivots = ~settings.strings()[0].repeat(np.diff(starts), axis=0)
-        return (masks & pivots).any(axis=1) * (self.scale * 2.0**self.num_qubits)
+        return np.where((masks & pivots).any(axis=1), self.scale * 2.0**self.num_qubits, 0.0)
 
     def network(self, layout: Layout) -> Network:
         return layout.fold()
