@@ -24,32 +24,40 @@ def _exact_gradient(prepare: partial, observable: qml.operation.Operator, at: np
     return qml.grad(plain)(qml.numpy.array(at))
 
 
-def intervals() -> Rows:
+def _intervals(name: str) -> Rows:
     target, at = random_state(3, 1), np.array([0.7, -0.4, 1.1, 0.5])
     energy = qml.Hamiltonian([1, 0.5, 0.3], [qml.Z(0) @ qml.Z(1), qml.X(0), qml.Y(1) @ qml.X(2)])
     projector = qml.Hermitian(np.outer(target, target.conj()), range(3))
-    for name, measure, observable in [
-        ("fidelity", partial(espovm.fidelity, target), projector),
-        ("energy", partial(espovm.expval, energy), energy),
-    ]:
-        exact = _exact_gradient(_layers, observable, at)
-        for sampler, repeats in [("auto", 500), ("circuits", 150)]:
-            slopes = espovm.gradient(qnode(_layers, measure, 3, 4000, sampler=sampler))
-            runs = [slopes(torch.tensor(at, requires_grad=True)) for _ in range(repeats)]
-            low, high = np.array([run.interval() for run in runs]).transpose(1, 0, 2)
-            errors = np.array([run.value.numpy() for run in runs]) - exact
-            widths = (high - low).mean(axis=0) / (2 * 1.96 * np.sqrt((errors**2).mean(axis=0)))
-            yield (
-                f"gradient of a 3-qubit {name}, `sampler={sampler!r}`, {repeats} runs",
-                f"95% intervals cover {np.mean((low <= exact) & (exact <= high)):.1%}, and are "
-                f"{widths.min():.2f} to {widths.max():.2f} times as wide as needed",
-            )
+    measure, observable = {
+        "fidelity": (partial(espovm.fidelity, target), projector),
+        "energy": (partial(espovm.expval, energy), energy),
+    }[name]
+    exact = _exact_gradient(_layers, observable, at)
+    for sampler, repeats in [("auto", 500), ("circuits", 150)]:
+        slopes = espovm.gradient(qnode(_layers, measure, 3, 4000, sampler=sampler))
+        runs = [slopes(torch.tensor(at, requires_grad=True)) for _ in range(repeats)]
+        low, high = np.array([run.interval() for run in runs]).transpose(1, 0, 2)
+        errors = np.array([run.value.numpy() for run in runs]) - exact
+        widths = (high - low).mean(axis=0) / (2 * 1.96 * np.sqrt((errors**2).mean(axis=0)))
+        yield (
+            f"gradient of a 3-qubit {name}, `sampler={sampler!r}`, {repeats} runs",
+            f"95% intervals cover {np.mean((low <= exact) & (exact <= high)):.1%}, and are "
+            f"{widths.min():.2f} to {widths.max():.2f} times as wide as needed",
+        )
+
+
+def fidelity_intervals() -> Rows:
+    return _intervals("fidelity")
+
+
+def energy_intervals() -> Rows:
+    return _intervals("energy")
 
 
 def budget() -> Rows:
     molecule = qml.qchem.Molecule(["Li", "H"], np.array([[0, 0, 0], [0, 0, 2.97]]))
     energy, n = qml.qchem.molecular_hamiltonian(molecule)
-    singles, doubles = qml.qchem.excitations(4, n)
+    singles, doubles = (each[::3] for each in qml.qchem.excitations(4, n))
     start = qml.qchem.hf_state(4, n)
     prepare = partial(
         qml.AllSinglesDoubles, wires=range(n), hf_state=start, singles=singles, doubles=doubles
@@ -59,7 +67,7 @@ def budget() -> Rows:
 
     def errors(**options: int) -> np.ndarray:
         circuit, found = qnode(prepare, partial(espovm.expval, energy), n, shots, **options), []
-        for _ in range(6):
+        for _ in range(40):
             x = torch.tensor(at, requires_grad=True)
             found.append(np.square(torch.autograd.grad(circuit(x), x)[0].numpy() - exact).sum())
         return np.array(found)
@@ -70,7 +78,7 @@ def budget() -> Rows:
     yield (
         f"LiH, 12 qubits, {len(at)} singles and doubles, {4 * len(at) * shots:,} shots a gradient",
         f"squared error with `gradient_shots` over that with equal shares: "
-        f"{shared.mean() / equal.mean():.2f} ± {error:.2f} (6 gradients each)",
+        f"{shared.mean() / equal.mean():.2f} ± {error:.2f} (40 gradients each)",
     )
 
 
@@ -94,5 +102,7 @@ def small_call() -> Rows:
 
 if __name__ == "__main__":
     print_table(
-        "python -m benchmarks.training", ["task", "result"], [intervals, budget, small_call]
+        "python -m benchmarks.training",
+        ["task", "result"],
+        [fidelity_intervals, energy_intervals, budget, small_call],
     )

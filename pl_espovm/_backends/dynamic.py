@@ -45,7 +45,7 @@ def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool) -> Fitted:
             "name the measured ones with wires=."
         )
     # Every parameter may move in a gradient's shifts, if any does.
-    trainable = None if tape.trainable_params else []
+    trainable: list[int] | None = None if tape.trainable_params else []
     return Fitted(qml.tape.QuantumScript(operations, [], tape.shots, trainable), required)
 
 
