@@ -23,6 +23,7 @@ from pl_espovm._io import storage
 from pl_espovm._io.documents import read_outcomes, read_plan
 from pl_espovm._kernels.bits import IntArray
 from pl_espovm._schemes.plan import Plan
+from pl_espovm._schemes.sums import CommutingScheme
 
 _CHOSEN_SETTINGS = range(75, 201)
 """How many settings that release drew if it chose their shots itself, and gave each several."""
@@ -64,21 +65,26 @@ class OldRuns:
 
     def take(self, backend: Backend, order: Order, wires: Wires, each: int | None) -> OldRun | None:
         """Return the order's next run. It reads ``wires``, with ``each`` shots a setting."""
+        grouped = isinstance(order.scheme, CommutingScheme)
         shapes = {
-            s: None for _, s, plan in self._stored.values() if same(plan.scheme, order.scheme)
+            shape: None
+            for _, shape, plan in self._stored.values()
+            if (grouped and same(plan.scheme.layout, order.scheme.layout))
+            or (same(plan.scheme, order.scheme) and _fits(shape, order, each))
         }
         for shape in shapes:
-            if _fits(shape, order, each):
-                name, doubt = self._name(backend, order, wires, shape, each or shape.shots_each)
-                if found := self._stored.get(f"{name}-{self._taken[name] + 1}"):
-                    self._taken[name] += 1
-                    if not doubt:
-                        return _read_run(found[0], found[2], len(order.preparations))
-                    warn(
-                        f"the run {found[0].name} of the checkpoint is from release 0.1.0, which "
-                        f"did not record {doubt}. So it is left as it is, and a new run begins.",
-                        UserWarning,
-                    )
+            name, doubt = self._name(backend, order, wires, shape, each or shape.shots_each)
+            if found := self._stored.get(f"{name}-{self._taken[name] + 1}"):
+                self._taken[name] += 1
+                if not doubt and not grouped:
+                    return _read_run(found[0], found[2], len(order.preparations))
+                remedy = f"drew random settings, as ensemble={shape.ensemble[0]!r} still does"
+                warn(
+                    f"the run {found[0].name} of the checkpoint is from release 0.1.0, which "
+                    f"{f'did not record {doubt}' if doubt else remedy}. So it is left as it is, "
+                    "and a new run begins.",
+                    UserWarning,
+                )
         return None
 
     def _name(

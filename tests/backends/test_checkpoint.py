@@ -239,6 +239,19 @@ def test_version_1_runs_resume_only_where_they_are_provably_the_same(tmp_path):
         assert shadow.num_shots == 4
 
 
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_a_version_1_run_of_a_pauli_sum_is_never_paid_again_in_silence(tmp_path):
+    def paid(**options):
+        folder = shutil.copytree(SAMPLES / "checkpoint_v1_sum", tmp_path / str(len(options)))
+        device, measure = Fragile(), lambda: espovm.expval(qml.Z(0) + qml.X(1))
+        make(lambda: qml.X(0), measure, device, shots=8, checkpoint=folder, **options)()
+        return device.ran
+
+    with pytest.warns(UserWarning, match="as ensemble='real' still does"):
+        assert paid() == 1
+    assert paid(ensemble="real") == 0
+
+
 @pytest.mark.parametrize("same_qnode", [True, False])
 def test_without_a_checkpoint_the_error_carries_the_value_of_a_failed_gradient(same_qnode):
     def gradient(device, folder=None):
