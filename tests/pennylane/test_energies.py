@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import pl_espovm as espovm
 from tests.backends.stand_ins import Machine, Service, on_machine
 from tests.backends.test_checkpoint import Fragile
-from tests.qnodes import assert_calibrated, assert_close, asymmetric, ghz, make, state_of
+from tests.qnodes import assert_calibrated, assert_close, asymmetric, coverage, ghz, make, state_of
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 NOISE = espovm.MeasurementNoise(0.01, readout=[(0.01, 0.08), (0.06, 0.0), 0.02, (0.03, 0.05)])
@@ -95,6 +95,20 @@ def test_a_loop_learns_and_stays_honest_when_the_state_jumps():
     runs = [[estimate(circuit, angle) for angle in angles] for _ in range(50)]
     for angle, estimates in zip(angles, zip(*runs, strict=True), strict=True):
         assert_calibrated(estimates, exact(hydrogen(), excited, angle), slack=1.5)
+
+
+@pytest.mark.parametrize("field", [0.0, 0.05])
+def test_the_error_bar_allows_for_a_rare_shot_in_which_all_words_turn_over(field):
+    """Two such shots are expected, so one run in seven sees none."""
+    operator = qml.sum(*(qml.Z(k) + field * qml.X(k) for k in range(8)))
+
+    def prepare(chance):
+        qml.RY(2 * np.arcsin(np.sqrt(chance)), 0)
+        for wire in range(7):
+            qml.CNOT([wire, wire + 1])
+
+    circuit = make(prepare, lambda: espovm.expval(operator), wires=8, shots=1000)
+    assert coverage([estimate(circuit, 0.002) for _ in range(200)], 8 * 0.996) > 0.93
 
 
 def test_learning_pays_near_hartree_fock():

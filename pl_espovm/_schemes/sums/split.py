@@ -68,9 +68,12 @@ class Split:
 
         The variances that the bases show are right on average, and what they happen to miss is
         independent. So the allowances for it add in quadrature, and are scaled down to do so.
+        Words may also all turn over at once, so at the least one such shot counts among all shots.
         """
         allowances = np.square(self.spreads / unit(self.quantity) / self.shares)
-        return _STEP * self.spreads * np.sqrt(np.linalg.norm(allowances) / allowances.sum())
+        usual = _STEP * self.spreads * np.sqrt(np.linalg.norm(allowances) / allowances.sum())
+        ranges = 2 * self.members.by_basis(np.abs(self.coefficients))
+        return np.maximum(usual, self.shares * ranges)
 
 
 class BasisScore(Score):
