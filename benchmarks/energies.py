@@ -111,7 +111,8 @@ def noise() -> Rows:
     yield _row("in a loop, with chip noise", h, 10**5, estimates)
 
 
-def _coverage(h: Hamiltonian, repeats: int) -> Rows:
+def coverage() -> Rows:
+    h, repeats = hydrogen_chain(), 200
     near = h.hartree_fock + 0.03 * h.ground * np.sign(h.ground @ h.hartree_fock)
     near, other = near / np.linalg.norm(near), random_state(h.n, 0)
     for shots in (2000, 10**5):
@@ -128,14 +129,6 @@ def _coverage(h: Hamiltonian, repeats: int) -> Rows:
         widths = [width for _, width in found.values()]
         needed = f"{min(widths):.2f} to {max(widths):.2f}× as wide as needed"
         yield f"{h.name}, intervals at {shots:,} shots", covers, "", needed
-
-
-def coverage() -> Rows:
-    return _coverage(hydrogen_chain(), 200)
-
-
-def coverage_lih() -> Rows:
-    return _coverage(molecule("LiH"), 200)
 
 
 def _seconds(function: Callable[[], Any]) -> float:
@@ -197,7 +190,7 @@ def speed() -> Rows:
 
 
 PARTS = [first_call, settled, no_gates, few_shots, chains, noise]
-PARTS += [coverage, coverage_lih, grouping, memory, speed]
+PARTS += [coverage, grouping, memory, speed]
 
 if __name__ == "__main__":
     print_table("make energies", ["case", "pl_espovm", "grouped `qml.expval`", "ratio"], PARTS)
