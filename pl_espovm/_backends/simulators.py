@@ -16,7 +16,7 @@ from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_s
 from pl_espovm._inputs.clifford import to_stim
 from pl_espovm._inputs.dynamic import is_dynamic, postselects
 from pl_espovm._inputs.parameters import BASIC_GATES
-from pl_espovm._inputs.wires import read_device_wires, with_device_labels
+from pl_espovm._inputs.wires import read_device_wires, wires_of, with_device_labels
 from pl_espovm._states.base import State
 from pl_espovm._states.dense import DenseState
 from pl_espovm._states.mps import MpsState
@@ -59,7 +59,8 @@ def _needs_no_preprocessing(backend: Backend, circuits: Sequence[list[Any]]) -> 
 
 
 def _measured_first(preparation: Any, wires: Wires) -> dict[Any, int]:
-    return {wire: k for k, wire in enumerate(dict.fromkeys([*wires, *preparation.op_wires]))}
+    used = (wire for op in preparation.operations for wire in wires_of(op))
+    return {wire: k for k, wire in enumerate(dict.fromkeys([*wires, *used]))}
 
 
 @qml.QueuingManager.stop_recording()

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import wires_of
 
 _GATES = {
     "PauliX": "X",
@@ -49,7 +50,7 @@ def to_stim(operations: Iterable[Any], index: Mapping[Hashable, int]) -> stim.Ci
 def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
     if op.name in SILENT:
         return
-    qubits = [str(index[wire]) for wire in op.wires]
+    qubits = [str(index[wire]) for wire in wires_of(op)]
     if op.name in _GATES:
         yield f"{_GATES[op.name]} {' '.join(qubits)}"
     elif op.name in _CHANNELS:

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Hashable, Iterable, Sized
 from typing import Any, overload
 
+import pennylane as qml
+
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.labels import plain_label
@@ -11,6 +13,7 @@ from pl_espovm._inputs.recording import unrecorded
 
 Wires = tuple[Hashable, ...]
 
+_CONTROLLED = frozenset([qml.CNOT, qml.CY, qml.CZ, qml.CRX, qml.CRY, qml.CRZ])
 _MOST_LABELS = 100_000
 """A device may have more wires than can be measured, but not this many."""
 
@@ -88,9 +91,16 @@ def _relabelled(tape: Any, wire_map: dict[Any, Any]) -> Any:
     )
 
 
+def wires_of(item: Any) -> Wires:
+    """Return ``item.wires``. A controlled gate merges its two lists on each reading, at a price."""
+    if type(item) in _CONTROLLED:
+        return item.control_wires.labels + item.target_wires.labels
+    return item.wires.labels
+
+
 def used_wires(tape: Any) -> set[Any]:
     """Return the wires of a tape. It is several times quicker than ``tape.wires``."""
-    return {wire for item in tape.circuit for wire in item.wires}
+    return {wire for item in tape.circuit for wire in wires_of(item)}
 
 
 def with_plain_wires(tape: Any) -> Any:
