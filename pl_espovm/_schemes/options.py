@@ -23,7 +23,7 @@ Seed = int | np.random.Generator | None
 
 
 _TAILORED = "tailored"
-_TYPICAL_NOISE = MeasurementNoise(two_qubit=0.005)
+_TYPICAL_GATE_NOISE = 0.005
 """What a tailored choice allows for where no noise is named. Gates are never free on a chip."""
 
 
@@ -130,9 +130,15 @@ class Options:
                 "ensemble is 'tailored', but espovm.shadow() names nothing to tailor to. Return "
                 "espovm.shadow(tailor_to=target), or leave ensemble out."
             )
+        return tailor(self._with_noise(goal, mitigate))
+
+    def _with_noise(self, goal: Goal, mitigate: MeasurementNoise | None) -> Goal:
+        """Return the goal with the noise to allow for. A model of readout alone knows no gate."""
         noise = mitigate or self.simulate_noise
-        rates = (noise or _TYPICAL_NOISE)._rates(wires)
-        return tailor(replace(goal, rates=rates, noise_is_known=noise is not None))
+        rates = (noise or MeasurementNoise())._rates(goal.layout.wires)
+        if self.simulate_noise is not None or rates.pairs.any():
+            return replace(goal, rates=rates, noise_is_known=True)
+        return replace(goal, rates=replace(rates, pairs=rates.pairs + _TYPICAL_GATE_NOISE))
 
     @property
     def tailors(self) -> bool:

@@ -103,10 +103,17 @@ def test_fifty_noisy_qubits_take_few_shots_and_no_two_qubit_gate():
 
 
 def test_the_papers_ensemble_wins_where_gates_are_free():
-    target, quiet = reference.random_state(6, 0), espovm.MeasurementNoise()
+    target, quiet = reference.random_state(6, 0), espovm.MeasurementNoise(1e-6)
     for noise, chosen in [(quiet, "complex ensemble"), (espovm.MeasurementNoise(0.03), "stars")]:
         summary = str(espovm.plan(tailored(load_state(target), target, 6, noise, layout="line"))())
         assert chosen in summary.splitlines()[0]
+
+
+def test_a_model_of_readout_alone_does_not_make_gates_free():
+    target, readout = reference.random_state(10, 0), espovm.MeasurementNoise(readout=0.001)
+    summary = str(espovm.plan(tailored(lambda: None, target, 10, readout))())
+    assert "stars" in summary.splitlines()[0]
+    assert "typical chip" in summary
 
 
 def test_a_plan_of_the_papers_ensemble_knows_the_noise_and_names_the_remedy():
