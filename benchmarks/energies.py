@@ -87,8 +87,8 @@ def settled() -> Rows:
 
 
 def no_gates() -> Rows:
-    for h in map(molecule, SMALL[1:]):
-        estimates = _first_calls(h, [h.ground], 10**5, 50, **NO_GATES)
+    for h, repeats in [(molecule("LiH"), 440), (molecule("H₂O"), 50)]:
+        estimates = _first_calls(h, [h.ground], 10**5, repeats, **NO_GATES)
         yield _row("first call, no two-qubit gate", h, 10**5, estimates)
 
 
