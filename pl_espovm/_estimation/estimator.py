@@ -205,14 +205,19 @@ class Estimator:
         """Return the gradient in the quantity, for a mix of the groups' means."""
         if not self.quantity.trainable:
             return []
+        return self.quantity.cotangents(self.density(record, samples, shares))
+
+    def density(
+        self, record: Record, samples: Sequence[Sample | None], shares: FloatArray
+    ) -> ShadowDensity:
+        """Return the operator whose trace with the quantity is that mix."""
         weights: list[FloatArray | None] = []
         for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
             own = None if sample is None else sample.weights_in(shares)
             if own is not None and score.stratum.varies:
                 own = np.repeat(own / settings.shots, settings.shots)
             weights.append(own)
-        density = ShadowDensity(record, self.scores, weights, self._runner)
-        return self.quantity.cotangents(density)
+        return ShadowDensity(record, self.scores, weights, self._runner)
 
 
 def _stand_in(score: Score) -> Moments:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.moments import Moments
@@ -83,26 +82,4 @@ def _shared(weights: FloatArray, errors: FloatArray) -> FloatArray:
         noise = (squares * squares).sum(axis=1) - variance**2 / count
         least = 2 * variance**2 / (count - 1)
         found[:, part] = variance, (squares * sums).sum(axis=1), np.maximum(noise, least)
-    return found
-
-
-def resampled_cotangents(
-    estimator: Estimator, record: Record, rng: np.random.Generator, count: int
-) -> list[Sequence[Cotangent]]:
-    """Return the gradient in the quantity, and then ``count`` that differ by its standard error.
-
-    Each doubles the weights of a random half of the independent values, and drops the rest.
-    """
-    samples = estimator.samples(record)
-    found: list[Sequence[Cotangent]] = [estimator.cotangents(record, samples, np.ones(1))]
-    for _ in range(count):
-        changed = []
-        for sample in samples:
-            if sample and (size := len(sample.values)) > 1:
-                signs = rng.choice([-1.0, 1.0], size) * np.sqrt(size / (size - 1))
-                sample = sample._replace(
-                    weights=sample.weights * (1 + signs - sample.weights @ signs)
-                )
-            changed.append(sample)
-        found.append(estimator.cotangents(record, changed, np.ones(1)))
     return found

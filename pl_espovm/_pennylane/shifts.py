@@ -48,6 +48,11 @@ class Shifts:
             draws.setdefault(self.tapes[index].shots, []).append(k)
         return weighted_sums(weights[:, indices], [found[k] for k in indices], [*draws.values()])
 
+    def deviations(self, entry: int, place: int) -> FloatArray | int:
+        """Return how far each uncertainty of a fitted noise model moves each wanted derivative."""
+        found = self.found.get((entry, place), {})
+        return sum(np.outer(shift.deviations, self.weights[:, k]) for k, shift in found.items())
+
     def needed(self) -> list[int]:
         """List the tapes that matter to a derivative that is wanted."""
         return np.flatnonzero(self.weights.any(axis=0)).tolist()

@@ -8,7 +8,7 @@ import pennylane as qml
 
 from pl_espovm._core import tracers
 from pl_espovm._core.errors import brief
-from pl_espovm._estimation.shifts import resampled_cotangents
+from pl_espovm._estimation.slopes import Slopes
 from pl_espovm._estimation.sources import Sources
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._kernels.bits import FloatArray
@@ -19,11 +19,9 @@ from pl_espovm._pennylane.gradients import shift_rule
 from pl_espovm._pennylane.jacobians import Arguments, Jacobians
 from pl_espovm._pennylane.memory import Memory
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
-from pl_espovm._pennylane.shifts import measure, only_shadow_measurements, shifts_of
+from pl_espovm._pennylane.shifts import Shifts, measure, only_shadow_measurements, shifts_of
 from pl_espovm._results.estimate import estimates_of
 from pl_espovm._schemes.options import child
-
-_RESAMPLES = 40
 
 
 def gradient(qnode: Any) -> Callable[..., Any]:
@@ -138,7 +136,7 @@ def _moments(
     }
     sources = [each.sources for s in batch for one in s.found.values() for each in one.values()]
     if asked:
-        sources += _add_slopes_of_the_question(fields, unshifted, found, memory)
+        sources += _add_slopes_of_the_question(fields, unshifted, found, batch, memory)
     return fields, sum(sources, Sources())
 
 
@@ -146,6 +144,7 @@ def _add_slopes_of_the_question(
     fields: dict[tuple[int, int], FloatArray],
     tapes: Sequence[Any],
     found: Jacobians,
+    batch: Sequence[Shifts],
     memory: Memory,
 ) -> list[Sources]:
     """Add the part of the gradient that passes through a target or an observable."""
@@ -160,10 +159,19 @@ def _add_slopes_of_the_question(
     with memory.attempt(tasks[0].evaluation.start):
         for part, (record,) in collect(tasks, memory.rng):
             for place, estimator in part.group.estimators.items():
-                sets = resampled_cotangents(estimator, record, child(part.rng), _RESAMPLES)
-                slopes, *resampled = found.slopes(sets)
-                variance = np.square(resampled - slopes).mean(axis=0)
-                noise = 2 * variance**2 / _RESAMPLES
+                if not estimator.quantity.trainable:
+                    continue
+                own = Slopes.of(estimator, record, child(part.rng))
+                rows = found.slopes([own.value, *own.resampled, *own.moved])
+                slopes, (errors, moves) = (
+                    rows[0],
+                    np.split(rows[1:] - rows[0], [len(own.resampled)]),
+                )
+                variance = np.square(errors).mean(axis=0)
+                noise = 2 * variance**2 / len(errors)
+                # One calibration moves this part and that of the gates together.
+                gates = batch[part.task].deviations(part.entry, place)
+                variance += (moves * (moves + 2 * gates)).sum(axis=0)
                 fields[part.entry, place][:, part.task] += slopes, variance, 0 * slopes, noise
                 sources.append(Sources.of([record], estimator.noise))
     return sources

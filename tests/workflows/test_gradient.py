@@ -252,3 +252,65 @@ def test_a_budgeted_gradient_that_restarts_in_mid_loop_pays_nothing_again(tmp_pa
         descend(circuit, 0.2)
     assert descend(start(failure.value.checkpoint), 0.2) == pytest.approx(-np.sin(0.2), abs=0.1)
     assert device.ran == 2 * step
+
+
+def weighted(observable, prepare=lambda: qml.RX(0.08, 0), mitigate=None, **options):
+    """The gradient of c·⟨observable⟩ in c, which is that expectation value."""
+
+    def circuit(c):
+        prepare()
+        return espovm.expval(observable() * c, mitigate=mitigate)
+
+    device = qml.device("lightning.qubit", wires=options.pop("wires", 2))
+    plain = qml.QNode(circuit, device, shots=options.pop("shots", 200))
+    return espovm.gradient(espovm.with_shadows(plain, seed=1, **options))
+
+
+@pytest.mark.parametrize(
+    ("observable", "truth"),
+    [(lambda: qml.Z(0), np.cos(0.08)), (lambda: qml.Projector([0, 0], [0, 1]), np.cos(0.04) ** 2)],
+)
+def test_shots_that_all_agree_leave_an_error_on_a_coefficients_slope(observable, truth):
+    slope = weighted(observable)
+    for _ in range(10):
+        assert_close(slope(leaf()), truth)
+
+
+def test_shots_that_all_agree_leave_an_error_on_a_targets_slope():
+    @espovm.with_shadows(seed=1)
+    @qml.qnode(qml.device("lightning.qubit", wires=1), shots=200)
+    def circuit(t):
+        qml.RY(np.pi / 2 - 0.08, 0)
+        return espovm.fidelity(torch.stack([torch.cos(t), torch.sin(t)]))
+
+    for _ in range(10):
+        assert_close(espovm.gradient(circuit)(leaf(0.0)), np.cos(0.08))
+
+
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_a_word_that_was_never_read_has_no_known_slope():
+    slope = weighted(
+        lambda: qml.prod(*map(qml.X, range(16))), wires=16, block_size=1, ensemble="complex"
+    )
+    found = slope(leaf())
+    assert float(found) == 0
+    assert float(found.stderr) == pytest.approx(1)
+
+
+def test_a_calibrations_error_reaches_a_slope_in_the_observable():
+    device = qml.noise.insert(qml.device("default.mixed", wires=1, seed=1), qml.BitFlip, 0.1, "end")
+    fitted = espovm.calibrate(device, shots=4000, seed=1)
+    noise = espovm.MeasurementNoise(readout=0.1)
+
+    # Random settings average the two readout errors, so the model only scales a result.
+    @espovm.with_shadows(seed=1, simulate_noise=noise, ensemble="clifford", shots_per_setting=1)
+    @qml.qnode(qml.device("lightning.qubit", wires=1), shots=100_000)
+    def circuit(x, gates):
+        qml.RX(gates * (x - 0.7) + 1, 0)
+        return espovm.expval(qml.Z(0) * (x + 0.3), mitigate=fitted)
+
+    # The gate's part equals the observable's, so the calibration's errors add and then cancel.
+    both = [espovm.gradient(circuit)(leaf(), sign / np.tan(1)) for sign in (-1, 1)]
+    assert_close(both[0], 2 * np.cos(1))
+    assert_close(both[1], 0)
+    assert both[0].stderr > 1.5 * both[1].stderr
