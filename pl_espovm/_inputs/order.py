@@ -6,11 +6,15 @@ import numpy as np
 
 from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.packing import pack, unpack
+from pl_espovm._kernels import mps
+from pl_espovm._quantities.dense_target import MOST_WRITTEN_QUBITS
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
+from pl_espovm._states.chain import Chain
 from pl_espovm._states.generators import Generators
 
 _TOLERANCE = 1e-9
+_PROBED_STRINGS = 256
 
 
 def permuted(group: Generators, order: Sequence[int]) -> Generators:
@@ -25,8 +29,19 @@ def _is_changed_by(target: Target, order: Sequence[int]) -> bool:
     if target.generators is not None:
         before, after = target.generators.reduced, permuted(target.generators, order).reduced
         return before.strings() != after.strings()
+    if target.num_qubits > MOST_WRITTEN_QUBITS:
+        chain = target.chain()
+        return chain is None or _changes_chain(chain, order)
     tensor = target.vector().reshape([2] * target.num_qubits)
     return bool(abs(np.vdot(tensor, tensor.transpose(order))) < 1 - _TOLERANCE)
+
+
+def _changes_chain(chain: Chain, order: Sequence[int]) -> bool:
+    """Estimate the overlap with the reordered state, from strings that are drawn from this one."""
+    letters = np.full((_PROBED_STRINGS, len(chain)), mps.Z, np.uint8)
+    bits, amplitudes = chain.draw(letters, np.random.default_rng(0))
+    ratios = chain.amplitudes(bits[:, list(order)]) / amplitudes
+    return bool(abs(abs(ratios.mean()) - 1) > _TOLERANCE)
 
 
 def warn_of_qiskit_order(target: Target, what: str) -> None:

@@ -136,3 +136,20 @@ def test_a_dicke_state_with_too_many_amplitudes_to_list():
 def test_bare_tensors_are_pointed_to_their_reader():
     with pytest.raises(TypeError, match=r"Use targets\.mps"):
         espovm.fidelity(GOOD)
+
+
+def test_a_wide_target_on_wires_in_another_order_warns_if_that_matters():
+    def fidelity(angle):
+        def prepare():
+            for wire in range(30):
+                qml.RX(angle(wire), wire)
+
+        target = targets.from_circuit(prepare, range(29, -1, -1))
+        device = qml.device("default.tensor", wires=30)
+        return espovm.with_shadows(
+            qml.QNode(lambda: (prepare(), espovm.fidelity(target))[1], device)
+        )()
+
+    assert fidelity(lambda wire: 0.5) == pytest.approx(1)
+    with pytest.warns(UserWarning, match="by place, not by name"):
+        assert fidelity(lambda wire: 0.5 * (wire == 0)) == pytest.approx(np.cos(0.25) ** 4)
