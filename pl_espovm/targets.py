@@ -194,8 +194,9 @@ def subspace(states: Any, wires: int | Sequence[Hashable] | None = None) -> Targ
 
     Args:
         states: targets that span it, which need be neither orthogonal nor independent; or an array
-            with one in each column, as an eigensolver gives them. A square array is read by rows.
-            Or commuting Pauli words as :func:`stabilizer` takes them, for their code space.
+            with one in each column, as an eigensolver gives them. A square array is read by rows,
+            but a Hermitian one, such as a projector, by columns. Or commuting Pauli words as
+            :func:`stabilizer` takes them, for their code space.
         wires: for Pauli words, as in :func:`stabilizer`.
 
     >>> espovm.targets.subspace([espovm.targets.ghz(3), [1, 0, 0, 0, 0, 0, 0, 0]])

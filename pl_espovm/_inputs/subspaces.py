@@ -65,7 +65,8 @@ def read_subspace(states: Any, wires: Any) -> Target:
 def _items(states: Any) -> list[Any]:
     if getattr(states, "ndim", None) == 2:
         # An eigensolver gives states as columns, and there are fewer of them than amplitudes.
-        states = states.T if states.shape[0] > states.shape[1] else states
+        by_columns = states.shape[0] > states.shape[1] or _is_hermitian(states)
+        states = states.T if by_columns else states
         return [states[k] for k in range(min(states.shape[0], MOST_STATES + 1))]
     single = isinstance(states, str | Target) or is_operator(states)
     items = list(states) if isinstance(states, Iterable) and not single else []
@@ -74,6 +75,14 @@ def _items(states: Any) -> list[Any]:
             f"the states are {brief(states)}. Pass a list of targets, or of Pauli words."
         )
     return items
+
+
+def _is_hermitian(states: Any) -> bool:
+    """Say whether it is a projector or the like, whose rows would span the conjugate space."""
+    if not states.shape[0] == states.shape[1] <= MOST_STATES:
+        return False
+    matrix = arrays.to_numpy(states)
+    return np.allclose(matrix, matrix.conj().T, atol=_DEPENDENT * np.abs(matrix).max(initial=0))
 
 
 def _states(item: Any) -> Sequence[Target]:

@@ -41,6 +41,7 @@ CASES = {
     "vectors": ([FIRST, SECOND, FIRST - 1j * SECOND], span(FIRST, SECOND)),
     "columns": (np.array([FIRST, SECOND]).T, span(FIRST, SECOND)),
     "rows": (torch.tensor(np.array([FIRST, SECOND])), span(FIRST, SECOND)),
+    "projector": (span(FIRST, SECOND), span(FIRST, SECOND)),
     "orthogonal stabilizers": ([GHZ, MINUS_GHZ, GHZ], code("ZZI", "IZZ")),
     "sparse": ([GHZ, W, PLUS], span(GHZ.vector(), W.vector(), PLUS.vector())),
     "of all kinds": ([W, FIRST, CHAINS[0]], span(W.vector(), FIRST, CHAINS[0].vector())),
