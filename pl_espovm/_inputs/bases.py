@@ -23,6 +23,8 @@ _UNITARY_TOLERANCE = 1e-3
 """Wide enough for single precision and for entries typed to four places."""
 _PLAINLY = 1e-7
 """The chance that one check takes random bases for something else."""
+_NAMING_SETTINGS = 20
+"""On one wire, so many agree by accident with a chance of 3e-10."""
 _PROBED_BASES = 1 << 20
 _PROBED_FOR_PAIRS = 1 << 27
 _FORMS = (
@@ -43,8 +45,9 @@ def read_outside(bits: Any, bases: Any, wires: Any) -> Record:
     bases, offsets = bases[firsts], np.append(np.cumsum(shots) - shots, shots.sum())
     settings = _settings(bases, offsets[np.append(firsts, count)])
     _check_random(settings, bases, labels)
-    # The bases name the data, so that more shots of the same ones do not pass for new settings.
-    name = hashlib.sha256(bases).hexdigest()[:32]
+    # The first bases name the data, so that neither more shots of the same ones nor a longer
+    # stretch of the same run passes for new settings.
+    name = hashlib.sha256(bases[:_NAMING_SETTINGS]).hexdigest()[:32]
     scheme = OutsideScheme(AllToAll(labels), (Outside(n, 1),))
     return Record(scheme, (Snapshots(settings, outcomes),), (name,))
 

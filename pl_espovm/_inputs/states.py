@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._core.errors import MAX_MATRIX_QUBITS, check_size
+from pl_espovm._core.errors import MAX_MATRIX_QUBITS, brief, check_size, warn
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import is_square
 from pl_espovm._inputs.arrays import as_array, to_numpy
@@ -42,12 +42,35 @@ def read_density(
     kept = [own.index(wire) for wire in wires]
     order = kept + [place for place in range(n) if place not in kept]
     if target is not None:
-        rows = target_on(target, own).vector().reshape([2] * n).transpose(order).reshape(2**k, -1)
-        return rows @ rows.conj().T
-    check_size("the density matrix", n, MAX_MATRIX_QUBITS, "qubits", "Trace out the other wires.")
-    tensor = _checked(to_numpy(state)).reshape([2] * 2 * n)
-    blocks = tensor.transpose(order + [n + place for place in order])
-    return np.einsum("aibi->ab", blocks.reshape(2**k, 2 ** (n - k), 2**k, 2 ** (n - k)))
+        given = target_on(target, own).vector()
+        rows = given.reshape([2] * n).transpose(order).reshape(2**k, -1)
+        matrix = rows @ rows.conj().T
+    else:
+        check_size(
+            "the density matrix", n, MAX_MATRIX_QUBITS, "qubits", "Trace out the other wires."
+        )
+        given = _checked(to_numpy(state))
+        blocks = given.reshape([2] * 2 * n).transpose(order + [n + place for place in order])
+        matrix = np.einsum("aibi->ab", blocks.reshape(2**k, 2 ** (n - k), 2**k, 2 ** (n - k)))
+    if k == n and order != sorted(order):
+        _warn_of_register_order(matrix, given, wires, register)
+    return matrix
+
+
+def _warn_of_register_order(
+    matrix: ComplexArray,
+    given: ComplexArray,
+    wires: Sequence[Hashable],
+    register: Sequence[Hashable],
+) -> None:
+    """Warn if the state would be another in the order of ``wires``, as a smaller one is read."""
+    if not np.allclose(matrix, given if given.ndim == 2 else np.outer(given, given.conj())):
+        warn(
+            "the other state is on all of the shadow's wires, so it is read in their order "
+            f"{brief(list(register))}, not as {brief(list(wires))}. Give it in that order, and "
+            "leave wires= out.",
+            UserWarning,
+        )
 
 
 def _checked(array: Any) -> ComplexArray:

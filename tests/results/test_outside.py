@@ -234,3 +234,13 @@ def test_bases_that_are_plainly_not_random_warn(kind):
     ]:
         with pytest.warns(espovm.UnderSampledWarning, match=message):
             from_bases(np.zeros(wrong.shape[:2]), wrong)
+
+
+def test_the_start_of_some_data_is_not_independent_of_the_whole():
+    bits, bases = data("pauli")
+    whole, start = from_bases(bits, bases), from_bases(bits[:200], bases[:200])
+    with pytest.raises(ValueError, match="share settings"):
+        whole + start
+    with pytest.raises(ValueError, match="not independent"):
+        whole.expval(qml.Z(0)) - start.expval(qml.Z(0))
+    assert (start + from_bases(bits[200:], bases[200:])).num_shots == whole.num_shots

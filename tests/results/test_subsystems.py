@@ -56,6 +56,7 @@ def numbers(estimate):
 @pytest.mark.parametrize("options", ENSEMBLES)
 @pytest.mark.parametrize("noise", [None, NOISE])
 @quiet
+@pytest.mark.filterwarnings("ignore:the other state is on all")
 def test_a_subsystems_matrix_is_the_partial_trace_of_what_expval_sees(options, noise):
     shadow = collect(load_state(STATE), 4, shots=600, shots_per_setting=2, **options)
     whole, matrix = shadow.density_matrix(mitigate=noise).numpy(), reference.random_hermitian(4, 0)
@@ -291,3 +292,11 @@ def test_the_published_entropies_of_ten_ions():
         entropy = shadow.entropy(range(k), base=2)
         assert abs(float(entropy) - value) < error
         assert error / 2 < entropy.stderr < 2 * error
+
+
+def test_a_state_on_all_wires_in_another_order_warns_if_that_matters():
+    shadow = collect(lambda: qml.X(0), 2, block_size=1)
+    for state in (shadow.density_matrix([1, 0]), [0, 1, 0, 0]):
+        with pytest.warns(UserWarning, match=r"in their order \[0, 1\], not as \[1, 0\]"):
+            assert_close(shadow.overlap(state, [1, 0]), 0)
+    assert_close(shadow.overlap(np.diag([0, 0.5, 0.5, 0]), [1, 0]), 0.5)
