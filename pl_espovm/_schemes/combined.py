@@ -50,7 +50,7 @@ class CombinedScore(Score):
     @property
     def step(self) -> float:
         steps = float(self.quantity.sizes @ [part.step for part in self._parts])
-        return min(steps, 2 * self.quantity.largest_step)
+        return max(super().step, min(steps, 2 * self.quantity.largest_step))
 
     @property
     def mean_range(self) -> tuple[float, float] | None:
