@@ -23,6 +23,7 @@ Sites = Mapping[Hashable, int]
 MAX_CIRCUIT_BOND = 256
 """A deep circuit passes this within seconds, and would take hours to reach the limit on a bond."""
 
+_MOST_PASSED = 1 << 21
 _WIDEST_GATE = 3
 
 
@@ -161,8 +162,18 @@ def _fused(gates: Iterator[Any], sites: Sites) -> Iterator[tuple[Array, list[int
     yield from ((matrix, [site]) for site, matrix in waiting.items())
 
 
+def _sites_passed(op: Any, sites: Sites) -> int:
+    """Count the sites that a gate spans. A Fourier transform has a gate on every pair of them."""
+    own = [sites[wire] for wire in op.wires] or [0]
+    span = max(own) - min(own) + 1
+    return span * len(own) ** 2 // 6 if isinstance(op, qml.QFT) else span
+
+
 def circuit_chain(operations: Sequence[Any], sites: Sites) -> Chain:
     """Return the exact state of a circuit that entangles little along the order of its sites."""
+    passed = sum(_sites_passed(op, sites) for op in operations)
+    remedy = "Use a shallower circuit, or pass its state to targets.mps."
+    errors.check_size("the target's circuit", passed, _MOST_PASSED, "steps along its wires", remedy)
     start, gates = start_and_gates(operations, sites)
     builder, most = ChainBuilder(start.tensors), max(MAX_CIRCUIT_BOND, start.bond)
     what = f"the widest bond of the target's circuit on {len(sites)} qubits"
