@@ -21,7 +21,7 @@ from pl_espovm._workflows.monitor import Monitor
 from pl_espovm._workflows.planning import plan
 from pl_espovm._workflows.probing import calibrate, plan_calibration
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Calibration",
