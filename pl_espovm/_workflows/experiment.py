@@ -74,9 +74,10 @@ class Experiment:
 
     @property
     def shots(self) -> list[int]:
-        """The shots of each circuit: equal, but for one if no fitting number divides them all.
+        """The shots of each circuit. The computational basis comes last.
 
-        The circuit of a fixed setting, such as the computational basis, comes last and is repeated.
+        They are equal, but for one if no fitting number divides them all, so a fixed setting is a
+        repeated circuit. With ``shots_per_setting``, and neither on IBM nor on Braket, it is one.
         """
         return [shots for _, shots in self._circuits]
 

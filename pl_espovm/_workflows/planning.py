@@ -14,6 +14,7 @@ from pl_espovm import targets
 from pl_espovm._backends.base import Backend
 from pl_espovm._backends.circuit_sampler import executions_of, with_common_step
 from pl_espovm._backends.dynamic import check_no_postselection, fitted
+from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register
 from pl_espovm._core.errors import brief
@@ -82,7 +83,10 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
             return fitted(runnable(tape), group.wires, device_wires, native=False).tape
 
         tape = deferred(tapes[0])
-        run = tape.shots.total_shots, False, backend.limits
+        # An export may go to any hardware, so its shots are equal unless the user has set them.
+        equal = backend.limits.jobs_are_dear or memory.options.shots_per_setting is None
+        limits = backend.limits if equal else None
+        run = tape.shots.total_shots, False, limits
         lessons = copy.copy(memory.lessons)
         called = lessons.recall(group.for_run(*run, only_estimates=True))
         group = group.for_run(*run, only_estimates=False)
@@ -92,7 +96,7 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
         value = _value(backend, called, tape, lessons) if backend.limits.jobs_are_dear else None
         shifts = _shifts(decorated, tapes[0], args, kwargs) if group.estimators else []
-        gradient = _bill(backend, called, list(map(deferred, shifts))) if shifts else None
+        gradient = _bill(backend, called, list(map(deferred, shifts)), limits) if shifts else None
         placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
         qubits = [placed[wire] for wire in wires] if placed else None
         sending = Sending(value, gradient, qubits, backend.machine)
@@ -108,24 +112,23 @@ def _value(backend: Backend, group: Group, tape: Any, lessons: Lessons) -> Bill:
     pilot = lessons.pilot_shots(group, shots)
     if group.room(pilot, backend.limits) < len(group.scheme.strata):
         pilot = 0
-    bills = [
-        _bill(backend, group, [tape.copy(shots=part)]) for part in (pilot, shots - pilot) if part
-    ]
+    parts = [tape.copy(shots=part) for part in (pilot, shots - pilot) if part]
+    bills = [_bill(backend, group, [part], backend.limits) for part in parts]
     return Bill(*map(sum, zip(*bills, strict=True)))
 
 
-def _bill(backend: Backend, group: Group, tapes: Sequence[Any]) -> Bill:
+def _bill(backend: Backend, group: Group, tapes: Sequence[Any], limits: Limits | None) -> Bill:
     """Count what goes out for tapes that are sent together. Any settings serve for that."""
     alike: dict[int, list[Any]] = {}
     for tape in tapes:
         alike.setdefault(tape.shots.total_shots, []).append(tape)
-    scheme, limits, rng = group.scheme, backend.limits, np.random.default_rng(0)
+    scheme, rng = group.scheme, np.random.default_rng(0)
     orders = [
         Order(scheme, group.sizes(scheme, n, False, limits), own, rng) for n, own in alike.items()
     ]
     wires = Register.of(scheme, tapes[0].op_wires, read_device_wires(backend.device.wires)).wires
     executions = []
-    for order in with_common_step(orders, limits):
+    for order in with_common_step(orders, backend.limits):
         circuits = Plan.draw(scheme, order.sizes, rng).circuits()
         executions += executions_of(circuits, order.preparations, wires)
     return Bill.of(backend, executions)

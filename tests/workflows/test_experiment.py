@@ -151,3 +151,10 @@ def test_a_channel_can_be_saved_but_not_exported(tmp_path):
 def test_what_is_no_single_run_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         planned(**options)
+
+
+@pytest.mark.parametrize("each", [1, 10])
+def test_with_shots_per_setting_a_plan_for_a_simulator_has_one_computational_circuit(each):
+    experiment = planned(shots=200, z_fraction=0.5, shots_per_setting=each)
+    assert experiment.shots == [each] * (100 // each) + [100]
+    assert len(set(planned(shots=4000, z_fraction=0.5, shots_per_setting=None).shots)) == 1
