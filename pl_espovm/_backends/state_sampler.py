@@ -83,8 +83,7 @@ class StateSampler:
         if not stratum.varies:
             settings, size = settings.repeated(_SHOTS_AT_ONCE), 1
         parts, offsets = settings.slices(size), settings.offsets
-        seeds = rng.integers(1 << 63, size=len(parts)).tolist()
-        tasks = [partial(sample, settings[p], s) for p, s in zip(parts, seeds, strict=True)]
+        tasks = [partial(sample, settings[part], int(rng.integers(1 << 63))) for part in parts]
         outcomes = np.empty((settings.num_shots, num_words(settings.num_qubits)), np.int64)
         for drawn, part in zip(self.runner.run(tasks, "sampling"), parts, strict=True):
             outcomes[offsets[part.start] : offsets[part.stop]] = drawn

@@ -29,7 +29,8 @@ def unpack(words: IntArray, num_bits: int) -> ByteArray:
 
 def all_ones(num_bits: int) -> IntArray:
     """Return the bit string with every bit set."""
-    return pack(np.ones(num_bits, np.uint8))
+    data = ((1 << int(num_bits)) - 1).to_bytes(8 * num_words(num_bits), "little")
+    return np.frombuffer(bytearray(data), np.int64)
 
 
 def weight(words: IntArray) -> IntArray:

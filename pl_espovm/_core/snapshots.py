@@ -70,7 +70,11 @@ class Settings:
         cls, num_qubits: int, shots: int, shots_each: int | None = None
     ) -> "Settings":
         """Return the computational basis, repeated so that no copy has over ``shots_each``."""
-        offsets = even_offsets(shots, shots_each or max(shots, 1))
+        return cls.in_z(num_qubits, even_offsets(shots, shots_each or max(shots, 1)))
+
+    @classmethod
+    def in_z(cls, num_qubits: int, offsets: IntArray) -> "Settings":
+        """Return settings that all read every wire in Z."""
         words = np.zeros((len(offsets) - 1, setting_words(num_qubits)), np.int64)
         words[:, : num_words(num_qubits)] = all_ones(num_qubits)
         return cls(num_qubits, words, offsets)
@@ -80,6 +84,8 @@ class Settings:
 
     def __getitem__(self, part: slice) -> "Settings":
         start, stop, _ = part.indices(len(self))
+        if stop - start == len(self):
+            return self
         offsets = self.offsets[start : stop + 1]
         return self.take(slice(start, stop), offsets - offsets[0])
 
@@ -97,6 +103,8 @@ class Settings:
 
     def repeated(self, most_shots: int) -> "Settings":
         """Return the same shots in the same order, with no setting owning over ``most_shots``."""
+        if len(self) == 1 and 0 < self.num_shots <= most_shots:
+            return self
         copies = -(-self.shots // most_shots)
         rows = np.repeat(np.arange(len(self)), copies)
         turns = np.arange(len(rows)) - np.repeat(np.cumsum(copies) - copies, copies)
@@ -132,7 +140,7 @@ class Settings:
     @property
     def shots(self) -> IntArray:
         """The number of shots of each setting."""
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def repeats(self) -> float:
@@ -142,7 +150,7 @@ class Settings:
     @property
     def owners(self) -> IntArray:
         """The index of each shot's setting."""
-        return np.repeat(np.arange(len(self)), self.shots)
+        return np.arange(len(self)).repeat(self.shots)
 
     def per_shot(self) -> IntArray:
         """Return ``words`` with one row for each shot."""
@@ -169,7 +177,7 @@ class Settings:
 
 def even_offsets(shots: int, shots_each: int) -> IntArray:
     """Return the offsets of settings that have ``shots_each`` shots, the last perhaps fewer."""
-    return np.append(np.arange(0, shots, shots_each), shots)
+    return np.minimum(np.arange(0, shots + shots_each, shots_each), shots)
 
 
 @dataclass(frozen=True, eq=False)

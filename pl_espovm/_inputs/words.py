@@ -9,6 +9,8 @@ import numpy as np
 from pl_espovm._inputs.observables import Observable
 from pl_espovm._inputs.sentences import Sentence
 
+_REAL = (int, float)
+
 
 def single_words(items: Sequence[Any], wires: Sequence[Hashable]) -> tuple[list[int], Sentence]:
     """Return which of ``items`` are plainly such words on ``wires``, and those words in order."""
@@ -19,7 +21,7 @@ def single_words(items: Sequence[Any], wires: Sequence[Hashable]) -> tuple[list[
         if sentence is None or len(sentence) != 1 or item.numbered:
             continue
         ((word, value),) = sentence.items()
-        plain = isinstance(value, int | float) and 0 < abs(value) < math.inf
+        plain = isinstance(value, _REAL) and 0 < abs(value) < math.inf
         if plain and word and labels.issuperset(item.wire_of.values()):
             found.append(k)
             words.append({item.wire_of[label]: letter for label, letter in word.items()})

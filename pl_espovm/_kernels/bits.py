@@ -31,6 +31,12 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
+def summing_kernel(function: _Function) -> _Function:
+    """Compile a kernel whose sums may be taken in any order, and so several terms at a time."""
+    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+    return cast(_Function, compile_(function))
+
+
 def inlined(function: _Function) -> _Function:
     """Compile a helper into its callers. It may not allocate, so it counts no references."""
     compile_ = numba.njit(forceinline=True, error_model="numpy", _nrt=False)

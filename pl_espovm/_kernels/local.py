@@ -6,7 +6,7 @@ first wire most significant.
 
 import numpy as np
 
-from pl_espovm._kernels.bits import FloatArray, IntArray, inlined, kernel
+from pl_espovm._kernels.bits import FloatArray, IntArray, inlined, kernel, summing_kernel
 
 
 @kernel
@@ -124,7 +124,7 @@ def word_sums(
     return sums
 
 
-@kernel
+@summing_kernel
 def word_statistics(
     planes: FloatArray, starts: IntArray, rows: IntArray, offsets: IntArray
 ) -> FloatArray:
@@ -140,7 +140,10 @@ def word_statistics(
         _multiply(planes, rows[starts[t] : starts[t + 1]], product)
         for k in range(count if count < shots else 0):
             product[k] = product[offsets[k] : offsets[k + 1]].sum()
-        mean, second, third, fourth = product[:count].sum() / shots, 0.0, 0.0, 0.0
+        total = second = third = fourth = 0.0
+        for k in range(count):
+            total += product[k]
+        mean = total / shots
         for k in range(count):
             error = scales[k] * (product[k] * (1 / shots) - shares[k] * mean)
             square = error * error

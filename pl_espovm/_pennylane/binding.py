@@ -49,7 +49,9 @@ def bind(
             for place, measurement in enumerate(tape.measurements)
         ]
         if rewriter is None:
-            return single.copy(measurements=measurements, trainable_params=single.trainable_params)
+            return qml.tape.QuantumScript(
+                single.operations, measurements, single.shots, single.trainable_params
+            )
         new = single.copy(operations=rewriter(single.operations), measurements=measurements)
         new.trainable_params = qml.math.get_trainable_indices(new.get_parameters(False))
         return new

@@ -68,9 +68,14 @@ class StabilizerTarget(Target):
         masks, values = rows[:, : rows.shape[1] // 2], _signs(rows) * self.trace_mean
         return inverse.table_of_terms(settings, starts, masks, values)
 
-    def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
+    @cached_property
+    def _parity_checks(self) -> IntArray:
+        """The mask and the sign of each generator that has only Z."""
         z_only = self.generators[self._rank :]
-        checks = np.hstack([z_only.z, z_only.powers[:, None] >> 1])
+        return np.hstack([z_only.z, z_only.powers[:, None] >> 1])
+
+    def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
+        checks = self._parity_checks
         starts = np.array([0, len(checks)])
         # Where both lists are too long, the diagonal is under 2⁻¹⁶ and so is any error in it.
         if signs is None or min(self._rank, len(checks)) > _MOST_LISTED_RANK:

@@ -7,7 +7,6 @@ import numpy as np
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
-from pl_espovm._core.packing import all_ones
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
@@ -27,8 +26,7 @@ class Computational(Stratum):
     varies = False
 
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
-        h = np.tile(all_ones(self.num_qubits), (len(offsets) - 1, 1))
-        return Settings.local(h, 0 * h, 0 * h, self.num_qubits, offsets)
+        return Settings.in_z(self.num_qubits, offsets)
 
     def could_draw(self, settings: Settings) -> bool:
         drawn = self.draw(np.random.default_rng(0), settings.offsets)

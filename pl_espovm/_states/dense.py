@@ -1,7 +1,8 @@
 """States that are held as amplitudes."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -133,12 +134,12 @@ class DenseState:
         order = np.argsort(starts, kind="stable") if n > dense.TILE_BITS else slice(None)
         words, starts, uniforms = settings.per_shot()[order], starts[order], rng.random((shots, n))
 
-        def run(kernel: Callable[..., IntArray]) -> Callable[[slice | IntArray], IntArray]:
-            return lambda k: kernel(self._planes, dense.SIGNS, words[k], n, starts[k], uniforms[k])
+        def run(kernel: Any, k: Any) -> IntArray:
+            return kernel(self._planes, dense.SIGNS, words[k], n, starts[k], uniforms[k])
 
         outcomes = np.empty((shots, 1), np.int64)
-        drawn = by_kind_of_setting(words, run(dense.sample), run(dense.sample_restricted))
-        outcomes[order, 0] = drawn
+        kernels = partial(run, dense.sample), partial(run, dense.sample_restricted)
+        outcomes[order, 0] = by_kind_of_setting(words, *kernels)
         return outcomes
 
     @cached_property
