@@ -111,24 +111,36 @@ def noise() -> Rows:
     yield _row("in a loop, with chip noise", h, 10**5, estimates)
 
 
-def coverage() -> Rows:
-    h, repeats = hydrogen_chain(), 200
+def _coverage(h: Hamiltonian, shots: int, repeats: int, **options: Any) -> tuple:
     near = h.hartree_fock + 0.03 * h.ground * np.sign(h.ground @ h.hartree_fock)
     near, other = near / np.linalg.norm(near), random_state(h.n, 0)
-    for shots in (2000, 10**5):
-        loops = {"Hartree-Fock": h.hartree_fock, "near it": near, "random": other}
-        cases = {name: (state, _loop(h, state, shots, repeats)) for name, state in loops.items()}
-        for name, states in [
-            ("ground", [h.ground]),
-            ("jump to ground", [h.hartree_fock, h.ground]),
-            ("jump to random", [h.ground, other]),
-        ]:
-            cases[name] = states[-1], _first_calls(h, states, shots, repeats)
-        found = {name: _intervals(runs, h.energy(state)) for name, (state, runs) in cases.items()}
-        covers = ", ".join(f"{name} {cover:.1%}" for name, (cover, _) in found.items())
-        widths = [width for _, width in found.values()]
-        needed = f"{min(widths):.2f} to {max(widths):.2f}× as wide as needed"
-        yield f"{h.name}, intervals at {shots:,} shots", covers, "", needed
+    loops = {"Hartree-Fock": h.hartree_fock, "near it": near, "random": other}
+    firsts = {
+        "ground": [h.ground],
+        "jump to ground": [h.hartree_fock, h.ground],
+        "jump to random": [h.ground, other],
+    }
+    found = {
+        name: _intervals(_loop(h, state, shots, repeats, **options), h.energy(state))
+        for name, state in loops.items()
+    } | {
+        name: _intervals(_first_calls(h, states, shots, repeats, **options), h.energy(states[-1]))
+        for name, states in firsts.items()
+    }
+    cells = (f"{name} {cover:.1%} ({width:.2f}×)" for name, (cover, width) in found.items())
+    label = f"{h.name}, {repeats} intervals at {shots:,} shots"
+    return label + ", no two-qubit gate" * bool(options), ", ".join(cells), "", ""
+
+
+def coverage() -> Rows:
+    """How often intervals hold the truth, and their width over the width that is needed."""
+    for h, shots in product([hydrogen_chain(), *map(molecule, SMALL)], [2000, 10**5]):
+        yield _coverage(h, shots, 300)
+
+
+def coverage_with_no_gates() -> Rows:
+    for h, shots in product(map(molecule, SMALL[:2]), [2000, 10**5]):
+        yield _coverage(h, shots, 200, **NO_GATES)
 
 
 def _seconds(function: Callable[[], Any]) -> float:
@@ -190,7 +202,7 @@ def speed() -> Rows:
 
 
 PARTS = [first_call, settled, no_gates, few_shots, chains, noise]
-PARTS += [coverage, grouping, memory, speed]
+PARTS += [coverage, coverage_with_no_gates, grouping, memory, speed]
 
 if __name__ == "__main__":
     print_table("make energies", ["case", "pl_espovm", "grouped `qml.expval`", "ratio"], PARTS)

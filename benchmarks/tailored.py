@@ -247,20 +247,25 @@ def monitor(runs: int = 100) -> Rows:
     yield "`lower_bound` at fidelity 0.9988 to LiH's ground state", *cells, ""
 
 
-def fake_ibm() -> Rows:
+def fake_ibm(runs: int = 10) -> Rows:
+    """Each run has a calibration of its own."""
     device, simulator, path = guadalupe()
-    options = {"ensemble": "tailored", "layout": "line"}
-    calibration = espovm.calibrate(device, shots=200_000, seed=1, progress=False, **options)
+    options, found = {"ensemble": "tailored", "layout": "line"}, {name: [] for name in CHAINS}
+    for seed in range(1, runs + 1):
+        noise = espovm.calibrate(device, shots=200_000, seed=seed, progress=False, **options)
+        for name, prepare in CHAINS.items():
+            target = espovm.targets.from_circuit(prepare, 5)
+            measure = partial(espovm.fidelity, target, mitigate=noise)
+            circuit = qnode(prepare, measure, device, 200_000, seed=seed, **options)
+            found[name].append((float(circuit()), float(circuit.estimates.stderr)))
     for name, prepare in CHAINS.items():
-        measure = partial(
-            espovm.fidelity, espovm.targets.from_circuit(prepare, 5), mitigate=calibration
+        truth, (values, bars) = noisy_fidelity(prepare, simulator, path), np.transpose(found[name])
+        near = np.sum(np.abs(values - truth) <= np.maximum(0.01, 2 * bars))
+        figures = (
+            f"mean {values.mean():.4f}, spread {values.std(ddof=1):.4f}, error bar "
+            f"{bars.mean():.4f}; {near} of {runs} within 0.01 or two error bars"
         )
-        circuit = qnode(prepare, measure, device, 200_000, **options)
-        circuit()
-        label = (
-            f"FakeGuadalupeV2, 5-qubit {name}, true {noisy_fidelity(prepare, simulator, path):.3f}"
-        )
-        yield label, str(circuit.estimates), "", ""
+        yield f"FakeGuadalupeV2, 5-qubit {name}, true {truth:.4f}", figures, "", ""
 
 
 if __name__ == "__main__":
