@@ -77,13 +77,41 @@ def ising() -> Rows:
         )
 
 
+def w_state(n: int) -> Any:
+    passed, raised = np.eye(2), np.eye(2, k=1)
+    site = np.stack([passed, raised], axis=1)
+    arrays = [site[0] / n**0.5, *[site] * (n - 2), site[..., 1]]
+    return qtn.MatrixProductState(arrays, shape="lpr")
+
+
 def w() -> Rows:
     for n in (30, 50):
-        passed, raised = np.eye(2), np.eye(2, k=1)
-        site = np.stack([passed, raised], axis=1)
-        arrays = [site[0] / n**0.5, *[site] * (n - 2), site[..., 1]]
-        state = qtn.MatrixProductState(arrays, shape="lpr")
-        yield spread_row(f"W, {n} qubits, chip noise", state, espovm.targets.w(n), 1.0, **NOISY)
+        name = f"W, {n} qubits, chip noise"
+        yield spread_row(name, w_state(n), espovm.targets.w(n), 1.0, **NOISY)
+
+
+def few_settings(n: int = 30, repeats: int = 400) -> Rows:
+    """Settings of 100 shots each, as on hardware."""
+    gapped, critical = ground_state(1.5, n), ground_state(1.0, n)
+    scrambled = qtn.MPS_rand_state(n, 4, dtype=complex, seed=0)
+    for name, target, state in [
+        ("Ising, field 1.5", gapped, gapped),
+        ("the same on the state of field 1.2", gapped, ground_state(1.2, n)),
+        ("the same on the state of field 0.7", gapped, ground_state(0.7, n)),
+        ("Ising, critical", critical, critical),
+        ("W", w_state(n), w_state(n)),
+        ("random, bond 4", scrambled, scrambled),
+    ]:
+        exact, cells = abs(target.overlap(state)) ** 2, []
+        for settings in (30, 200):
+            shots = [100 * settings] * repeats
+            run = circuit(state, espovm.targets.mps(target), shots, shots_per_setting=100)
+            errors = np.abs(np.array(run()) - exact)
+            low, high = np.array([each.interval() for each in run.estimates]).T
+            cells.append(f"{np.mean((low <= exact) & (exact <= high)):.1%} at {settings}")
+        width = np.mean(high - low) / 2 / np.quantile(errors, 0.95)
+        covered = f"{', '.join(cells)}; {width:.1f}× as wide as needed"
+        yield f"{n} sites, {name}", covered, f"exactly {exact:.3f}", ""
 
 
 def by_quimb(state: Any, shots: int) -> None:
@@ -124,4 +152,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", espovm.UnderSampledWarning)
     columns = ["task", "pl_espovm", "baseline", "result"]
-    print_table("python -m benchmarks.tensors", columns, [ising, w, speed, scaling])
+    print_table("python -m benchmarks.tensors", columns, [ising, w, few_settings, speed, scaling])

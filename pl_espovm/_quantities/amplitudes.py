@@ -49,7 +49,9 @@ class Amplitudes(Target):
     def star_table(self, settings: Settings, readout: Misreadings | None, control: bool) -> Table:
         """Prepare to score stars as ±2ⁿ·Re((-i)ˢ·conj(σ(x))·σ(x⊕a)), with ``readout`` undone.
 
-        The settings' frames are left aside. See :mod:`pl_espovm._kernels.stars` for the rest.
+        Own scores average to 1 - ``moments[0]`` over all stars, once those are scaled by their
+        number over 2ⁿ. The settings' frames are left aside. See :mod:`pl_espovm._kernels.stars`
+        for the rest.
         """
 
     @abstractmethod

@@ -16,7 +16,7 @@ from pl_espovm._quantities.amplitudes import Flatness
 from pl_espovm._quantities.flattening import LEAST_PROGRESS, Axes, best_frames
 from pl_espovm._states.chain import PAULIS, Array, Chain, ChainBuilder
 
-_SKETCH_BOND = 8
+SKETCH_BOND = 8
 _SKETCH_CUTOFF = 1e-6
 _SAMPLING_NANOSECONDS = 2e8
 _SAMPLES = 256, 4096
@@ -24,7 +24,7 @@ _LARGEST_ROOT = 1e150
 
 
 def _sketch(chain: Chain) -> Chain:
-    return ChainBuilder.of(chain.tensors, _SKETCH_BOND, _SKETCH_CUTOFF).build()
+    return ChainBuilder.of(chain.tensors, SKETCH_BOND, _SKETCH_CUTOFF).build()
 
 
 def _transfers(tensor: Array) -> FloatArray:
@@ -64,7 +64,7 @@ def flatness(chain: Chain, peak: float) -> Flatness:
     count = int(np.clip(_SAMPLING_NANOSECONDS / chain.sweep_nanoseconds, *_SAMPLES))
     letters = np.full((count, len(chain)), mps.Z, np.uint8)
     values = np.abs(chain.draw(letters, np.random.default_rng(0))[1]) ** 2
-    if chain.bond <= _SKETCH_BOND:
+    if chain.bond <= SKETCH_BOND:
         kappa = _kappa(chain)
     else:
         # Samples miss rare peaks. A sketch shows them, as far as it is like the state.

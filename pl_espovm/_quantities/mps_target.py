@@ -10,7 +10,7 @@ from pl_espovm._core.errors import check_size
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import mps, stars, trellis
-from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities import mps_flattening
 from pl_espovm._quantities.amplitudes import Amplitudes, Flatness
 from pl_espovm._quantities.base import digest
@@ -21,9 +21,12 @@ from pl_espovm._states.chain import Chain
 MOST_TABLED_QUBITS = 12
 """Up to here stars look their scores up in all the amplitudes, which is faster than a sweep."""
 
+_NOTHING = 1e-12
 _MOST_OPEN_CHECKS = 10
 _MOST_HELD_NUMBERS = 1 << 24
 _WEIGHTS_AT_ONCE = 1 << 20
+_STRINGS_PER_SHOT, _FEWEST_STRINGS, _MOST_STRINGS = 8, 64, 1 << 14
+"""A star's own score is a mean over drawn strings. So many add an eighth to its shots' noise."""
 
 
 class MpsTarget(Amplitudes):
@@ -36,6 +39,7 @@ class MpsTarget(Amplitudes):
         """``peak`` is a known bound on 2ⁿ|σₓ|²."""
         super().__init__(len(chain), label or f"mps({len(chain)}, bond={chain.bond})")
         self._chain, self._peak = chain, peak
+        self._strings: dict[int, tuple[ByteArray, ComplexArray]] = {}
         self.needs_stars = len(chain) > MOST_WRITTEN_QUBITS
 
     def __getstate__(self) -> dict[str, Any]:
@@ -73,7 +77,9 @@ class MpsTarget(Amplitudes):
 
     @property
     def has_own_scores(self) -> bool:
-        return False
+        # The paper's ensembles need the exact Σ|σₓ|⁴ for them. Stars do not.
+        small = self._chain.bond <= mps_flattening.SKETCH_BOND
+        return small or self.num_qubits <= MOST_TABLED_QUBITS
 
     def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
         n, bits = self.num_qubits, np.ascontiguousarray(unpack(outcomes, self.num_qubits))
@@ -124,9 +130,10 @@ class MpsTarget(Amplitudes):
 
     def star_nanoseconds(self, repeats: float, mitigated: bool, control: bool) -> float:
         sweep = self._chain.sweep_nanoseconds
+        own = control * _num_strings(repeats) * sweep
         if not mitigated:
-            return 2 * repeats * sweep
-        return 6 * self.num_qubits**2 + 6 * repeats * (1 + self._chain.bond) * sweep
+            return own + 2 * repeats * sweep
+        return own + 6 * self.num_qubits**2 + 6 * repeats * (1 + self._chain.bond) * sweep
 
     def check_misreadings(self, settings: Settings, readout: Misreadings) -> None:
         pivots = self.num_qubits - 1 - stars.read(settings.words, self.num_qubits)[1]
@@ -155,4 +162,28 @@ class MpsTarget(Amplitudes):
                 products = mps.path_sums(*chain.matrices, x, a, *paths, settings.offsets)
             return signs * np.where(y[owners], products.imag, products.real)
 
-        return Table(scores)
+        own = self._own_scores(a, y, _num_strings(settings.repeats)) if control else None
+        return Table(scores, own)
+
+    def _own_scores(self, apart: ByteArray, y: ByteArray, count: int) -> FloatArray:
+        """Estimate the target's mean score in each star, from ``count`` of its strings x.
+
+        That score is the mean of 2ⁿ·Re(w)²/|σₓ|², or Im(w)² for Y. Over all stars the term of any
+        one x averages to 1 - |σₓ|², so the strings' luck leaves the control variate unbiased.
+        """
+        if count not in self._strings:
+            letters = np.full((count, self.num_qubits), mps.Z, np.uint8)
+            self._strings[count] = self._chain.draw(letters, np.random.default_rng(1))
+        strings, values = self._strings[count]
+        phases, means = values.conj() / np.abs(values), np.empty(len(apart))
+        for k, a in enumerate(apart):
+            products = phases * self._chain.amplitudes(strings ^ a)
+            means[k] = np.square(products.imag if y[k] else products.real).mean()
+        rest = 1 - np.mean(np.abs(values) ** 2) * self.trace_mean
+        return means * ((1 - self.moments[0]) / rest if rest > _NOTHING else 0.0)
+
+
+def _num_strings(repeats: float) -> int:
+    """Return a power of 2, so that runs of settings mostly share their strings."""
+    wanted = np.clip(_STRINGS_PER_SHOT * repeats, _FEWEST_STRINGS, _MOST_STRINGS)
+    return 1 << int(np.ceil(np.log2(wanted)))

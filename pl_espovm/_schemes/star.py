@@ -128,7 +128,7 @@ class _StarScore(Score):
         self.probe_settings = int(
             np.clip(_PROBE_NANOSECONDS / nanoseconds, 4, Score.probe_settings)
         )
-        self.own_mean = 1 - target.moments[0] if target.has_own_scores else None
+        self.own_mean = 1 - target.moments[0]
 
     def check(self) -> None:
         if self.channel is not None and self._misread:

@@ -260,3 +260,17 @@ def test_an_exact_network_of_middling_size_is_read_as_a_vector():
     measure = partial(espovm.fidelity, targets.sparse({"1" + "0" * 21: 1}))
     circuit = make(lambda: qml.RY(1.0, 0), measure, 22, {"method": "tn"}, shots=None)
     assert np.isclose(circuit(), np.sin(0.5) ** 2)
+
+
+@pytest.mark.parametrize("noise", [None, CHIP])
+def test_the_control_variate_narrows_a_wide_targets_error_bar_and_keeps_it_honest(noise):
+    options = {"shots": [2000] * 30, "shots_per_setting": 20, "simulate_noise": noise}
+    circuit = make(
+        partial(PREPARE, 1.4),
+        lambda: [espovm.fidelity(TARGET, mitigate=noise, control_variate=c) for c in (None, False)],
+        layout="line",
+        **options,
+    )
+    controlled, plain = zip(*estimate(circuit), strict=True)
+    assert_calibrated(controlled, np.cos(0.1) ** 2)
+    assert sum(each.stderr for each in controlled) < 0.9 * sum(each.stderr for each in plain)

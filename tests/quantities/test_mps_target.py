@@ -11,6 +11,7 @@ from pl_espovm import targets
 from pl_espovm._circuits import layout_on
 from pl_espovm._core.frames import in_frame
 from pl_espovm._core.packing import all_ones, random_strings
+from pl_espovm._kernels import stars as star_kernels
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._schemes.star import Stars
@@ -92,3 +93,22 @@ def test_a_thousand_sites_stay_in_the_range_of_a_float():
     assert np.isclose(flat.flatness.kappa, 3 - 2 / 1000)
     assert np.isclose(flat.flatness.largest, 1000)
     assert np.isfinite([*target.flatness, *flat.flatness]).all()
+
+
+@pytest.mark.parametrize("real", [True, False])
+@pytest.mark.parametrize("n", [1, 2, 3, 7])
+def test_own_scores_have_the_exact_mean_and_are_near_a_vectors(n, real):
+    chain, vector = random_chain(n, 3, n, real)
+    stars = Stars(n, np.tile(np.eye(2, dtype=complex), (n, 1, 1)), real)
+    drawn = stars.draw(np.random.default_rng(0), np.arange(40 * 2**n + 1))
+    a, _, y = star_kernels.read(drawn.words, n)
+    rows = np.unique(2 * a[:, 0] + y, return_index=True)[1]
+    assert len(rows) == (2**n - 1) * (2 - real)
+    for shots in (2, 2000):
+        settings = drawn.take(rows, shots * np.arange(len(rows) + 1))
+        ours, exact = (
+            stars.scale * target.star_table(settings, None, True).own_scores
+            for target in (MpsTarget(chain), DenseTarget(vector.astype(complex)))
+        )
+        assert np.isclose(ours.mean(), 1 - np.sum(np.abs(vector) ** 4), rtol=0, atol=1e-12)
+    assert np.linalg.norm(ours - exact) < 0.05 * np.linalg.norm(exact)
