@@ -37,7 +37,8 @@ def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool) -> Fitted:
     spare = [] if labels is None else [wire for wire in labels if wire not in busy]
     taken = busy.union(spare)
     beyond = (wire for wire in itertools.count() if wire not in taken)
-    operations, required = lowered(tape.operations, wires, itertools.chain(spare, beyond), native)
+    ordered = _with_ordered_conditions(tape.operations)
+    operations, required = lowered(ordered, wires, itertools.chain(spare, beyond), native)
     if labels is not None and (lacking := {w for op in operations for w in op.wires} - taken):
         raise ValueError(
             f"the circuit's mid-circuit measurements must be copied to {len(lacking) + len(spare)} "
@@ -47,6 +48,27 @@ def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool) -> Fitted:
     # Every parameter may move in a gradient's shifts, if any does.
     trainable: list[int] | None = None if tape.trainable_params else []
     return Fitted(qml.tape.QuantumScript(operations, [], tape.shots, trainable), required)
+
+
+def _with_ordered_conditions(operations: Sequence[Any]) -> list[Any]:
+    """List the measurements of each condition in the circuit's order.
+
+    PennyLane sorts them by their random names. Each recording would then give other gates, and a
+    checkpoint would take it for another run.
+    """
+    places = {op.meas_uid: k for k, op in enumerate(operations) if hasattr(op, "meas_uid")}
+
+    def ordered(op: Any) -> Any:
+        given = op.meas_val.measurements
+        order = np.argsort([places.get(measurement.meas_uid, -1) for measurement in given])
+        back = np.argsort(order)
+        value = qml.ops.MeasurementValue(
+            [given[k] for k in order],
+            lambda *bits: op.meas_val.processing_fn(*(bits[k] for k in back)),
+        )
+        return qml.ops.Conditional(value, op.base)
+
+    return [ordered(op) if isinstance(op, qml.ops.Conditional) else op for op in operations]
 
 
 def without_control_flow(tape: Any) -> tuple[Any, list[Any]]:

@@ -279,3 +279,18 @@ def test_a_calibration_is_resumed(tmp_path):
     assert max(first.two_qubit.values()) < 0.01
     espovm.calibrate(device, layout="line", **options)
     assert device.ran == 120
+
+
+@pytest.mark.parametrize("mcm_method", [None, "deferred"])
+def test_a_condition_on_several_outcomes_is_the_same_run_each_time(tmp_path, mcm_method):
+    def prepare():
+        qml.X(0)
+        qml.X(2)
+        a, b, c = (qml.measure(wire) for wire in range(3))
+        qml.cond(c + 2 * a + 4 * b == 3, qml.RY)(np.pi, 3)
+
+    device, options = Fragile(), {"sampler": "circuits", "qnode": {"mcm_method": mcm_method}}
+    for _ in range(8):
+        measure = partial(espovm.fidelity, [0, 1], [3])
+        assert make(prepare, measure, device, shots=20, checkpoint=tmp_path, **options)() == 1
+    assert len(list(tmp_path.iterdir())) == 1
