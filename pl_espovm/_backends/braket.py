@@ -233,9 +233,10 @@ class Braket(Backend):
         work = ProgramSet(circuits, shots_per_executable=shots) if self._sets else circuits[0]
         total, options = shots * len(circuits), self._options
         task = self.machine.run(work, shots=total, **options.polling, **options.run)
-        self.track(batches=1, executions=len(circuits), shots=total, braket_task_id=task.id)
+        tracked = {"batches": 1, "executions": len(circuits), "shots": total}
         job_id = None if self._session is None else task.id
-        return Receipt(job_id, partial(_readings, task, programs))
+        wait = partial(_readings, task, programs)
+        return Receipt(job_id, wait, {**tracked, "braket_task_id": task.id})
 
     def fetch(self, job_id: str, programs: Sequence[Any]) -> Receipt:
         if self._session is None:

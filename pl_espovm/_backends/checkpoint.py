@@ -43,9 +43,10 @@ class Checkpoint:
 
     A run is named by a digest of all that defines it, and by how many such runs came before it. So
     a program that starts again finds its runs in turn, and a repeated call still takes new shots.
+    Unless it ``lasts`` from one call to the next, as a QNode's does, only a folder resumes a run.
     """
 
-    def __init__(self, folder: PathLike | None, seed_name: str) -> None:
+    def __init__(self, folder: PathLike | None, seed_name: str, *, lasts: bool = True) -> None:
         if not isinstance(folder, str | os.PathLike | None):
             raise TypeError(f"checkpoint is {brief(folder)}. Pass the path of a folder.")
         self.folder = None if folder is None else Path(folder).absolute()
@@ -53,6 +54,7 @@ class Checkpoint:
             raise ValueError(f"the checkpoint {brief(str(folder))} is a file. Name a folder.")
         self._seed_name, self._opened = seed_name, Counter[str]()
         self._unfinished: list[_Run] = []
+        self._lasts = lasts
         self.old_runs = OldRuns(self.folder, seed_name)
 
     def open(self, define: Callable[[], Any]) -> Journal:
@@ -108,15 +110,16 @@ class Checkpoint:
 
     def _hand_over(self, runs: list[_Run], error: Any) -> None:
         """Give the error a checkpoint with what has been paid for, and a note on how to use it."""
+        again = " Calling this QNode again runs only the rest." * self._lasts
         try:
-            error.checkpoint = self.folder or _written(runs)
+            complete = self.folder and not any(run.journal.is_behind for run in runs)
+            error.checkpoint = self.folder if complete else _written(runs)
         except (OSError, TypeError, ValueError) as fault:
-            error.add_note(f"Calling this QNode again resumes it. Saving it failed: {fault}")
+            error.add_note(f"Saving what was paid for failed: {fault}.{again}")
         else:
             error.add_note(
-                "What was paid for is kept. Calling the QNode again runs only the rest, as does "
-                f"the same call with checkpoint={str(error.checkpoint)!r}, this error's "
-                ".checkpoint, in any process."
+                "What was paid for is kept. To resume in any process, make the same call with "
+                f"checkpoint={str(error.checkpoint)!r}, this error's .checkpoint.{again}"
             )
 
 

@@ -1,7 +1,7 @@
 """Sending jobs, checking and keeping what comes back, and sending again what failed."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +28,8 @@ class Receipt(NamedTuple):
     job_id: str | None
     wait: Callable[[], Sequence[Reading]]
     """Waits for the job to end, and gives a reading for each of its circuits."""
+    tracked: Mapping[str, Any] | None = None
+    """What ``qml.Tracker`` is to be told, if the job did not pass through the plugin."""
 
 
 class Dispatch:
@@ -93,6 +95,9 @@ class Dispatch:
             receipt = self._backend.submit(self._programs_of(job), job.shots, rng)
             if receipt.job_id is not None:
                 self._journal.write(number, Entry(job, receipt.job_id, self._backend.qubits))
+            if receipt.tracked:
+                # The user's callback may raise, so the job's id is kept first.
+                self._backend.track(**receipt.tracked)
             under_way.append((number, job, receipt))
             if len(under_way) >= at_once:
                 yield self._received(*under_way.popleft())
@@ -119,8 +124,10 @@ class Dispatch:
             read = [result for result in results if not isinstance(result, Failure)]
             if len(read) == len(results) > 1:
                 readings.check_some_shots(sum(map(len, read)), len(read))
-        except readings.BadResultError:
+        except readings.BadResultError as error:
             self._journal.drop(number)
+            if receipt.job_id is not None:
+                error.add_note(f"The job was {receipt.job_id}.")
             raise
         parts, bits, failures = [], [], []
         rng = np.random.default_rng([self._seed, number, 1])

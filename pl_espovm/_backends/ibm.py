@@ -226,9 +226,10 @@ class QiskitRemote(Backend):
         sampler.options.update(**options)
         job = sampler.run([program.circuit() for program in programs], shots=shots)
         count = len(programs)
-        self.track(batches=1, executions=count, shots=count * shots, job_id=job.job_id())
+        tracked = {"batches": 1, "executions": count, "shots": count * shots}
         job_id = None if self._service is None else job.job_id()
-        return Receipt(job_id, partial(_readings, job, programs))
+        wait = partial(_readings, job, programs)
+        return Receipt(job_id, wait, {**tracked, "job_id": job.job_id()})
 
     def fetch(self, job_id: str, programs: Sequence[Program]) -> Receipt:
         if self._service is None:
@@ -264,6 +265,8 @@ def _readings(job: Any, programs: Sequence[Program]) -> list[Reading]:
         return [Failure(f"job {job.job_id()}: {error}", retry=False)] * len(programs)
     except exceptions.RuntimeJobFailureError as error:
         return [Failure(f"job {job.job_id()}: {error}")] * len(programs)
+    if results is None:  # The service sent an empty answer, and may yet have the shots.
+        raise TimeoutError(f"the job {job.job_id()} has no result yet. Call again to fetch it.")
     check_number(results, len(programs))
     readings: list[Reading] = []
     for result, program in zip(results, programs, strict=True):

@@ -64,10 +64,17 @@ class Journal:
         self._plans: list[Any] = []
         self._describe: Callable[[Any], storage.Document] | None = None
         self._entries: dict[int, Entry] = {}
+        self._unwritten: set[int] = set()
+        """The entries that the disk refused, and that are in memory alone."""
 
     @property
     def on_disk(self) -> bool:
         return self._folder is not None
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the folder lacks something that has been paid for."""
+        return bool(self._unwritten)
 
     @property
     def is_new(self) -> bool:
@@ -100,6 +107,8 @@ class Journal:
     def entries(self, circuits: int, width: int) -> dict[int, Entry]:
         """Return the entries of a run with so many circuits of so many bits, as a live view."""
         if self._folder is not None:
+            for number in sorted(self._unwritten):
+                self.write(number, self._entries[number])
             self._entries.clear()
             for path in self._folder.glob("job-*.espovm"):
                 number, entry = storage.read(path, lambda d: self._read_entry(d, circuits, width))
@@ -110,11 +119,14 @@ class Journal:
         """Record a job, in place of what was known of it."""
         self._entries[number] = entry
         if self._folder is not None:
+            self._unwritten.add(number)
             storage.write(_job_path(self._folder, number), self._document(number))
+            self._unwritten.remove(number)
 
     def drop(self, number: int) -> None:
         """Forget a job that gave nothing."""
         self._entries.pop(number, None)
+        self._unwritten.discard(number)
         if self._folder is not None:
             _job_path(self._folder, number).unlink(missing_ok=True)
 

@@ -67,7 +67,7 @@ def calibrate(
     if not isinstance(device, qml.devices.Device):
         raise TypeError(f"device is {brief(device)}. Pass what qml.device gave.")
     backend, rng, known = backend_for(device), generator(seed), read_device_wires(device.wires)
-    runs = Checkpoint(checkpoint, seed_name(seed, rng))
+    runs = Checkpoint(checkpoint, seed_name(seed, rng), lasts=False)
     drawn, register = _draw(_labels(wires, known), known, shots, layout, ensemble, circuits, rng)
     backend.check_shots(drawn.wires)
     each = [circuit.shots for circuit in drawn.circuits()]

@@ -150,6 +150,16 @@ def test_tries_are_bounded_and_the_error_carries_the_rest(tmp_path, retryable, t
     assert (machine.shots_paid, mended.shots_paid) == (2900, 100)
 
 
+def test_a_tracker_that_raises_loses_no_task(tmp_path):
+    machine = Machine(tmp_path)
+    device = on_machine(machine, 2)
+    circuit = certify(device)
+    with qml.Tracker(device, callback=lambda **_: 1 / 0), pytest.raises(ZeroDivisionError):
+        circuit()
+    assert_right(circuit)
+    assert machine.shots_paid == 3000
+
+
 def test_killed_before_the_result_a_restart_submits_nothing(tmp_path):
     script = (
         "import os, sys, pathlib\n"

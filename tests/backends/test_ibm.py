@@ -17,6 +17,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeSherbrooke, Fa
 
 import pl_espovm as espovm
 from pl_espovm._backends import ibm
+from pl_espovm._io import storage
 from tests.backends.stand_ins import Service, preparation_of, qubits_of, quiet_ibm
 from tests.qnodes import assert_close, asymmetric, ghz, make, state_of
 from tests.reference import random_state
@@ -275,6 +276,58 @@ def test_a_job_that_was_sent_is_fetched_and_not_paid_again(service, tmp_path, ch
     assert len(service.sent) == 1
     certify(device, shots=200)()
     assert set(map(qubits_of, service.circuits)) == {frozenset(before)}
+
+
+def over_budget(**_):
+    raise RuntimeError("over budget")
+
+
+def test_a_tracker_that_raises_loses_no_job(service):
+    device = service.device(3)
+    circuit = certify(device)
+    with qml.Tracker(device, callback=over_budget), pytest.raises(RuntimeError, match="budget"):
+        circuit()
+    assert_right(circuit)
+    assert len(service.sent) == 1
+
+
+@pytest.mark.parametrize("same_qnode", [True, False])
+def test_a_full_disk_loses_no_job(service, tmp_path, same_qnode):
+    write = storage.write
+
+    def full(path, document):
+        if service.jobs and tmp_path in path.parents:
+            raise OSError("no space left")
+        write(path, document)
+
+    circuit = certify(service.device(3), checkpoint=tmp_path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(storage, "write", full)
+        with pytest.raises(OSError, match="no space") as caught:
+            circuit()
+    folder = caught.value.checkpoint
+    assert_right(circuit if same_qnode else certify(service.device(3), checkpoint=folder))
+    assert len(service.sent) == 1
+
+
+def test_a_job_whose_result_comes_empty_is_fetched_again(service):
+    circuit, service.on_result = certify(service.device(3)), lambda number, result: None
+    with pytest.raises(TimeoutError, match="no result yet"):
+        circuit()
+    service.on_result = lambda number, result: result
+    assert_right(circuit)
+    assert len(service.sent) == 1
+
+
+def test_the_error_of_a_calibration_says_what_resumes_it(service):
+    device, options = service.device(2), {"shots": 400, "circuits": 20}
+    service.on_result = lambda number, result: 1 / 0
+    with pytest.raises(ZeroDivisionError, match="checkpoint=") as caught:
+        espovm.calibrate(device, **options)
+    assert "QNode" not in caught.value.__notes__[-1]
+    service.on_result = lambda number, result: result
+    espovm.calibrate(device, checkpoint=caught.value.checkpoint, **options)
+    assert len(service.sent) == 1
 
 
 def test_a_lost_job_names_the_file_that_holds_its_id(service, tmp_path):
