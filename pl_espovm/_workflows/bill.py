@@ -52,6 +52,6 @@ class Sending(NamedTuple):
     value: Bill | None = None
     gradient: Bill | None = None
     qubits: Sequence[int] | None = None
-    """The physical qubit of each of the experiment's wires."""
+    """The physical qubit of each of the experiment's wires that the device has."""
     machine: Any = None
     """The device of Braket's SDK, whose gates an export keeps to. It is not saved."""

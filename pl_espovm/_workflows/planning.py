@@ -1,6 +1,7 @@
 """Working out what a QNode would send, without running it."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -17,6 +18,7 @@ from pl_espovm._backends.dynamic import check_no_postselection, fitted
 from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register
+from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._estimation.estimator import Estimator
@@ -57,7 +59,7 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
     if not isinstance(qnode, qml.QNode):
         raise TypeError(f"plan was given {brief(qnode)}. Pass a QNode, and then its arguments.")
     decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
-    memory, backend = decorated.device.memory, decorated.device.backend
+    memory, backend = decorated.device.memory, decorated._backend([])
     device_wires = read_device_wires(decorated.device.wires)
 
     @unrecorded()
@@ -79,10 +81,14 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
             )
         check_no_postselection(tapes[0].operations, "an exported experiment")
 
-        def deferred(tape: Any) -> Any:
-            return fitted(runnable(tape), group.wires, device_wires, native=False).tape
+        # A chip may measure within a circuit. An export defers, perhaps to wires that it lacks.
+        native = backend.limits.jobs_are_dear and backend.measures_mid_circuit
+        labels = _with_spare_wires(device_wires, tapes[0]) if native else device_wires
 
-        tape = deferred(tapes[0])
+        def sent(tape: Any) -> Any:
+            return fitted(runnable(tape), group.wires, device_wires, native).tape
+
+        tape = fitted(runnable(tapes[0]), group.wires, labels, native=False).tape
         # An export may go to any hardware, so its shots are equal unless the user has set them.
         equal = backend.limits.jobs_are_dear or memory.options.shots_per_setting is None
         limits = backend.limits if equal else None
@@ -90,20 +96,32 @@ def plan(qnode: Any) -> Callable[..., Experiment]:
         lessons = copy.copy(memory.lessons)
         called = lessons.recall(group.for_run(*run, only_estimates=True))
         group = group.for_run(*run, only_estimates=False)
-        register = Register.of(group.scheme, tape.op_wires, device_wires)
+        register = Register.of(group.scheme, tape.op_wires, labels)
         sizes = group.allocate(*run)
         drawn = Plan.draw(_with_advice(group), sizes, child(memory.rng))
         wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
-        value = _value(backend, called, tape, lessons) if backend.limits.jobs_are_dear else None
+        dear = backend.limits.jobs_are_dear
+        value = _value(backend, called, sent(tapes[0]), lessons) if dear else None
         shifts = _shifts(decorated, tapes[0], args, kwargs) if group.estimators else []
-        gradient = _bill(backend, called, list(map(deferred, shifts)), limits) if shifts else None
+        for shots in sorted({shift.shots.total_shots for shift in shifts} - {run[0]}):
+            called.allocate(shots, False, limits)
+        gradient = _bill(backend, called, [*map(sent, shifts)], limits, lessons) if shifts else None
         placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
-        qubits = [placed[wire] for wire in wires] if placed else None
+        qubits = [placed[wire] for wire in wires if wire in placed] or None
         sending = Sending(value, gradient, qubits, backend.machine)
         errors = {name: _predicted_error(each, sizes) for name, each in _estimators(group).items()}
         return Experiment(drawn, wires, tape.operations, errors, {}, sending)
 
     return planned
+
+
+def _with_spare_wires(wires: Wires | None, tape: Any) -> Wires:
+    """Return the device's wires, and one more for each mid-circuit measurement."""
+    known, count = wires or (), sum(isinstance(op, qml.ops.MidMeasure) for op in tape.operations)
+    return (
+        *known,
+        *itertools.islice((wire for wire in itertools.count() if wire not in known), count),
+    )
 
 
 def _value(backend: Backend, group: Group, tape: Any, lessons: Lessons) -> Bill:
@@ -113,23 +131,27 @@ def _value(backend: Backend, group: Group, tape: Any, lessons: Lessons) -> Bill:
     if group.room(pilot, backend.limits) < len(group.scheme.strata):
         pilot = 0
     parts = [tape.copy(shots=part) for part in (pilot, shots - pilot) if part]
-    bills = [_bill(backend, group, [part], backend.limits) for part in parts]
+    bills = [_bill(backend, group, [part], backend.limits, lessons) for part in parts]
     return Bill(*map(sum, zip(*bills, strict=True)))
 
 
-def _bill(backend: Backend, group: Group, tapes: Sequence[Any], limits: Limits | None) -> Bill:
+def _bill(
+    backend: Backend, group: Group, tapes: Sequence[Any], limits: Limits | None, lessons: Lessons
+) -> Bill:
     """Count what goes out for tapes that are sent together. Any settings serve for that."""
     alike: dict[int, list[Any]] = {}
     for tape in tapes:
         alike.setdefault(tape.shots.total_shots, []).append(tape)
-    scheme, rng = group.scheme, np.random.default_rng(0)
-    orders = [
-        Order(scheme, group.sizes(scheme, n, False, limits), own, rng) for n, own in alike.items()
-    ]
-    wires = Register.of(scheme, tapes[0].op_wires, read_device_wires(backend.device.wires)).wires
+    orders, rng = [], np.random.default_rng(0)
+    for shots, own in alike.items():
+        sizes = partial(group.sizes, shots=shots, fast_path=False, limits=limits)
+        scheme = lessons.informed(group, len(tapes) > 1, sizes).scheme
+        orders.append(Order(scheme, sizes(scheme), own, rng))
+    device_wires = read_device_wires(backend.device.wires)
+    wires = Register.of(group.scheme, tapes[0].op_wires, device_wires).wires
     executions = []
     for order in with_common_step(orders, backend.limits):
-        circuits = Plan.draw(scheme, order.sizes, rng).circuits()
+        circuits = Plan.draw(order.scheme, order.sizes, rng).circuits()
         executions += executions_of(circuits, order.preparations, wires)
     return Bill.of(backend, executions)
 

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pennylane as qml
 import pytest
+import torch
 from braket.circuits.noise_model import MeasureCriteria, NoiseModel
 from braket.circuits.noises import BitFlip
 from braket.devices import LocalSimulator
@@ -119,6 +120,27 @@ def test_a_limit_is_met_before_the_first_shot(tmp_path, run, message):
     with pytest.raises(ValueError, match=message):
         run(lambda wires: on_machine(machine, wires))
     assert not machine.tasks
+
+
+def test_a_plan_refuses_a_gradient_whose_shifts_fall_below_the_minimum(tmp_path):
+    machine, angle = Machine(tmp_path, shots=(100, 50_000)), torch.tensor(0.9, requires_grad=True)
+    circuit = certify(on_machine(machine, 2), shots_per_setting=200, gradient_shots=2100)
+    for run in (espovm.plan, espovm.gradient):
+        with pytest.raises(ValueError, match="at least 100 shots"):
+            run(circuit)(angle)
+    assert not machine.tasks
+
+
+def test_a_plan_of_a_pauli_sum_counts_with_what_has_been_learnt(tmp_path):
+    machine = Machine(tmp_path)
+    energy = qml.Z(0) @ qml.Z(1) + qml.X(0) @ qml.X(1) + 0.7 * qml.Y(0) @ qml.Y(1) + qml.X(0)
+    options = {"shots": 1000, "shots_per_setting": 300, "ensemble": "tailored"}
+    circuit = make(tilted, lambda: espovm.expval(energy), on_machine(machine, 2), **options)
+    for _ in range(3):
+        experiment, tasks, paid = espovm.plan(circuit)(), len(machine.tasks), len(machine.paid)
+        circuit()
+    sent = len(machine.tasks) - tasks, len(machine.paid) - paid
+    assert (experiment.jobs, experiment.cost(per_circuit=1)) == sent
 
 
 def test_a_failed_executable_alone_is_sent_again(tmp_path):

@@ -13,7 +13,12 @@ from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
 from qiskit_ibm_runtime import Batch, RuntimeJobFailureError, Session
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeSherbrooke, FakeTorino
+from qiskit_ibm_runtime.fake_provider import (
+    FakeGuadalupeV2,
+    FakeManilaV2,
+    FakeSherbrooke,
+    FakeTorino,
+)
 
 import pl_espovm as espovm
 from pl_espovm._backends import ibm
@@ -130,6 +135,25 @@ def test_an_energy_with_its_pilot_is_planned_as_sent_and_resumed(service, tmp_pa
     assert_right(energy(service.device(3), **options), float(energy("default.qubit", None)()))
     assert len(service.sent) == planned == 2
     assert sum(job.shots * len(job.circuits) for job in service.sent) == 20_000
+
+
+@pytest.mark.filterwarnings("error:.*routing")
+@pytest.mark.parametrize("wires", [3, 4])
+def test_a_plan_of_feed_forward_is_that_of_the_chips_own_run(service, wires):
+    def prepare():
+        qml.Hadamard(0)
+        qml.cond(qml.measure(0, reset=True), qml.X)(2)
+
+    def measure():
+        return espovm.fidelity(np.eye(8)[1], range(3))
+
+    device = service.device(wires, quiet_ibm(FakeManilaV2), initial_layout=range(wires))
+    circuit = make(prepare, measure, device, layout="line", shots=2000, shots_per_setting=100)
+    experiment = espovm.plan(circuit)()
+    assert_right(circuit, 0.5)
+    assert (experiment.jobs, experiment.cost(per_circuit=1)) == (1, len(service.circuits))
+    counts = qml.execute(experiment.tapes, qml.device("default.qubit", seed=1), cache=False)
+    assert_close(experiment.from_counts(counts, first_wire="left").fidelity(np.eye(8)[1]), 0.5)
 
 
 def test_a_tailored_state_and_its_calibration_are_two_jobs_on_a_noisy_chip(service):
