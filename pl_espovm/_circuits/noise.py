@@ -124,8 +124,8 @@ class MeasurementNoise:
 
         Args:
             backend: a Qiskit back end.
-            qubits: the physical qubits of the wires 0, 1, 2 and so on, as in ``initial_layout=``,
-                or a dict from wire to qubit.
+            qubits: the physical qubits of the wires 0, 1, 2 and so on. For a device with other
+                labels, or another order of them, pass ``dict(zip(device.wires, initial_layout))``.
 
         >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
         >>> list(espovm.MeasurementNoise.from_backend(FakeManilaV2(), [4, 3, 2]).two_qubit)
@@ -141,7 +141,7 @@ class MeasurementNoise:
             if (error := chip.gates.get((min(a, b), max(a, b)))) is not None
         }
         flips = {wire: min(chip.readout[qubit], 0.5) for qubit, wire in wire_on.items()}
-        return MeasurementNoise(gates, readout=flips)
+        return ReportedNoise(gates, readout=flips)
 
     def __hash__(self) -> int:
         fields = self.two_qubit, self.long_range, self.readout
@@ -149,7 +149,7 @@ class MeasurementNoise:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self.two_qubit, self.long_range, self.readout
-        return MeasurementNoise, tuple(dict(f) if isinstance(f, Mapping) else f for f in fields)
+        return type(self), tuple(dict(f) if isinstance(f, Mapping) else f for f in fields)
 
     def _rates(self, wires: Wires) -> Rates:
         """Return the model on the measured ``wires``."""
@@ -195,6 +195,18 @@ class MeasurementNoise:
                 f"the noise model names the wires {brief(sorted(named, key=str))}, none of "
                 f"which is among the measured wires {brief(list(wires))}. Key its rates by the "
                 "device's wire labels."
+            )
+
+
+class ReportedNoise(MeasurementNoise):
+    """The rates of some of a chip's qubits. Any other wire is unknown, not free of noise."""
+
+    def _check_labels(self, wires: Wires) -> None:
+        known: Any = self.readout
+        if missing := [wire for wire in wires if wire not in known]:
+            raise ValueError(
+                f"the reported rates are for the wires {brief(list(known))}, and lack "
+                f"{brief(missing)}. Give from_backend a dict from each measured wire to its qubit."
             )
 
 

@@ -1,5 +1,6 @@
 """``qiskit.remote`` on fake IBM back ends, with a stand-in for the service that keeps jobs."""
 
+import copy
 import warnings
 from itertools import pairwise, takewhile
 
@@ -450,3 +451,10 @@ def test_reported_rates_undo_the_noise_that_they_describe():
     )()
     assert shadow.fidelity(plus).value < 0.85
     assert_close(shadow.fidelity(plus, mitigate=noise), 1, most=0.02)
+
+
+def test_reported_rates_refuse_a_wire_that_they_do_not_cover():
+    noise = copy.deepcopy(espovm.MeasurementNoise.from_backend(FakeManilaV2(), [2, 3, 4]))
+    shadow = make(lambda: None, espovm.shadow, wires=[1, 2, 3], shots=100)()
+    with pytest.raises(ValueError, match=r"wires \[0, 1, 2\], and lack \[3\]"):
+        shadow.fidelity(np.eye(8)[0], mitigate=noise)
