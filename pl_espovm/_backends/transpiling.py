@@ -37,7 +37,11 @@ _SILENT = (qml.GlobalPhase, qml.Identity, qml.Barrier)
 _STANDARD_GATES = get_standard_gate_name_mapping()
 _INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
 _OTHER_INSTRUCTIONS, _START_INSTRUCTIONS = 5, 50
-"""What IBM counts towards a job's limit for each gate, and for the start of a circuit."""
+"""What IBM's guide "Job limits" counts for each gate, and for the start of a circuit.
+
+It gives 5 for ``cx``, ``cz`` and ``ecr``, which is also taken for the gates that it does not list.
+"""
+_SINGLE_PRECISION = 1e-5
 _OF_THE_CHIP = ("target", "basis_gates", "coupling_map")
 _OURS_TO_SET = (*_OF_THE_CHIP, "initial_layout", "layout_method", "output_name")
 
@@ -356,10 +360,19 @@ def _all_of(tests: Sequence[tuple[Any, int]]) -> Any:
 def _append(circuit: Any, step: _Step | Gate, qubits: Sequence[int], free: Iterator[Any]) -> None:
     if step.name in ("QubitUnitary", "StatePrep"):
         # Qiskit's first qubit is an array's least significant, and PennyLane's its most.
-        circuit.append(QISKIT_OPERATION_MAP[step.name](np.array(*step.parameters)), qubits[::-1])
+        array = _unrounded(np.array(*step.parameters))
+        circuit.append(QISKIT_OPERATION_MAP[step.name](array), qubits[::-1])
     else:
         values = [next(free) if value is None else value for value in step.parameters]
         circuit.append(QISKIT_OPERATION_MAP[step.name](*values), qubits)
+
+
+def _unrounded(array: Any) -> Any:
+    """Return the state or the unitary that ``array`` is up to rounding, which Qiskit refuses."""
+    left, _, right = np.linalg.svd(array.reshape(len(array), -1), full_matrices=False)
+    nearest = (left @ right).reshape(array.shape)
+    # Noise in the last digits of an exact array could cost its synthesis further gates.
+    return nearest if 1e-12 < np.abs(nearest - array).max() < _SINGLE_PRECISION else array
 
 
 def _bound(template: _Piece, angles: Sequence[float]) -> _Piece:

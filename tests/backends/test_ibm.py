@@ -278,6 +278,15 @@ def test_arrays_templates_and_swaps_keep_their_order(service, backend):
     assert_close(circuit.estimates, 1, most=0.04)
 
 
+def test_a_state_and_a_unitary_in_single_precision_run(service):
+    def prepare():
+        qml.StatePrep(np.array([0.7071068, 0, 0, 0.7071068]), [0, 1])
+        qml.QubitUnitary(qml.matrix(qml.Rot(0.3, 1.1, 0.5, 0)).astype(np.complex64), 1)
+
+    exact = (np.cos(0.55) * np.cos(0.4)) ** 2
+    assert_right(certify(service.device(2), prepare, espovm.targets.ghz(2)), exact)
+
+
 def test_a_transform_of_the_device_sees_the_measurement(service):
     device = qml.noise.insert(service.device(["a"]), qml.RX, np.pi / 3, position="end")
     assert_right(certify(device, lambda: None, [1, 0]), 0.75)
