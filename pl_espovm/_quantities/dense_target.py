@@ -52,6 +52,9 @@ class DenseTarget(Amplitudes):
         return dense.to_planes(self._vector[None])
 
     def vector(self) -> ComplexArray:
+        return self._vector.copy()
+
+    def _amplitudes_to_read(self) -> ComplexArray:
         return self._vector
 
     @cached_property

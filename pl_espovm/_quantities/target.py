@@ -65,7 +65,11 @@ class Target(Quantity):
 
     @abstractmethod
     def vector(self) -> ComplexArray:
-        """Return all 2ⁿ amplitudes."""
+        """Return all 2ⁿ amplitudes, in a new array that the caller may change."""
+
+    def _amplitudes_to_read(self) -> ComplexArray:
+        """Return :meth:`vector`, with no copy if the target holds it."""
+        return self.vector()
 
     @abstractmethod
     def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:
@@ -90,7 +94,7 @@ class Target(Quantity):
 
     def _table_by_transform(self, settings: Settings, inverse: Inverse) -> Table:
         """Tabulate the score of every outcome, in O(n·2ⁿ) per setting."""
-        chances = outcome_probabilities(self.vector(), settings)
+        chances = outcome_probabilities(self._amplitudes_to_read(), settings)
         if not inverse.uniform:
             return inverse.table_of_spectra(settings, walsh.transform(chances) * self.trace_mean)
         scores = inverse.overlap_scale * (chances / self.trace_mean - 1)

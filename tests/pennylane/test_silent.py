@@ -230,3 +230,20 @@ def test_threads_that_call_one_qnode_get_their_own_results():
     finally:
         sys.setswitchinterval(interval)
     assert pytest.approx(np.array([np.cos(angles), np.cos(angles), -np.sin(angles)])) == results.T
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: espovm.targets.from_circuit(lambda: qml.RY(1.0, 0), 2),
+        lambda: espovm.targets.sparse({"00": 0.6, "11": 0.8}),
+        lambda: espovm.targets.mps([np.eye(2), np.diag([0.6, 0.8])]),
+        lambda: espovm.targets.ghz(2),
+    ],
+)
+def test_a_target_stays_as_it_is_when_its_vector_is_changed(build):
+    target = build()
+    true = abs(target.vector()[0]) ** 2
+    torch.from_numpy(target.vector()).copy_(torch.eye(4)[0])
+    exact = make(lambda: None, lambda: espovm.fidelity(target), wires=2, shots=None)
+    assert exact() == pytest.approx(true)
