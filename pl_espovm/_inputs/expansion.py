@@ -12,7 +12,7 @@ from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_PAULI_TERMS, check_siz
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs import arrays
-from pl_espovm._inputs.sentences import Sentence
+from pl_espovm._inputs.sentences import Sentence, pauli_words
 from pl_espovm._kernels.bits import IntArray
 
 _FEWER_TERMS = "Write it as a short sum of Pauli words, or as one projector on all measured wires."
@@ -56,7 +56,7 @@ class Expander:
         """Return ``op.pauli_rep`` if it can be trusted: it is cached, and tensors can change."""
         if isinstance(op, qml.pauli.PauliSentence):
             return op
-        words = op.pauli_rep
+        words = pauli_words(op)
         if words is None or not arrays.are_plain_numbers(words.values()):
             return None
         # PennyLane has multiplied the factors of two labels for one wire as if they commuted.
@@ -64,8 +64,8 @@ class Expander:
 
     def summands(self, op: Any, factor: Any = 1.0) -> Iterator[Term]:
         """Open sums and scalar multiples, as far as they are not plain Pauli sums."""
-        if self._words(op) is not None:
-            yield Term(factor, op)
+        if (words := self._words(op)) is not None:
+            yield Term(factor, words)
         elif isinstance(op, qml.ops.LinearCombination):
             for number, term in zip(*op.terms(), strict=True):
                 yield from self.summands(term, arrays.times(factor, arrays.coefficient(number)))
@@ -118,7 +118,7 @@ class Expander:
         return sentence if len(terms) == 1 and self._labels_are_distinct else sentence.merged()
 
     def _product_or_matrix(self, op: Any) -> _Pending:
-        if not isinstance(op, qml.ops.Prod):
+        if not isinstance(op, qml.ops.Prod | qml.ops.ChangeOpBasis):
             return self._matrix(op)
         factors = [self._sum(list(self.summands(factor))) for factor in op.operands]
         count, largest, bits = 1, 1, 0

@@ -15,6 +15,7 @@ from pl_espovm._core.labels import plain_label
 from pl_espovm._core.packing import unpack
 from pl_espovm._inputs.arrays import is_number
 from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.sentences import pauli_words
 from pl_espovm._inputs.wires import Wires, read_register, read_size
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
 from pl_espovm._quantities.target import Target
@@ -113,7 +114,7 @@ def _sign(item: Any, value: Any) -> int:
 
 
 def _string(item: Any, wires: Wires) -> stim.PauliString:
-    text, terms = "", list((getattr(item, "pauli_rep", None) or {}).items())
+    text, terms = "", list((pauli_words(item) or {}).items())
     if not terms:
         text = str(item).strip().replace("\N{MINUS SIGN}", "-")
     elif len(terms) == 1:

@@ -17,6 +17,26 @@ from pl_espovm._kernels.bits import I_POWERS, IntArray
 _BITS_AT_ONCE = 1 << 18
 _LETTER_CODES = {"I": 0, "X": 1, "Z": 2, "Y": 3}
 """The X bit plus twice the Z bit."""
+_LETTERS = frozenset([qml.X, qml.Y, qml.Z, qml.Identity])
+
+
+def pauli_words(op: Any) -> Any:
+    """Return the ``pauli_rep`` of anything, or ``None`` if it has none that is right.
+
+    PennyLane multiplies the factors of a ``ChangeOpBasis`` in reverse, which gives UOU† for U†OU,
+    and every operator that holds one takes that over.
+    """
+    words = getattr(op, "pauli_rep", None)
+    parts = [] if words is None else [op]
+    while parts := [part for part in parts if type(part) not in _LETTERS]:
+        if qml.ops.ChangeOpBasis in set(map(type, parts)):
+            return None
+        parts = list(itertools.chain.from_iterable(map(_parts_of, parts)))
+    return words
+
+
+def _parts_of(op: Any) -> Sequence[Any]:
+    return getattr(op, "operands", None) or ([op.base] if hasattr(op, "base") else ())
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._inputs.observables import Observable
-from pl_espovm._inputs.sentences import Sentence
+from pl_espovm._inputs.sentences import Sentence, pauli_words
 
 _REAL = (int, float)
 
@@ -17,7 +17,7 @@ def single_words(items: Sequence[Any], wires: Sequence[Hashable]) -> tuple[list[
     index, found, words, values = {wire: k for k, wire in enumerate(wires)}, [], [], []
     labels = set(wires)
     for k, item in enumerate(items):
-        sentence = item.operator.pauli_rep if isinstance(item, Observable) else None
+        sentence = pauli_words(item.operator) if isinstance(item, Observable) else None
         if sentence is None or len(sentence) != 1 or item.numbered:
             continue
         ((word, value),) = sentence.items()

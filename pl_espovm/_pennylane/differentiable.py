@@ -16,6 +16,7 @@ import pennylane as qml
 
 from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs.parameters import detached, gate_name, parameters_of, plain, taken_apart
+from pl_espovm._inputs.sentences import pauli_words
 from pl_espovm._pennylane.shift_rules import (
     Rule,
     is_regular,
@@ -305,7 +306,7 @@ def _rotations(op: Any) -> list[Any] | None:
         return [qml.ctrl(part, op.control_wires, op.control_values) for part in parts]
     if not isinstance(op, qml.ops.Exp):
         return None
-    terms = op.base.pauli_rep
+    terms = pauli_words(op.base)
     if terms is not None and all(a.commutes_with(b) for a, b in itertools.combinations(terms, 2)):
         angles = {word: 2j * op.coeff * weight for word, weight in terms.items()}
         if all(map(_is_real, angles.values())):

@@ -11,6 +11,7 @@ import pennylane as qml
 
 from pl_espovm._inputs.observables import Observable
 from pl_espovm._inputs.parameters import is_numpy
+from pl_espovm._inputs.sentences import pauli_words
 from pl_espovm._pennylane.grouping import Group
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
 from pl_espovm._quantities.dense_target import DenseTarget
@@ -62,8 +63,8 @@ def _terms(observable: Observable) -> tuple[Any, ...] | None:
     operator = observable.operator
     if not isinstance(operator, qml.operation.Operator) or len(observable.wires) > _MOST_WIRES:
         return None
-    numbers = operator.data
-    if operator.pauli_rep is None or not all(is_numpy(x) and not np.ndim(x) for x in numbers):
+    numbers, words = operator.data, pauli_words(operator)
+    if words is None or not all(is_numpy(x) and not np.ndim(x) for x in numbers):
         return None
-    terms = [(word, complex(weight)) for word, weight in operator.pauli_rep.items()]
+    terms = [(word, complex(weight)) for word, weight in words.items()]
     return type(operator), terms, list(map(complex, numbers)), dict(observable.wire_of)
