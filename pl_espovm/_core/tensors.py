@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.autograd.function import once_differentiable
 
 from pl_espovm._core import tracers
 
@@ -76,16 +75,32 @@ def jacobian(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> NDArray[np.
     return rows
 
 
+class _Frozen(torch.autograd.Function):
+    """Slopes that depend on their source in a way that is not known.
+
+    Torch's ``once_differentiable`` will not do: ``hessian`` and ``jvp`` pass it by, and give 0.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, source: Tensor, slopes: Tensor) -> Tensor:
+        return slopes.clone()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> None:
+        tracers.no_second_derivative()
+
+
 class _FirstOrder(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, source: Tensor, slopes: NDArray[Any]) -> Tensor:
         ctx.slopes = torch.from_numpy(slopes if source.is_complex() else slopes.real).to(source)
+        ctx.source = source
         return torch.zeros((), dtype=torch.float64)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
-        return cotangent * ctx.slopes, None
+        slopes = _Frozen.apply(ctx.source, ctx.slopes)  # type: ignore[no-untyped-call]
+        return cotangent * slopes, None
 
 
 def with_gradient(value: float, cotangents: Sequence[Cotangent]) -> Any:

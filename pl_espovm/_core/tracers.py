@@ -71,7 +71,7 @@ def first_order(source: Any, slopes: NDArray[Any]) -> Any:
         return _zero(source, np.conj(slopes) if anp.iscomplexobj(source) else np.real(slopes))
     jax = sys.modules["jax"]
     zero, frozen = (jax.custom_jvp(lambda _: jax.numpy.zeros(())) for _ in range(2))
-    frozen.defjvp(_no_second_derivative)
+    frozen.defjvp(no_second_derivative)
 
     @zero.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -81,10 +81,11 @@ def first_order(source: Any, slopes: NDArray[Any]) -> Any:
     return zero(source)
 
 
-def _no_second_derivative(*_: Any) -> NoReturn:
+def no_second_derivative(*_: Any) -> NoReturn:
+    """Refuse a derivative of a gradient whose slopes are constants, as it would come out as 0."""
     raise ValueError(
-        "a target or an observable has only first derivatives. Take the others by the gates' "
-        "parameters alone."
+        "this result has only first derivatives. For second ones by the gates' parameters, give "
+        "the QNode max_diff=2, and detach its targets and observables."
     )
 
 
@@ -101,7 +102,7 @@ def _zero(source: NDArray[Any], slopes: NDArray[Any]) -> np.float64:
 
 
 def _zero_rule(_: Any, source: Any, slopes: NDArray[Any]) -> Any:
-    return _no_second_derivative if isinstance(source, Box) else lambda g: g * slopes
+    return no_second_derivative if isinstance(source, Box) else lambda g: g * slopes
 
 
 defvjp(_scattered, lambda _, values, indices, size: lambda g: g[indices])

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
-from pl_espovm._core.tensors import Tensor, is_trainable, with_gradient
+from pl_espovm._core.tensors import Cotangent, Tensor, is_trainable, with_gradient
 from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs.parameters import parameters_of
 from pl_espovm._pennylane.binding import bind, evaluations_of
@@ -57,7 +58,9 @@ class Call:
             rebuild = partial(_rebuild, tape, answers, stack(results))
             if answers and is_differentiated(tape):
                 _note_lost_gradient(tape, answers)
-            result = rebuild(partial(_completed, self._like))
+            once = self._rewriter is not None and self._max_diff == 1
+            gates = [p for each in tapes for p in each.get_parameters()] if once else []
+            result = rebuild(partial(_completed, self._like, _total(gates)))
             self._finished.append((result, rebuild(_estimates_of)))
             return result
 
@@ -126,10 +129,24 @@ def _estimates_of(value: Any, answers: list[Any], broadcast: bool) -> Any:
     return kept if broadcast else kept[0]
 
 
-def _completed(interface: str, value: Any, answers: list[Any], broadcast: bool) -> Any:
-    """Put a shadow in its place, and add the gradient of a target or an observable."""
+def _total(values: Sequence[Any]) -> Any:
+    """Return one real number that depends on all trained ``values``, or ``None`` if none is."""
+    trained = [qml.math.sum(v) if v.ndim else v for v in values if is_trainable(v)]
+    return qml.math.real(sum(trained)) if trained else None
+
+
+def _completed(interface: str, gates: Any, value: Any, answers: list[Any], broadcast: bool) -> Any:
+    """Put a shadow in its place, and add the gradient of a target or an observable.
+
+    Past ``max_diff``, PennyLane takes the slopes by the gates for constants. So the value gains a 0
+    that refuses a second derivative by anything that ``gates`` or its question depends on.
+    """
     if isinstance(answers[0], Shadow):
         return answers if broadcast else answers[0]
+    if isinstance(answers[0], Estimate) and gates is not None:
+        source = _total([gates, *(each.source for each in answers[0]._cotangents)])
+        zero = with_gradient(0, [Cotangent(source, np.zeros(()))])
+        value = value + (zero.to(value) if isinstance(zero, Tensor) else zero)
     if isinstance(answers[0], Estimate) and answers[0]._cotangents:
         zeros = [with_gradient(0, answer._cotangents) for answer in answers]
         change = qml.math.stack(zeros) if broadcast else zeros[0]

@@ -329,3 +329,58 @@ def test_bad_numbers_are_refused_when_they_arrive():
     assert circuit.estimates is None
     assert np.isfinite(circuit(ANGLES))
     assert np.isfinite(jax.jit(circuit)(jnp.array(ANGLES)))
+
+
+def angles():
+    return torch.tensor(ANGLES, requires_grad=True)
+
+
+def test_torch_refuses_a_second_derivative_of_a_question(shadow):
+    circuit = decorated(lambda x: espovm.fidelity(ket(x)))
+    estimate = shadow.fidelity(TARGET)
+    for function in (
+        circuit,
+        lambda x: shadow.fidelity(ket(x)).value,
+        lambda x: shadow.expval(qml.s_prod(x[0] ** 2, qml.Z(0))).value,
+        lambda x: ((estimate * x[0]) ** 2).value,
+    ):
+        with pytest.raises(ValueError, match="only first derivatives"):
+            torch.autograd.functional.hessian(function, angles())
+
+
+def test_a_directional_derivative_of_torch_follows_a_question():
+    def circuit(x):
+        return espovm.fidelity(torch.stack([torch.cos(x), torch.sin(x)]), wires=[0])
+
+    x, direction = torch.tensor([0.3, 1.0], dtype=torch.float64)
+    _, slope = torch.autograd.functional.jvp(decorated(circuit), x, direction)
+    assert slope.item() == pytest.approx(-np.sin(0.6))
+
+
+@pytest.mark.parametrize(
+    "hessian",
+    [
+        lambda f: torch.autograd.functional.hessian(f, angles()),
+        lambda f: qml.jacobian(qml.grad(f))(qml.numpy.array(ANGLES)),
+        lambda f: jax.hessian(f)(jnp.array(ANGLES)),
+    ],
+    ids=["torch", "autograd", "jax"],
+)
+def test_a_second_derivative_past_max_diff_is_refused(hessian):
+    circuit = decorated(fidelity)
+    with pytest.raises(ValueError, match="max_diff=2"):
+        hessian(lambda x: circuit(x) ** 2)
+
+
+@pytest.mark.parametrize("in_target", [False, True])
+def test_a_penalty_on_a_gradient_needs_max_diff(in_target):
+    def circuit(x, weight):
+        qml.RY(x + (0 if in_target else weight), 0)
+        target = torch.stack([torch.cos(weight), torch.sin(weight)]) if in_target else [1, 0]
+        return espovm.fidelity(target, wires=[0])
+
+    x, weight = (torch.tensor(value, requires_grad=True) for value in (0.3, 0.4))
+    value = decorated(circuit)(x, weight)
+    (slope,) = torch.autograd.grad(value, x, create_graph=True)
+    with pytest.raises(ValueError, match="max_diff=2"):
+        torch.autograd.grad(value + slope**2, weight)
