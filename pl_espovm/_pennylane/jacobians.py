@@ -28,6 +28,14 @@ class Jacobians(NamedTuple):
     slopes: Callable[[Sequence[Sequence[Cotangent]]], FloatArray]
     """Gives a row for each set of cotangents of the tapes' targets and observables."""
 
+    def move_a_question(self) -> bool:
+        """Say whether a target or an observable changes with the trained numbers."""
+        sources = _trained_sources([tape for tape, _ in self.tapes])
+        # With random slopes, no two changes cancel.
+        draw = np.random.default_rng(0).normal
+        cotangents = [Cotangent(each, draw(size=(*each.shape, 2)) @ [1, 1j]) for each in sources]
+        return bool(cotangents) and bool(self.slopes([cotangents]).any())
+
 
 class Arguments:
     """One call's arguments. Those that require grad are ``trained``, in lists and dicts too."""
@@ -92,13 +100,7 @@ class Arguments:
         def joined(values: Sequence[Any]) -> Any:
             made = prepare(*self.replaced(values))
             tapes.extend(map(_outliving_trace, made))
-            quantities = {
-                quantity
-                for evaluation in evaluations_of(made)
-                for group in evaluation.groups
-                for quantity in group.quantities.values()
-            }
-            sources.extend(filter(tracers.is_tracer, (s for q in quantities for s in _sources(q))))
+            sources.extend(filter(tracers.is_tracer, _trained_sources(made)))
             parts = [part(each) for each in sources for part in (qml.math.real, qml.math.imag)]
             parts = [qml.math.reshape(each, (-1,)) for each in [*_parameters(made), *parts]]
             return qml.math.concatenate([np.zeros(1), *parts])
@@ -126,6 +128,17 @@ def _parameters(tapes: Sequence[Any]) -> list[Any]:
 def _by_tape(tapes: Sequence[Any], rows: FloatArray) -> list[tuple[Any, FloatArray]]:
     ends = np.cumsum([len(tape.trainable_params) for tape in tapes])
     return list(zip(tapes, np.split(rows, ends[:-1]), strict=True))
+
+
+def _trained_sources(tapes: Sequence[Any]) -> list[Any]:
+    """Return the arrays through which the tapes' targets and observables get a gradient."""
+    quantities = {
+        quantity
+        for evaluation in evaluations_of(tapes)
+        for group in evaluation.groups
+        for quantity in group.quantities.values()
+    }
+    return [source for each in quantities for source in _sources(each) if source is not None]
 
 
 def _sources(quantity: Quantity) -> list[Any]:

@@ -13,10 +13,10 @@ from pl_espovm._backends.base import Backend
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise
-from pl_espovm._core.errors import brief, checked_integer
+from pl_espovm._core.errors import brief, checked_integer, warn
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import is_trainable
-from pl_espovm._core.tracers import is_symbolic
+from pl_espovm._core.tracers import is_staging, is_symbolic
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import is_numpy
 from pl_espovm._inputs.recording import OwnQueue, unrecorded
@@ -313,6 +313,7 @@ class ShadowQNode(qml.QNode):
         order = derivative_order(final[-1], tape) if final else 0
         if order:
             rewriter = Rewriter(_may_be_trained, order)
+            self._warn_of_moving_questions(final[-1], args, kwargs)
         budget = self.budget(args, kwargs, order + max_diff) if rewriter and tape.shots else None
         call = Call(device, rewriter, interface, max_diff)
         options = self.execute_kwargs | (
@@ -337,6 +338,28 @@ class ShadowQNode(qml.QNode):
             bound, finish = call.bind(tape)
             results = [finish(device.run(bound, {name: options[name] for name in _MCM_OPTIONS}))]
         return results, call.estimates_behind(results[0])
+
+    def _warn_of_moving_questions(self, transform: Any, args: Any, kwargs: Any) -> None:
+        """Warn if a gradient transform, which shifts only gates, misses part of the gradient."""
+        chosen = list(range(len(args)))
+        if qml.math.get_interface(*args) == "jax":
+            argnums = transform.kwargs.get("argnums")
+            chosen = np.ravel(0 if argnums is None else argnums).tolist()
+        arguments = Arguments([args[k] for k in chosen], {})
+        if not arguments.trained or is_staging() or any(map(is_symbolic, args)):
+            return
+
+        def tapes(values: Any, _: Any) -> list[Any]:
+            new = dict(zip(chosen, values, strict=True))
+            return self.prepare([new.get(k, arg) for k, arg in enumerate(args)], kwargs).tapes
+
+        if arguments.jacobians(tapes).move_a_question():
+            warn(
+                f"{transform.tape_transform.__name__} differentiates only the gates, but a target "
+                "or an observable depends on a trained argument too. Use espovm.gradient, qml.grad "
+                "or backward for the whole gradient.",
+                UserWarning,
+            )
 
     def budget(self, args: Any, kwargs: Any, order: int = 1) -> Budget | None:
         """Return what keeps the gradient of a call within ``gradient_shots``, if that is set."""

@@ -384,3 +384,31 @@ def test_a_penalty_on_a_gradient_needs_max_diff(in_target):
     (slope,) = torch.autograd.grad(value, x, create_graph=True)
     with pytest.raises(ValueError, match="max_diff=2"):
         torch.autograd.grad(value + slope**2, weight)
+
+
+ARRAYS = {
+    "torch": lambda values: torch.tensor(values, requires_grad=True),
+    "autograd": qml.numpy.array,
+    "jax": jnp.array,
+}
+
+
+@pytest.mark.parametrize("interface", ARRAYS)
+@pytest.mark.parametrize(
+    "question",
+    [lambda x: espovm.fidelity(ket(x)), lambda x: espovm.expval(qml.s_prod(x[0], qml.Z(0)))],
+    ids=["target", "observable"],
+)
+def test_a_gradient_transform_warns_of_a_question_that_moves(interface, question):
+    circuit = decorated(lambda x: (ansatz(x), question(x))[1])
+    with pytest.warns(UserWarning, match="differentiates only the gates"):
+        qml.gradients.param_shift(circuit)(ARRAYS[interface](ANGLES))
+
+
+@pytest.mark.filterwarnings("error:.*differentiates only the gates")
+@pytest.mark.parametrize("interface", ARRAYS)
+def test_a_gradient_transform_serves_a_question_that_stays(interface):
+    target = ARRAYS[interface](TARGET)
+    circuit = decorated(lambda x: (ansatz(x), espovm.fidelity(target))[1])
+    found = qml.gradients.param_shift(circuit)(ARRAYS[interface](ANGLES))
+    np.testing.assert_allclose(qml.math.detach(found), derivative(true_fidelity, ANGLES), **EXACT)
