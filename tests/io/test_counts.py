@@ -306,3 +306,52 @@ class TestWholeResults:
         result[1].entries[0] = ProgramSetExecutableFailure(inputsIndex=0, failureMetadata=cause)
         with pytest.warns(UserWarning, match="1 of the circuits failed.*: 1"):
             assert experiment.from_counts(result, "left").num_shots == 50 * (len(circuits) - 1)
+
+
+@pytest.fixture(scope="module")
+def run():
+    """An experiment, counts that differ between its circuits, and the bits that they stand for."""
+    experiment = espovm.plan(
+        make(asymmetric, espovm.shadow, wires=4, shots=48, shots_per_setting=12)
+    )()
+    counts = [dict(random_counts(4, seed)) for seed in range(len(experiment.shots))]
+    return experiment, counts, experiment.from_counts(counts, first_wire="left").bits
+
+
+def test_a_column_of_totals_is_not_taken_for_the_counts(run):
+    experiment, counts, bits = run
+    cells = [(k, key, n, 12) for k, table in enumerate(counts) for key, n in table.items()]
+    table = pd.DataFrame(cells, columns=["circuit", "outcome", "n", "shots"])
+    for form in (table, table.to_dict("records")):
+        with pytest.raises(ValueError, match="may be its total"):
+            experiment.from_counts(form, first_wire="left")
+    for names in ({"n": "count"}, {"n": "shots", "shots": "total"}):
+        shadow = experiment.from_counts(table.rename(columns=names), first_wire="left")
+        assert (shadow.bits == bits).all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_entries_that_are_numbered_out_of_order(run):
+    experiment, counts, bits = run
+    backwards = dict(reversed(list(enumerate(counts))))
+    for form in (
+        pd.Series(backwards).rename_axis("circuit"),
+        pd.Series(counts),
+        [{"index": k, "counts": table} for k, table in enumerate(counts)],
+        [{"circuit": k, "state": "DONE", "counts": table} for k, table in backwards.items()],
+    ):
+        assert (experiment.from_counts(form, first_wire="left").bits == bits).all()
+    for form in (
+        pd.Series(backwards),
+        [{"index": k, "counts": table} for k, table in backwards.items()],
+        [{"name": f"circuit_{k + 1}", "counts": table} for k, table in backwards.items()],
+    ):
+        with pytest.warns(UserWarning, match="name it circuit"):
+            experiment.from_counts(form, first_wire="left")
+
+
+def test_records_whose_bit_strings_became_integers(run):
+    experiment, counts, _ = run
+    records = [{"circuit": k, "outcome": 11, "count": 12} for k in range(len(counts))]
+    with pytest.raises(ValueError, match="may lack leading zeros"):
+        experiment.from_counts(records, first_wire="left")

@@ -13,7 +13,14 @@ from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_choice, chec
 from pl_espovm._io.counts.entries import read_entries, unwrapped
 from pl_espovm._io.counts.files import read_file
 from pl_espovm._io.counts.outcomes import OutcomeReader
-from pl_espovm._io.counts.tables import are_numbered, from_csv, from_records, in_order
+from pl_espovm._io.counts.tables import (
+    are_numbered,
+    from_csv,
+    from_records,
+    from_series,
+    in_order,
+    warn_of_other_numbers,
+)
 from pl_espovm._io.counts.tallies import read_tallies
 from pl_espovm._io.counts.vendors import unpack_results
 from pl_espovm._kernels.bits import ByteArray
@@ -44,6 +51,8 @@ def _one_for_each_circuit(counts: Any, circuits: int, first_wire: str) -> list[A
         counts = read_file(counts, circuits)
     elif hasattr(counts, "columns") and hasattr(counts, "to_csv"):
         counts = from_csv(counts.to_csv(), "the table", circuits)
+    elif hasattr(counts, "index") and hasattr(counts, "to_csv"):
+        counts = from_series(counts, circuits)
     counts = unwrapped(counts)
     if isinstance(counts, Mapping):
         if all(is_real(value) or isinstance(value, str) for value in counts.values()):
@@ -52,6 +61,9 @@ def _one_for_each_circuit(counts: Any, circuits: int, first_wire: str) -> list[A
             counts = in_order(counts.items(), circuits)
     elif isinstance(counts, list) and are_numbered(counts):
         counts = from_records(counts, circuits)
+    elif isinstance(counts, list) and counts and all(unwrapped(c) is not c for c in counts):
+        for key in counts[0]:
+            warn_of_other_numbers(f"the key {brief(key)}", [each.get(key) for each in counts])
     entries = unpack_results(counts, first_wire)
     if not isinstance(entries, Iterable):
         raise TypeError(

@@ -5,9 +5,10 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
+from numbers import Integral
 from typing import Any, NamedTuple
 
-from pl_espovm._core.errors import brief, listed
+from pl_espovm._core.errors import brief, is_integer, listed, warn
 from pl_espovm._io.counts.outcomes import check_last_digits
 from pl_espovm._io.counts.tallies import read_number
 
@@ -41,12 +42,13 @@ class _Row(NamedTuple):
 def from_csv(text: str, name: str, circuits: int) -> list[dict[Any, Any]]:
     """Return each circuit's counts, still as text, from the rows of a CSV file."""
     try:
-        rows = list(_csv_rows(text, name))
+        shape = _shape(text, name)
+        rows = list(_csv_rows(text, name, shape))
     except csv.Error as error:
         raise ValueError(f"{name} is not a CSV file of counts ({error}). {_REMEDY}") from error
     # A format such as 0000 restores a number's leading zeros, but not its last digits.
     check_last_digits({row.outcome for row in rows if row.outcome.isdecimal()}, _TELLING_ZEROS)
-    return _gather(rows, circuits)
+    return _checked_for_totals(_gather(rows, circuits), shape.header)
 
 
 def are_numbered(records: Sequence[Any]) -> bool:
@@ -62,13 +64,55 @@ def from_records(records: Sequence[Mapping[Any, Any]], circuits: int) -> list[An
     rows, whole = [], []
     for index, record in enumerate(records):
         keys, values = list(record), list(record.values())
-        if columns := _columns(keys):
+        if (columns := _columns(keys)) and not isinstance(values[columns.shots], Mapping):
             rows.append(_Row(f"record {index}", *(values[k] for k in columns)))
         else:
             whole.append((values[_column(keys, 0) or 0], record))
     if rows and whole:
         raise ValueError(f"the record {brief(whole[0][1])} lacks an outcome or a count. Add it.")
-    return _gather(rows, circuits) if rows else in_order(whole, circuits)
+    if not rows:
+        return in_order(whole, circuits)
+    outcomes = [row.outcome for row in rows]
+    if all(is_integer(o) and not str(o).strip("01") for o in outcomes) and max(outcomes) > 1:
+        # A table's reader makes such integers of bit strings, so they are as doubtful as text.
+        rows = [row._replace(outcome=str(row.outcome)) for row in rows]
+    return _checked_for_totals(_gather(rows, circuits), list(records[0]))
+
+
+def _checked_for_totals(
+    tables: list[dict[Any, Any]], headings: Sequence[Any]
+) -> list[dict[Any, Any]]:
+    """Refuse a column of shots that may hold each circuit's total, beside one that is not known."""
+    place = _column(headings, 2)
+    if place is None or _word(headings[place]) != "shots" or sum(map(bool, headings)) <= 3:
+        return tables
+    values = [set(map(str, table.values())) for table in tables if len(table) > 1]
+    if all(len(each) == 1 for each in values) and set().union(*values) - {"0", "1"}:
+        raise ValueError(
+            f"in the column {brief(headings[place])}, all outcomes of a circuit have one number, "
+            "which may be its total. Give the column with each outcome's number the heading count."
+        )
+    return tables
+
+
+def from_series(series: Any, circuits: int) -> list[Any]:
+    """Return the entries of a pandas Series, by its index if that is named for the circuits."""
+    if _column([series.index.name], 0) is not None:
+        return in_order(series.items(), circuits)
+    warn_of_other_numbers("the index", list(series.index))
+    return list(series)
+
+
+def warn_of_other_numbers(what: str, labels: Sequence[Any]) -> None:
+    """Warn if entries that are read in their order have labels that number them in another."""
+    numbers = [_circuit_number(label) for label in labels if isinstance(label, str | Integral)]
+    runs = [list(range(first, first + len(labels))) for first in (0, 1)]
+    if numbers not in runs and any(set(numbers) == set(run) for run in runs):
+        warn(
+            f"the counts are read in the order in which they come, but {what} numbers them as "
+            f"{listed(numbers)}. If those are their circuits, name it circuit.",
+            UserWarning,
+        )
 
 
 def in_order(labelled: Iterable[tuple[Any, Any]], circuits: int) -> list[Any]:
@@ -123,9 +167,13 @@ def _gather(rows: Iterable[_Row], circuits: int) -> list[dict[Any, Any]]:
     return in_order(tables.items(), circuits)
 
 
+def _word(heading: Any) -> str:
+    return re.sub(r"\(.*\)|[\W_]", "", str(heading)).lower()
+
+
 def _column(headings: Sequence[Any], role: int) -> int | None:
     """Return the place of the one heading for a column, if there is just one."""
-    words = [re.sub(r"\(.*\)|[\W_]", "", str(heading)).lower() for heading in headings]
+    words = list(map(_word, headings))
     own = ("circuit", "outcome", "count")[role]
     places = [k for k, word in enumerate(words) if word in (own, f"{own}s")]
     places = places or [k for k, word in enumerate(words) if _HEADINGS[role].fullmatch(word)]
@@ -167,8 +215,7 @@ def _shape(text: str, name: str) -> _Shape:
     raise ValueError(f"{name} begins with {start}, and has no table of counts. {_REMEDY}")
 
 
-def _csv_rows(text: str, name: str) -> Iterator[_Row]:
-    shape = _shape(text, name)
+def _csv_rows(text: str, name: str, shape: _Shape) -> Iterator[_Row]:
     for line, cells in _lines(text, shape.delimiter):
         if line <= shape.header_line or cells == shape.header or _is_remark(cells, shape.columns):
             continue
