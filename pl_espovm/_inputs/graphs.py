@@ -49,7 +49,7 @@ def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> Graph:
     elif isinstance(graph, Mapping) and _lists_neighbours(graph):
         nodes, pairs = graph, [(node, other) for node in graph for other in graph[node]]
     elif _is_adjacency_matrix(graph):
-        nodes, pairs = range(graph.shape[0]), _edges_of_matrix(graph)
+        nodes, pairs = _nodes_and_edges(graph)
     elif hasattr(graph, "columns"):  # A data frame would iterate over the names of its columns.
         pairs = graph.to_numpy()
     elif isinstance(graph, Iterable):
@@ -99,6 +99,17 @@ def _is_adjacency_matrix(graph: Any) -> bool:
     shape = tuple(getattr(graph, "shape", ()))
     # Two rows of two are two edges. The matrix of two joined nodes says the same when read so.
     return len(shape) == 2 and shape[0] == shape[1] and (shape[0] != 2 or sparse.issparse(graph))
+
+
+def _nodes_and_edges(matrix: Any) -> tuple[list[Any], list[Any]]:
+    """Read an adjacency matrix. A data frame names the nodes, if its rows and columns agree."""
+    rows = columns = list(range(matrix.shape[0]))
+    if hasattr(matrix, "columns"):
+        # Read from a file, the headings are text even where the index is not.
+        by_text = {str(label): label for label in matrix.index}
+        if len(by_text) == len(rows) and set(map(str, matrix.columns)) == set(by_text):
+            rows, columns = list(matrix.index), [by_text[str(label)] for label in matrix.columns]
+    return rows, [(rows[a], columns[b]) for a, b in _edges_of_matrix(matrix)]
 
 
 def _edges_of_matrix(matrix: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Whether the order of a target's qubits matters, and the warnings where it does."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -54,15 +55,30 @@ def warn_of_qiskit_order(target: Target, what: str) -> None:
         )
 
 
+def warn_of_transpiled_order(target: Target, ends: Sequence[int]) -> None:
+    """Warn if a transpiler has moved a circuit's qubit k to ``ends[k]``, and that matters."""
+    if list(ends) != sorted(ends) and _is_changed_by(target, ends):
+        warn(
+            f"the transpiler has moved the qubits of the target's circuit to {brief(list(ends))}, "
+            "and the target is the state on those. Pass the circuit as it was before.",
+            UserWarning,
+        )
+
+
 def warn_of_other_order(target: Target, wires: Sequence[Hashable]) -> None:
     """Warn if a target was built on the measured wires in another order, and that matters."""
     own = target.wires
-    if own is None or own == tuple(wires) or set(own) != set(wires):
+    if own is None or own == tuple(wires):
         return
-    if _is_changed_by(target, [own.index(wire) for wire in wires]):
+    # Labels that were read from a file, as the nodes of a graph often are, have become text.
+    name: Callable[[Any], Any] = (lambda label: label) if set(own) == set(wires) else str
+    places = {name(label): place for place, label in enumerate(own)}
+    if len(places) < len(own) or set(places) != set(map(name, wires)):
+        return
+    if _is_changed_by(target, order := [places[name(wire)] for wire in wires]):
         warn(
             f"the target {target} has its wires in the order {brief(list(own))}, and meets the "
             f"measured wires {brief(list(wires))} by place, not by name. To match them by name, "
-            f"build it with wires={brief(list(wires))}.",
+            f"build it with wires={brief([own[place] for place in order])}.",
             UserWarning,
         )

@@ -13,6 +13,7 @@ from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._inputs.amplitudes import read_amplitudes
 from pl_espovm._inputs.generators import read_generators
+from pl_espovm._inputs.order import warn_of_transpiled_order
 from pl_espovm._inputs.wires import read_size
 from pl_espovm._quantities.target import Target
 
@@ -67,7 +68,10 @@ def read_state(state: Any) -> Target:
     if is_prepared_state(state):
         read_size(state.num_qubits)
         if _is_circuit(state):
-            return _circuit_target(state)
+            target = _circuit_target(state)
+            if state.layout is not None:
+                warn_of_transpiled_order(target, state.layout.final_index_layout(False))
+            return target
         return _stabilized_by(getattr(state, "clifford", state).to_labels(mode="S"))
     if is_pauli_list(state) or (isinstance(state, list) and state and all(map(is_pauli, state))):
         return _stabilized_by([pauli.to_label() for pauli in state])

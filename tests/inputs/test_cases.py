@@ -13,7 +13,7 @@ import stim
 import torch
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import DensityMatrix, Pauli, PauliList, StabilizerState, Statevector
 
@@ -467,3 +467,25 @@ def test_autograd_follows_a_target_at_a_clifford_angle():
         return fidelity([1, 0], targets.from_circuit(lambda: qml.RY(angle, 0), 1), 1)
 
     assert qml.grad(loss)(qml.numpy.array(np.pi / 2)) == pytest.approx(-0.5)
+
+
+def test_a_graph_whose_nodes_were_read_as_text():
+    graph = nx.parse_edgelist(["1 0", "0 2"])
+    with pytest.warns(UserWarning, match=re.escape("wires=['0', '1', '2']")):
+        assert fidelity(PATH, graph) == pytest.approx(0.25)
+    assert fidelity(PATH, targets.graph(graph, wires=["0", "1", "2"])) == pytest.approx(1)
+
+
+def test_a_data_frame_names_the_nodes_of_its_adjacency_matrix():
+    frame = nx.to_pandas_adjacency(nx.Graph([(1, 0), (0, 2)]))
+    for form in (frame, frame.rename(columns=str), frame[[0, 1, 2]]):
+        assert fidelity(PATH, targets.graph(form)) == pytest.approx(1)
+
+
+def test_a_transpiled_circuit_whose_qubits_have_moved():
+    options = {"basis_gates": ["h", "x", "cx"], "coupling_map": [[0, 1], [1, 2], [2, 1], [1, 0]]}
+    kept = transpile(lopsided_in_qiskit(), initial_layout=[0, 1, 2], **options)
+    assert fidelity(LOPSIDED, kept) == pytest.approx(1)
+    moved = transpile(lopsided_in_qiskit(), initial_layout=[2, 0, 1], **options)
+    with pytest.warns(UserWarning, match="transpiler has moved"):
+        assert fidelity(LOPSIDED, moved) == pytest.approx(0.25)
