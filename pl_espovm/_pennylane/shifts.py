@@ -157,8 +157,13 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     costs = np.array([len(unit) * _draws(s.evaluation, s.tapes[0]) for s, unit in units])
     variances = memory.shift_variances if len(memory.shift_variances) == len(units) else 1.0
     strata = max(len(group.scheme.strata) for s in batch for group in s.evaluation.groups)
-    least = max(_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM * strata)
-    counts = share_between_shifts(weights * np.sqrt(variances), costs, budget, least)
+    limits = batch[0].evaluation.sampler.limits
+    step = 1 if limits is None else limits.least_shots
+    least = step * -(-max(_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM * strata * step) // step)
+    # A device with a minimum takes only whole circuits of so many shots.
+    counts = step * (
+        share_between_shifts(weights * np.sqrt(variances), costs, budget, least) // step
+    )
     for (shifts, unit), count in zip(units, counts.tolist(), strict=True):
         for index in unit:
             tape = shifts.tapes[index]

@@ -269,3 +269,18 @@ def test_an_export_keeps_to_the_gates_of_the_planned_device(tmp_path):
         programs = espovm.plan(experiment)().to_qasm(3, dialect="braket", device=named)
         assert "cnot" in programs[0]
         assert not any("cz" in program for program in programs)
+
+
+@pytest.mark.parametrize("budget", [3000, 10_000, 17_777])
+def test_a_gradients_budget_keeps_to_a_devices_least_shots(budget, tmp_path):
+    machine = Machine(tmp_path, shots=(100, 50_000))
+    circuit = certify(
+        on_machine(machine, 2),
+        lambda x: (tilted(x[0]), qml.RX(0.05 * x[1], 1)),
+        shots=2000,
+        shots_per_setting=None,
+        gradient_shots=budget,
+    )
+    slopes = espovm.gradient(circuit)(torch.tensor([0.9, 0.0], requires_grad=True))
+    assert (abs(slopes.value.numpy() - [np.sin(0.7) / 2, 0]) < 5 * slopes.stderr.numpy()).all()
+    assert 0.85 * budget < machine.shots_paid <= budget
