@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pl_espovm._backends.dispatch import Receipt
 from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.readings import bits_of_counts, check_number
 from pl_espovm._backends.tapes import counts_tape
+from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import with_device_labels
 
 _BATCH = 1000
@@ -49,17 +51,41 @@ class GenericBackend(Backend):
         return executions
 
     def submit(self, programs: Sequence[Any], shots: int, rng: np.random.Generator) -> Receipt:
-        tapes = [counts_tape(self.circuit(program), program.wires, shots) for program in programs]
+        tapes = [counts_tape(self._gates(program), program.wires, shots) for program in programs]
         tapes = [with_device_labels(tape, self.device) for tape in tapes]
         check_capacity(self.device, tapes)
         pipeline, config = self.preprocessing(tapes[0])
         sent, process = pipeline(tapes)
         # These are the steps of qml.execute, which would drop a surplus of results in silence.
-        results = self.device.execute(sent, config)
+        results = self._sampling_anew(config, rng).execute(sent, config)
         check_number(results, len(sent))
         results = process(results)
         bits = [bits_of_counts(r, len(p.wires)) for r, p in zip(results, programs, strict=True)]
         return Receipt(None, lambda: bits)
+
+    @unrecorded()
+    def _gates(self, execution: Execution) -> list[Any]:
+        """Return a circuit's gates. default.clifford skips a ``BasisState`` that is not first."""
+        ops = self.circuit(execution)
+        if not isinstance(self.device, qml.devices.DefaultClifford):
+            return ops
+        later = (op.decomposition() if isinstance(op, qml.BasisState) else [op] for op in ops[1:])
+        return [*ops[:1], *chain.from_iterable(later)]
+
+    def _sampling_anew(self, config: Any, rng: np.random.Generator) -> Any:
+        """Return the device, or its like if a key of JAX would give each batch the same samples."""
+        device = self.device
+        if config.device_options.get("prng_key") is None:
+            return device
+        for kind in (qml.devices.DefaultQubit, qml.devices.DefaultMixed):
+            if type(device).execute is kind.execute:
+                like = kind(wires=device.wires, seed=int(rng.integers(1 << 62)))
+                like.tracker = device.tracker
+                return like
+        raise ValueError(
+            f"{device.name} is seeded with a key of JAX, so it would repeat its samples and the "
+            "error bars would be too small. Give it an integer for seed=."
+        )
 
     def check_shots(self, wires: Sequence[Hashable]) -> None:
         if rate := getattr(self.device, "readout_err", None):

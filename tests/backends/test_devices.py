@@ -1,5 +1,6 @@
 """One suite for PennyLane's devices and the real plugins, on their local back ends."""
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
@@ -11,7 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pl_espovm as espovm
 from tests.backends.stand_ins import quiet_ibm
-from tests.qnodes import assert_close, asymmetric, ghz, make, state_of
+from tests.qnodes import assert_calibrated, assert_close, asymmetric, ghz, make, state_of
 
 DEVICES = {
     "default.qubit": lambda wires: qml.device("default.qubit", wires=wires, seed=1),
@@ -181,3 +182,28 @@ def test_readout_noise_keyed_on_counts_is_seen():
 def test_traps_are_refused_by_name(device, message):
     with pytest.raises(ValueError, match=message):
         make(lambda: None, espovm.shadow, device())()
+
+
+@pytest.mark.parametrize("name", ["default.qubit", "default.mixed"])
+def test_a_key_of_jax_does_not_repeat_the_samples(name):
+    device = qml.device(name, wires=1, seed=jax.random.PRNGKey(0))
+    word = qml.Z(0) + qml.Y(0)
+    circuit = make(
+        lambda: qml.H(0), lambda: espovm.expval(word), device, shots=400, sampler="circuits"
+    )
+    with qml.Tracker(device) as tracker:
+        estimates = [(circuit(), circuit.estimates)[1] for _ in range(100)]
+    assert_calibrated(estimates, 0)
+    assert tracker.totals["shots"] == 40_000
+
+
+def test_a_basis_state_after_a_gate_on_default_clifford():
+    circuit = make(
+        lambda: (qml.H(0), qml.BasisState(np.array([1, 1]), [1, 2])),
+        lambda: espovm.expval(qml.Z(1) + qml.X(0) + 2 * qml.Z(2)),
+        "default.clifford",
+        wires=3,
+        shots=400,
+        sampler="circuits",
+    )
+    assert np.isclose(circuit(), -2)
