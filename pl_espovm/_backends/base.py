@@ -14,7 +14,7 @@ from pl_espovm._backends.tapes import counts_tape, operations
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.wires import with_device_labels, with_plain_wires
+from pl_espovm._inputs.wires import read_device_wires, with_device_labels, with_plain_wires
 from pl_espovm._kernels.bits import ByteArray
 
 
@@ -99,6 +99,13 @@ class Backend(ABC):
     def qubits(self) -> list[int] | None:
         """The physical qubit of each wire, on a device where that is ours to choose."""
         return None
+
+    def qubits_of(self, wires: Wires) -> tuple[int, ...] | None:
+        """Return the :attr:`qubits` of some wires."""
+        if (qubits := self.qubits) is None:
+            return None
+        placed = dict(zip(read_device_wires(self.device.wires) or (), qubits, strict=True))
+        return tuple(int(placed[wire]) for wire in wires)
 
     def keep_to(self, qubits: list[int]) -> None:
         """Go on with the :attr:`qubits` that a checkpointed run began on."""

@@ -1,7 +1,7 @@
 """Snapshots from real measurement circuits, on any device that takes shots."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
@@ -108,7 +108,7 @@ class CircuitSampler:
             executions, orders[0].rng, journal, self.options.runner.progress
         )
         return [
-            _records(plan, span, own, bits_of)
+            _records(plan, span, own, bits_of, self.backend.qubits_of(plan.wires))
             for plan, span, own in zip(plans, spans, fits, strict=True)
         ]
 
@@ -125,11 +125,16 @@ class CircuitSampler:
 
 
 def _records(
-    plan: Plan, span: range, fits: Sequence[Fitted], bits_of: Callable[[int], ByteArray]
+    plan: Plan,
+    span: range,
+    fits: Sequence[Fitted],
+    bits_of: Callable[[int], ByteArray],
+    qubits: tuple[int, ...] | None,
 ) -> Iterator[Record]:
     size = len(span) // len(fits)
     for start, fit in zip(span[::size], fits, strict=True):
-        yield plan.read(fit.passing(bits_of(index)) for index in range(start, start + size))
+        record = plan.read(fit.passing(bits_of(index)) for index in range(start, start + size))
+        yield record if qubits is None else replace(record, placements=(qubits,))
 
 
 def _take_over(

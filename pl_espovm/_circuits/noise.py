@@ -1,7 +1,7 @@
 """The model of noise in the measurement circuit."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from types import MappingProxyType
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_espovm._circuits.chip import Chip
-from pl_espovm._core.errors import brief, is_real
+from pl_espovm._core.errors import brief, is_real, warn
 from pl_espovm._core.labels import plain_label
 from pl_espovm._kernels.bits import FloatArray
 
@@ -141,7 +141,7 @@ class MeasurementNoise:
             if (error := chip.gates.get((min(a, b), max(a, b)))) is not None
         }
         flips = {wire: min(chip.readout[qubit], 0.5) for qubit, wire in wire_on.items()}
-        return ReportedNoise(gates, readout=flips)
+        return ReportedNoise(gates, None, flips, tuple(wire_on))
 
     def __hash__(self) -> int:
         fields = self.two_qubit, self.long_range, self.readout
@@ -149,7 +149,7 @@ class MeasurementNoise:
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = self.two_qubit, self.long_range, self.readout
-        return type(self), tuple(dict(f) if isinstance(f, Mapping) else f for f in fields)
+        return MeasurementNoise, tuple(dict(f) if isinstance(f, Mapping) else f for f in fields)
 
     def _rates(self, wires: Wires) -> Rates:
         """Return the model on the measured ``wires``."""
@@ -185,6 +185,23 @@ class MeasurementNoise:
         """Return what tells this model's fit from any other, if its rates were fitted to data."""
         return None
 
+    def _qubits(self) -> Mapping[Hashable, int]:
+        """Return the physical qubit that each wire's rates belong to, where that is known."""
+        return {}
+
+    def _check_placements(self, wires: Wires, placements: Iterable[Sequence[int]]) -> None:
+        """Warn if the wires were measured on other qubits than the rates belong to."""
+        known = self._qubits()
+        for used in placements:
+            own = [known.get(wire, qubit) for wire, qubit in zip(wires, used, strict=True)]
+            if own != list(used):
+                warn(
+                    f"the rates in mitigate= are those of the qubits {brief(own)}, but the wires "
+                    f"were measured on {brief(list(used))}, so the estimate is biased. Calibrate "
+                    "on the device that measures, or give both one initial_layout.",
+                    UserWarning,
+                )
+
     def _check_labels(self, wires: Wires) -> None:
         named = set(self.readout) if isinstance(self.readout, Mapping) else set()
         for rates in (self.two_qubit, self.long_range):
@@ -198,8 +215,19 @@ class MeasurementNoise:
             )
 
 
+@dataclass(frozen=True, eq=False)
 class ReportedNoise(MeasurementNoise):
     """The rates of some of a chip's qubits. Any other wire is unknown, not free of noise."""
+
+    _places: tuple[int, ...] = field(default=(), repr=False)
+    """The qubit of each wire in ``readout``."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReportedNoise, (*super().__reduce__()[1], self._places)
+
+    def _qubits(self) -> Mapping[Hashable, int]:
+        wires: Any = self.readout
+        return dict(zip(wires, self._places, strict=True))
 
     def _check_labels(self, wires: Wires) -> None:
         known: Any = self.readout

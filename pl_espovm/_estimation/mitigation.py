@@ -56,6 +56,7 @@ def mitigation(
 ) -> Mitigation:
     """Score the first snapshots of each stratum with and without mitigation, and compare."""
     scheme = record.scheme
+    noise._check_placements(scheme.wires, record.placements)
     probes = {
         k: _first(score, snapshots)
         for k, (score, snapshots) in enumerate(zip(scores, record.snapshots, strict=True))

@@ -61,6 +61,8 @@ class Subsystem:
                 ". Pass wires= that were measured."
             )
         rates = None if noise is None else noise._rates(scheme.wires)
+        if noise is not None:
+            noise._check_placements(scheme.wires, record.placements)
         return cls(record, tuple(wires or scheme.wires), noise, rates)
 
     @property

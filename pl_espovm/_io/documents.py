@@ -115,7 +115,8 @@ def read_plan(document: Document) -> Plan:
 
 def record_document(record: Record, **header: Any) -> Document:
     """Describe a shadow."""
-    document = _document("shadow", record.scheme, record.settings, plans=record.plans, **header)
+    header |= {"plans": record.plans, "placements": record.placements}
+    document = _document("shadow", record.scheme, record.settings, **header)
     document.arrays.update({f"outcomes_{k}": s.outcomes for k, s in enumerate(record.snapshots)})
     return document
 
@@ -129,4 +130,12 @@ def read_record(document: Document) -> Record:
         require(
             len(snapshots[-1].outcomes) == own.num_shots, "its outcomes do not match its settings"
         )
-    return Record(scheme, tuple(snapshots), tuple(map(str, document.header["plans"])))
+    plans, placed = tuple(map(str, document.header["plans"])), document.header.get("placements", ())
+    placements = tuple(read_qubits(each, len(scheme.wires)) for each in placed)
+    return Record(scheme, tuple(snapshots), plans, placements)
+
+
+def read_qubits(stored: Any, num_wires: int) -> tuple[int, ...]:
+    """Return the physical qubits that a header lists."""
+    require(len(stored) == num_wires and all(map(is_integer, stored)), "its qubits are invalid")
+    return tuple(stored)

@@ -1,7 +1,7 @@
 """The settings of one run before it is made, and everything that it measured."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -103,6 +103,8 @@ class Record:
     scheme: Scheme
     snapshots: tuple[Snapshots, ...]
     plans: tuple[str, ...]
+    placements: tuple[tuple[int, ...], ...] = ()
+    """The physical qubit of each wire, for each choice of them that is known to have been used."""
 
     @property
     def settings(self) -> tuple[Settings, ...]:
@@ -117,7 +119,8 @@ class Record:
         """Pool records of one scheme."""
         strata = zip(*(record.snapshots for record in records), strict=True)
         plans = tuple(name for record in records for name in record.plans)
-        return cls(records[0].scheme, tuple(map(Snapshots.join, strata)), plans)
+        placements = tuple(dict.fromkeys(each for record in records for each in record.placements))
+        return cls(records[0].scheme, tuple(map(Snapshots.join, strata)), plans, placements)
 
     def with_noise(self, noise: MeasurementNoise, rng: np.random.Generator) -> "Record":
         """Return the record as a noisy measurement circuit might have given it."""
@@ -125,4 +128,4 @@ class Record:
         noisy = tuple(Snapshots(part.settings, part.outcomes.copy()) for part in self.snapshots)
         for stratum, part in zip(self.scheme.strata, noisy, strict=True):
             stratum.corrupt(part, stratum.channel(layout, rates), rng)
-        return Record(self.scheme, noisy, self.plans)
+        return replace(self, snapshots=noisy)

@@ -9,6 +9,7 @@ import numpy as np
 from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
 from pl_espovm._core.errors import MAX_WIRES, brief
 from pl_espovm._io import storage
+from pl_espovm._io.documents import read_qubits
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.base import digest
 from pl_espovm._workflows.noise_fit import Fit
@@ -112,6 +113,9 @@ class Calibration(MeasurementNoise):
         steps = (directions * np.sqrt(np.maximum(variances, 0))).T
         return [self._rates_at(self._fit.parameters + step, wires) for step in steps]
 
+    def _qubits(self) -> Mapping[Hashable, int]:
+        return dict(zip(self._wires, self._fit.qubits or (), strict=False))
+
     def _fit_name(self) -> bytes:
         return digest(self._fit.parameters)
 
@@ -121,6 +125,7 @@ class Calibration(MeasurementNoise):
             "wires": list(map(storage.encode_label, self._wires)),
             "p_value": self.p_value,
             "from_stars": self._fit.from_stars,
+            "qubits": self._fit.qubits,
             "metadata": self._metadata | storage.plain_metadata(metadata),
         }
         parameters, covariance = self._fit.parameters, self._fit.covariance
@@ -139,7 +144,7 @@ class Calibration(MeasurementNoise):
         )
         inside = shaped and ((pairs >= 0) & (pairs < [n, n, size - 2 * n])).all()
         storage.require(inside and np.isfinite(covariance).all(), "its arrays do not fit together")
-        fit = Fit(
-            parameters, covariance, float(header["p_value"]), header.get("from_stars") is True
-        )
+        qubits = None if header.get("qubits") is None else read_qubits(header["qubits"], n)
+        from_stars = header.get("from_stars") is True
+        fit = Fit(parameters, covariance, float(header["p_value"]), from_stars, qubits)
         return cls(wires, pairs, fit, dict(header["metadata"]))

@@ -26,6 +26,8 @@ class Fit(NamedTuple):
     covariance: FloatArray
     p_value: float
     from_stars: bool = False
+    qubits: tuple[int, ...] | None = None
+    """The physical qubit of each wire, if the circuits are known to have run on those."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,7 +88,8 @@ def calibrate(
         )
         executions = executions_of(probes.circuits(), nothing, register)
         bits_of = backend.sample(executions, rng, journal, progress)
-        return _fitted(probes, [bits_of(k) for k in range(len(executions))], {})
+        bits = [bits_of(k) for k in range(len(executions))]
+        return _fitted(probes, bits, {}, backend.qubits_of(probes.wires))
 
 
 def plan_calibration(
@@ -158,8 +159,13 @@ def _draw(
     return Probes.draw(scheme, circuits, each, rng), register
 
 
-def _fitted(probes: Probes, bits: Sequence[ByteArray], metadata: dict[str, Any]) -> Calibration:
-    fit = probes.observe(bits).fit()._replace(from_stars=probes.plan.scheme.tailored)
+def _fitted(
+    probes: Probes,
+    bits: Sequence[ByteArray],
+    metadata: dict[str, Any],
+    qubits: tuple[int, ...] | None = None,
+) -> Calibration:
+    fit = probes.observe(bits).fit()._replace(from_stars=probes.plan.scheme.tailored, qubits=qubits)
     calibration = Calibration(probes.wires, probes.pairs, fit, metadata)
     if calibration.p_value < REJECTED_BELOW:
         errors.warn(

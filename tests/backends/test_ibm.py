@@ -467,3 +467,25 @@ def test_reported_rates_refuse_a_wire_that_they_do_not_cover():
     shadow = make(lambda: None, espovm.shadow, wires=[1, 2, 3], shots=100)()
     with pytest.raises(ValueError, match=r"wires \[0, 1, 2\], and lack \[3\]"):
         shadow.fidelity(np.eye(8)[0], mitigate=noise)
+
+
+@pytest.mark.filterwarnings("ignore:Pauli noise on gates", "ignore:.*too few for the purity")
+def test_rates_of_other_qubits_warn_after_saving_and_pooling_too(service, tmp_path):
+    backend = quiet_ibm(FakeManilaV2)
+    here, there = (service.device(3, backend, initial_layout=q) for q in ([0, 1, 2], [2, 3, 4]))
+    espovm.calibrate(here, shots=2000, circuits=40, layout="line", seed=1).save(tmp_path / "noise")
+    reported = espovm.MeasurementNoise.from_backend(FakeManilaV2(), [0, 1, 2])
+    own, other = (
+        make(chain, espovm.shadow, device, layout="line", shots=400, shots_per_setting=10, seed=k)()
+        for k, device in enumerate((here, there))
+    )
+    (own + other).save(tmp_path / "both")
+    message = r"qubits \[0, 1, 2\], but the wires were measured on \[2, 3, 4\]"
+    for noise in (espovm.load(tmp_path / "noise"), copy.deepcopy(reported)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            own.fidelity(TARGET, mitigate=noise)
+        with pytest.warns(UserWarning, match=message):
+            espovm.load(tmp_path / "both").fidelity(TARGET, mitigate=noise)
+        with pytest.warns(UserWarning, match=message):
+            other.purity(mitigate=noise)
