@@ -9,7 +9,7 @@ from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.errors import warn
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Snapshots
-from pl_espovm._estimation.scoring import Scorer
+from pl_espovm._estimation.scoring import Scorer, setting_means
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.base import Quantity
 from pl_espovm._schemes.base import Scheme
@@ -51,27 +51,62 @@ def _first(score: Score, snapshots: Snapshots) -> Snapshots:
     return Snapshots(snapshots.settings.take(slice(1), np.array([0, len(outcomes)])), outcomes)
 
 
+def _telling(plain: Score, snapshots: Snapshots) -> tuple[Snapshots, FloatArray]:
+    """Return a few snapshots whose weighted scores stand for the mean of all, and their weights.
+
+    The first few settings would not do: they may hold none of the rare ones that read a long word.
+    So half of the picks follow the size of a setting's ``plain`` scores, and all are evenly spaced
+    from the least mean score to the largest.
+    """
+    settings, most = snapshots.settings, plain.probe_settings
+    if len(settings) <= most or not plain.stratum.varies:
+        first = _first(plain, snapshots)
+        return first, np.full(len(first.outcomes), 1 / len(first.outcomes))
+    scores = Scorer(plain, settings, Runner(progress=False))(snapshots.outcomes)[0]
+    odds = 1 + setting_means(settings, np.abs(scores)) / (np.abs(scores).mean() or 1.0)
+    order = np.argsort(setting_means(settings, scores), kind="stable")
+    ends = np.cumsum((odds * settings.shots)[order]) / settings.num_shots
+    step = ends[-1] / most
+    picks = order[np.searchsorted(ends, step * (np.arange(most) + 0.5))]
+    rows, times = np.unique(picks, return_counts=True)
+    shots = settings.shots[rows]
+    taken = settings.take(rows, np.cumsum(np.append(0, shots)))
+    outcomes = snapshots.outcomes[np.isin(settings.owners, rows)]
+    return Snapshots(taken, outcomes), np.repeat(times * step / odds[rows] / shots, shots)
+
+
 def mitigation(
     quantity: Quantity, scores: Sequence[Score], record: Record, noise: MeasurementNoise
 ) -> Mitigation:
-    """Score the first snapshots of each stratum with and without mitigation, and compare."""
+    """Score a few snapshots of each stratum under several models of the noise, and compare."""
     scheme = record.scheme
     noise._check_placements(scheme.wires, record.placements)
-    probes = {
-        k: _first(score, snapshots)
+    needed = {
+        k: snapshots
         for k, (score, snapshots) in enumerate(zip(scores, record.snapshots, strict=True))
         if score.spread and len(snapshots.outcomes)
     }
 
-    def probe(rates: Rates | None) -> tuple[float, float]:
-        """Return the mean score and its mean square, each summed over the strata."""
+    def scored(probes: dict[int, Snapshots], rates: Rates | None) -> list[FloatArray]:
         own, runner = scheme.scores(quantity, rates), Runner(progress=False)
-        parts = [Scorer(own[k], p.settings, runner)(p.outcomes)[0] for k, p in probes.items()]
-        return sum(p.mean() for p in parts), sum(np.square(p).mean() for p in parts)
+        return [Scorer(own[k], p.settings, runner)(p.outcomes)[0] for k, p in probes.items()]
 
     rates = noise._rates(scheme.wires)
-    (mean, power), (_, plain_power) = probe(rates), probe(None)
+    firsts = {k: _first(scores[k], snapshots) for k, snapshots in needed.items()}
+    power, plain_power = (
+        sum(np.square(part).mean() for part in scored(firsts, each)) for each in (rates, None)
+    )
     gain = max(1.0, np.sqrt(power / plain_power)) if plain_power > 1e-20 * power else 1.0
     check_gain(gain, scheme, quantity, rates)
-    moved = noise._deviations(scheme.wires)
-    return Mitigation(gain, np.array([probe(each)[0] - mean for each in moved]))
+    if not (moved := noise._deviations(scheme.wires)):
+        return Mitigation(gain)
+
+    plain = scheme.scores(quantity, None)
+    telling = {k: _telling(plain[k], snapshots) for k, snapshots in needed.items()}
+    probes = {k: snapshots for k, (snapshots, _) in telling.items()}
+
+    def mean(model: Rates) -> float:
+        pairs = zip(telling.values(), scored(probes, model), strict=True)
+        return sum(float(weights @ part) for (_, weights), part in pairs)
+
+    return Mitigation(gain, np.array([mean(each) for each in moved]) - mean(rates))

@@ -5,6 +5,7 @@ import pytest
 import pl_espovm as espovm
 from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_state, make
 from tests.reference import random_state
+from tests.workflows.test_calibration import NoisyDevice
 
 NOISE = espovm.MeasurementNoise(0.02, 0.05, readout=[(0.01, 0.06)] * 5)
 TARGETS = {"ghz": espovm.targets.ghz(5), "w": espovm.targets.w(5), "random": random_state(5, 0)}
@@ -51,6 +52,25 @@ def test_observables_are_mitigated_in_blocks():
     shadow = collect(lambda: ghz(5), 5, shots=100_000, block_size=3, simulate_noise=NOISE)
     assert shadow.expval(observable).value < 1.7
     assert_close(shadow.expval(observable, mitigate=NOISE), 2)
+
+
+@pytest.mark.parametrize("shots_per_setting", [1, 3])
+def test_a_rare_word_gets_its_share_of_a_calibrations_error(shots_per_setting):
+    fitted = espovm.calibrate(NoisyDevice(6), shots=2000, circuits=20, layout="line", seed=0)
+    rates = espovm.MeasurementNoise(readout=fitted.readout)
+    noise = espovm.MeasurementNoise(readout=[(0.02, 0.06)] * 6)
+    word, options = qml.prod(*map(qml.X, range(6))), {"simulate_noise": noise, "shots": 60_000}
+
+    def relative_error(shadow):
+        both, own = (shadow.expval(word, mitigate=model) for model in (fitted, rates))
+        return float(both.stderr**2 - own.stderr**2) ** 0.5 / float(own)
+
+    # One fixed setting reads the word in every shot, and a random one once in 729 times.
+    fixed = make(lambda: ghz(6), lambda: espovm.shadow(tailor_to=word), **options)()
+    options |= {"block_size": 1, "shots_per_setting": shots_per_setting}
+    circuit = make(lambda: ghz(6), espovm.shadow, **options)
+    for _ in range(3):
+        assert relative_error(circuit()) == pytest.approx(relative_error(fixed), rel=0.1)
 
 
 def test_fifty_qubits_are_mitigated_without_a_vector():
