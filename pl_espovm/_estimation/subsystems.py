@@ -186,7 +186,8 @@ def _product(left: Subsystem, right: Subsystem, pair_shots: bool = True) -> Expa
 
 def _noise_variance(value: float, of: Callable[..., float], *sides: Subsystem) -> float:
     """Return what the errors of fitted noise models add to the variance of ``of(*sides)``."""
-    if all(side.noise is sides[0].noise for side in sides):
+    # Two copies of one calibration err together.
+    if len({side.noise and side.noise._fit_name() for side in sides}) == 1:
         moves = list(zip(*(side.moved() for side in sides), strict=True))
     else:
         moves = [

@@ -256,6 +256,17 @@ def test_the_error_of_a_calibration_is_in_the_error_bar():
         assert_close(ask(mitigate=fitted), 1)
 
 
+def test_two_copies_of_one_calibration_err_together(tmp_path):
+    noise = espovm.MeasurementNoise(readout=(0.02, 0.06) * np.ones((2, 2)))
+    fitted = espovm.calibrate(NoisyDevice(2), shots=4000, circuits=40, seed=0)
+    fitted.save(path := tmp_path / "calibration.espovm")
+    circuit = make(lambda: ghz(2), espovm.shadow, block_size=1, simulate_noise=noise)
+    a, b = circuit(), circuit()
+    for ask in (a.overlap, a.cross_fidelity):
+        copies = ask(b, mitigate=(fitted, espovm.load(path)))
+        assert numbers(copies) == numbers(ask(b, mitigate=fitted))
+
+
 def test_what_cannot_be_answered_is_refused():
     shadow = collect(load_state(STATE), 4, block_size=1)
     tailored = make(lambda: ghz(4), lambda: espovm.shadow(tailor_to=espovm.targets.ghz(4)))()
