@@ -124,7 +124,10 @@ def test_a_limit_is_met_before_the_first_shot(tmp_path, run, message):
 
 def test_a_plan_refuses_a_gradient_whose_shifts_fall_below_the_minimum(tmp_path):
     machine, angle = Machine(tmp_path, shots=(100, 50_000)), torch.tensor(0.9, requires_grad=True)
-    circuit = certify(on_machine(machine, 2), shots_per_setting=200, gradient_shots=2100)
+    # Each shift gets 1,100 shots, which leaves 60 for its last circuit.
+    circuit = certify(
+        on_machine(machine, 2), shots=2600, shots_per_setting=130, gradient_shots=2200
+    )
     for run in (espovm.plan, espovm.gradient):
         with pytest.raises(ValueError, match="at least 100 shots"):
             run(circuit)(angle)
