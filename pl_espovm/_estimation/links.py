@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pl_espovm._core.packing import weight
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.marginals import Marginal
 from pl_espovm._kernels.bits import IntArray
@@ -89,8 +90,7 @@ def is_sorted(snapshots: Snapshots) -> bool:
     far = (starts + (shots - starts + counts // 2) % counts).astype(np.int64)
 
     def distances(others: IntArray) -> IntArray:
-        flips = snapshots.outcomes[shots] ^ snapshots.outcomes[others]
-        return np.bitwise_count(flips.view(np.uint64)).sum(axis=1, dtype=np.int64)
+        return weight(snapshots.outcomes[shots] ^ snapshots.outcomes[others])
 
     excess = distances(far) - distances(shots + 1)
     return bool(excess.sum() > _SORTED_BEYOND * np.sqrt(np.square(excess).sum()))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
+from pl_espovm._states.chain import PAULIS
 
-_ENTRIES = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, -1j, 1j, 0], [1, 0, 0, -1]])
+_ENTRIES = PAULIS.reshape(4, 4)
 """I, X, Y and Z, each as one row."""
 
 

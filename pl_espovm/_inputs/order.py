@@ -7,7 +7,6 @@ import numpy as np
 
 from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.packing import pack, unpack
-from pl_espovm._kernels import mps
 from pl_espovm._quantities.dense_target import MOST_WRITTEN_QUBITS
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
@@ -39,8 +38,7 @@ def _is_changed_by(target: Target, order: Sequence[int]) -> bool:
 
 def _changes_chain(chain: Chain, order: Sequence[int]) -> bool:
     """Estimate the overlap with the reordered state, from strings that are drawn from this one."""
-    letters = np.full((_PROBED_STRINGS, len(chain)), mps.Z, np.uint8)
-    bits, amplitudes = chain.draw(letters, np.random.default_rng(0))
+    bits, amplitudes = chain.draw_strings(_PROBED_STRINGS, np.random.default_rng(0))
     ratios = chain.amplitudes(bits[:, list(order)]) / amplitudes
     return bool(abs(abs(ratios.mean()) - 1) > _TOLERANCE)
 

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from pl_espovm._core.frames import onto_z
-from pl_espovm._kernels import mps
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
 from pl_espovm._quantities.amplitudes import Flatness
 from pl_espovm._quantities.flattening import LEAST_PROGRESS, Axes, best_frames
@@ -62,8 +61,7 @@ def flatness(chain: Chain, peak: float) -> Flatness:
     ``peak`` is a known bound on 2ⁿ|σₓ|².
     """
     count = int(np.clip(_SAMPLING_NANOSECONDS / chain.sweep_nanoseconds, *_SAMPLES))
-    letters = np.full((count, len(chain)), mps.Z, np.uint8)
-    values = np.abs(chain.draw(letters, np.random.default_rng(0))[1]) ** 2
+    values = np.abs(chain.draw_strings(count, np.random.default_rng(0))[1]) ** 2
     if chain.bond <= SKETCH_BOND:
         kappa = _kappa(chain)
     else:

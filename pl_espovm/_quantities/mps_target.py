@@ -172,8 +172,7 @@ class MpsTarget(Amplitudes):
         one x averages to 1 - |σₓ|², so the strings' luck leaves the control variate unbiased.
         """
         if count not in self._strings:
-            letters = np.full((count, self.num_qubits), mps.Z, np.uint8)
-            self._strings[count] = self._chain.draw(letters, np.random.default_rng(1))
+            self._strings[count] = self._chain.draw_strings(count, np.random.default_rng(1))
         strings, values = self._strings[count]
         phases, means = values.conj() / np.abs(values), np.empty(len(apart))
         for k, a in enumerate(apart):

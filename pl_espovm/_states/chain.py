@@ -190,6 +190,10 @@ class Chain:
         drawn = [mps.draw(*matrices, part, rng.random(part.shape)) for part in parts]
         return np.vstack([bits for bits, _ in drawn]), np.hstack([values for _, values in drawn])
 
+    def draw_strings(self, count: int, rng: np.random.Generator) -> tuple[ByteArray, ComplexArray]:
+        """Read ``count`` copies in the computational basis, as :meth:`draw` does."""
+        return self.draw(np.full((count, len(self)), mps.Z, np.uint8), rng)
+
     def vectors(self, sites: Sequence[int]) -> ComplexArray:
         """Return rows v of amplitudes, so that Σ|v⟩⟨v| is the state of ``sites`` in that order."""
         first, stop, builder = min(sites), max(sites) + 1, ChainBuilder(self.tensors)

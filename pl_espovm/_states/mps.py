@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._core.packing import num_words, pack, unpack
+from pl_espovm._core.bases import has_edges
+from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import mps, stars
@@ -93,7 +94,7 @@ class MpsState:
         n, rng, owners = self.num_qubits, np.random.default_rng(seed), settings.owners
         packed, positions, y = stars.read(settings.words, n)
         a, pivots, shots = unpack(packed, n)[owners], n - 1 - positions[owners], len(owners)
-        drawn, own = self.chain.draw(np.full((shots, len(self.chain)), mps.Z, np.uint8), rng)
+        drawn, own = self.chain.draw_strings(shots, rng)
         other = self.chain.amplitudes(drawn ^ self._on_sites(a))
         bits, length = drawn[:, self.sites], np.hypot(np.abs(own), np.abs(other))
         swapped = bits[np.arange(shots), pivots]
@@ -104,8 +105,8 @@ class MpsState:
         return pack(bits) ^ settings.strings()[2][owners]
 
     def sample(self, settings: Settings, seed: int) -> IntArray:
-        n, rng = self.num_qubits, np.random.default_rng(seed)
-        if not settings.words[:, 3 * num_words(n) :].any():
+        rng = np.random.default_rng(seed)
+        if not has_edges(settings):
             return self._sample_locally(self.chain, settings, settings.strings()[0], rng)
         if _is_small(len(self.chain), self.sites):
             return self._dense.sample(settings, seed)
