@@ -12,7 +12,6 @@ from pl_espovm._pennylane.qnode import with_shadows
 from pl_espovm._pennylane.transform import shadow_tapes
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
-from pl_espovm._workflows.budget import shots_needed
 from pl_espovm._workflows.calibration import Calibration
 from pl_espovm._workflows.experiment import Experiment
 from pl_espovm._workflows.gradient import gradient
@@ -20,6 +19,7 @@ from pl_espovm._workflows.loading import load
 from pl_espovm._workflows.monitor import Monitor
 from pl_espovm._workflows.planning import plan
 from pl_espovm._workflows.probing import calibrate, plan_calibration
+from pl_espovm._workflows.shots_needed import shots_needed
 
 __version__ = "0.2.0"
 

@@ -19,9 +19,9 @@ from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs import qiskit_objects
 from pl_espovm._inputs.amplitudes import sparse_target
 from pl_espovm._inputs.arrays import as_array
+from pl_espovm._inputs.chains import read_chain
 from pl_espovm._inputs.generators import listed_generators, read_generators, stabilizer_target
 from pl_espovm._inputs.graphs import graph_target
-from pl_espovm._inputs.mps import read_chain
 from pl_espovm._inputs.order import warn_of_qiskit_order
 from pl_espovm._inputs.preparations import circuit_target
 from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
@@ -30,8 +30,8 @@ from pl_espovm._inputs.wires import read_size
 from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.generators import Generators
 from pl_espovm._states.known_chains import dicke_chain
+from pl_espovm._states.stabilizer_group import Generators
 
 __all__ = [
     "dicke",

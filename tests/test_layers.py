@@ -86,7 +86,7 @@ def test_only_the_options_test_an_ensembles_name():
         for test in (node for node in ast.walk(tree) if isinstance(node, ast.Compare | ast.Match)):
             compared = {node.value for node in ast.walk(test) if isinstance(node, ast.Constant)}
             about_numbers = "dtype" in ast.unparse(test)
-            assert path == "_schemes/options.py" or about_numbers or not compared & names, (
+            assert path == "_schemes/choose.py" or about_numbers or not compared & names, (
                 path,
                 test.lineno,
             )

@@ -13,8 +13,8 @@ from pennylane import X, Y, Z
 
 from pl_espovm import targets
 from pl_espovm._core.tensors import with_gradient
-from pl_espovm._inputs.targets import as_target
-from pl_espovm._states.dense import DenseState
+from pl_espovm._inputs.target_forms import as_target
+from pl_espovm._states.dense_state import DenseState
 from tests import reference
 
 

@@ -20,7 +20,7 @@ from braket.program_sets import ProgramSet
 from braket.task_result import ProgramSetExecutableFailure
 from braket.tasks import ProgramSetQuantumTaskResult
 
-from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.backend import Backend, Execution
 from pl_espovm._backends.digest import plain_options
 from pl_espovm._backends.dispatch import Receipt
 from pl_espovm._backends.jobs import Limits

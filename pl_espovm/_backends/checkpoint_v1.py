@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.digest import digest, holds_function, is_users_own, operator_parts
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import counts_tape, operations

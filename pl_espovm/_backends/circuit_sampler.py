@@ -6,13 +6,13 @@ from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
-from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.backend import Backend, Execution
 from pl_espovm._backends.capacity import check_capacity
 from pl_espovm._backends.checkpoint import Checkpoint
 from pl_espovm._backends.checkpoint_v1 import OldRun
-from pl_espovm._backends.dynamic import Fitted, fitted, without_control_flow
 from pl_espovm._backends.jobs import Job, Limits, Part
 from pl_espovm._backends.journal import Entry, Journal, widened
+from pl_espovm._backends.mid_circuit import Fitted, fitted, without_control_flow
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register, counts_tape
 from pl_espovm._circuits.noise import Wires
@@ -20,10 +20,10 @@ from pl_espovm._core.packing import unpack
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.equal_shots import aligned
 from pl_espovm._schemes.options import Options
 from pl_espovm._schemes.plan import Circuit, Plan, Record
+from pl_espovm._schemes.scheme import Scheme
 
 
 def executions_of(

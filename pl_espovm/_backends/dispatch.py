@@ -17,7 +17,7 @@ from pl_espovm._core.progress import watched
 from pl_espovm._kernels.bits import ByteArray, IntArray
 
 if TYPE_CHECKING:
-    from pl_espovm._backends.base import Backend, Execution
+    from pl_espovm._backends.backend import Backend, Execution
 
 _TRIES = 3
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.backend import Backend, Execution
 from pl_espovm._backends.capacity import check_capacity
 from pl_espovm._backends.dispatch import Receipt
 from pl_espovm._backends.jobs import Limits

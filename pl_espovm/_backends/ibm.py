@@ -16,7 +16,7 @@ from pennylane_qiskit.qiskit_device import QiskitDevice
 from pennylane_qiskit.qiskit_device_legacy import QiskitDeviceLegacy
 from qiskit_ibm_runtime import EstimatorOptions, SamplerOptions, SamplerV2, exceptions
 
-from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.backend import Backend, Execution
 from pl_espovm._backends.digest import plain_options
 from pl_espovm._backends.dispatch import Receipt
 from pl_espovm._backends.generic import GenericBackend

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.generic import GenericBackend
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pl_espovm._backends.jobs import Limits
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
 
 

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.capacity import check_capacity
-from pl_espovm._backends.dynamic import fitted
+from pl_espovm._backends.mid_circuit import fitted
 from pl_espovm._backends.tensor import read_chains
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
-from pl_espovm._inputs.clifford import to_stim
+from pl_espovm._inputs.clifford_circuits import to_stim
 from pl_espovm._inputs.dynamic import is_dynamic, postselects
 from pl_espovm._inputs.parameters import BASIC_GATES
 from pl_espovm._inputs.wires import read_device_wires, wires_of, with_device_labels
-from pl_espovm._states.base import State
-from pl_espovm._states.dense import DenseState
-from pl_espovm._states.mps import MpsState
-from pl_espovm._states.stabilizer import StabilizerState
+from pl_espovm._states.dense_state import DenseState
+from pl_espovm._states.mps_state import MpsState
+from pl_espovm._states.stabilizer_state import StabilizerState
+from pl_espovm._states.state import State
 
 _Reader = Callable[[Backend, Sequence[Any], Wires], Iterator[State]]
 

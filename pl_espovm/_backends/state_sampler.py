@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._backends.base import Backend
-from pl_espovm._backends.dynamic import thinned
+from pl_espovm._backends.backend import Backend
+from pl_espovm._backends.mid_circuit import thinned
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.simulators import is_noiseless_simulator, read_selected
 from pl_espovm._backends.tensor import check_scheme
@@ -16,9 +16,9 @@ from pl_espovm._core.packing import num_words
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.base import Scheme, Stratum
 from pl_espovm._schemes.plan import Plan, Record
-from pl_espovm._states.base import State
+from pl_espovm._schemes.scheme import Scheme, Stratum
+from pl_espovm._states.state import State
 
 _SHOTS_AT_ONCE = 1 << 16
 

@@ -12,8 +12,8 @@ from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import read_device_wires
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.plan import Circuit, circuit_width
+from pl_espovm._schemes.scheme import Scheme
 
 _GATES = {
     "h": [qml.Hadamard],

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_WIRES, check_size, default_order, warn
-from pl_espovm._inputs.mps import Sites, start_and_gates
+from pl_espovm._inputs.chains import Sites, start_and_gates
 from pl_espovm._inputs.quimb_objects import simulate
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import read_device_wires
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._states.chain import MAX_BOND
-from pl_espovm._states.mps import MpsState, can_sample
+from pl_espovm._states.mps_state import MpsState, can_sample
 
 _MOST_SITES = 2 * MAX_WIRES
 """Amplitudes are held times √2ⁿ, which must fit a float."""

@@ -22,7 +22,7 @@ from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, Target
 
-from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.backend import Backend, Execution
 from pl_espovm._backends.tapes import is_barrier
 from pl_espovm._circuits.chip import Chip
 from pl_espovm._circuits.gates import Gate

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from pl_espovm._kernels import frames
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
+from pl_espovm._kernels.unitaries import rotate
 
 _GATES = {
     "h": np.array([[1, 1], [1, -1]]) / np.sqrt(2),
@@ -51,7 +51,7 @@ def is_frame(unitaries: ComplexArray, num_qubits: int) -> bool:
 def in_frame(vectors: ComplexArray, frame: ComplexArray) -> ComplexArray:
     """Return a copy of a vector of 2ⁿ amplitudes, or of rows of them, with ``frame`` applied."""
     rotated = np.array(vectors, np.complex128, order="C")
-    frames.rotate(rotated.reshape(-1).view(np.float64), np.ascontiguousarray(frame))
+    rotate(rotated.reshape(-1).view(np.float64), np.ascontiguousarray(frame))
     return rotated
 
 

@@ -12,10 +12,10 @@ from typing import Any, cast
 from pl_espovm._core.runner import Runner
 from pl_espovm._estimation.scoring import Scorer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.score import Score
-from pl_espovm._states.base import PureState
+from pl_espovm._states.state import PureState
 
 
 @dataclass(frozen=True, eq=False)

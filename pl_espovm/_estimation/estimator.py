@@ -24,9 +24,9 @@ from pl_espovm._estimation.samples import Sample, controlled
 from pl_espovm._estimation.scoring import Scorer, setting_means
 from pl_espovm._estimation.sources import Sources
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.score import Score
 from pl_espovm._schemes.shots import Size
 

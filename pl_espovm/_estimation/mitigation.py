@@ -11,10 +11,10 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.scoring import Scorer, setting_means
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.score import Score
 
 _PROBE_SHOTS = 5000

@@ -15,7 +15,7 @@ from pl_espovm._estimation.moments import Moments
 from pl_espovm._estimation.samples import Sample
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._schemes.plan import Record
-from pl_espovm._states.base import PureState
+from pl_espovm._states.state import PureState
 
 _RESAMPLES = 40
 _BLANKS = 16

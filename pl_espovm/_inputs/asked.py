@@ -12,9 +12,9 @@ from pl_espovm._inputs.amplitudes import MOST_ROUNDING, is_square
 from pl_espovm._inputs.arrays import as_array, is_number, to_numpy
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator, read_observable
 from pl_espovm._inputs.qiskit_objects import is_pauli_list
-from pl_espovm._inputs.targets import as_target, target_on
+from pl_espovm._inputs.target_forms import as_target, target_on
 from pl_espovm._inputs.wires import Wires
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
 
 Kind = type[Target] | type[Observable] | None

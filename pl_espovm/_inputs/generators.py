@@ -19,7 +19,7 @@ from pl_espovm._inputs.sentences import pauli_words
 from pl_espovm._inputs.wires import Wires, read_register, read_size
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer_group import Generators
 
 _MOST_GENERATORS = 1 << 16
 

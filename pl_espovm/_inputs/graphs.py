@@ -15,7 +15,7 @@ from pl_espovm._inputs.arrays import to_numpy
 from pl_espovm._inputs.generators import stabilizer_target
 from pl_espovm._inputs.wires import read_register
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer_group import Generators
 
 
 class Graph(NamedTuple):

@@ -26,9 +26,9 @@ from pl_espovm._inputs.amplitudes import basis_target, is_square, read_amplitude
 from pl_espovm._inputs.expansion import Expander, Term, is_basis_projector
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
 
 _ROUNDING = 1e-14

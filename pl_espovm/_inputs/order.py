@@ -11,7 +11,7 @@ from pl_espovm._quantities.dense_target import MOST_WRITTEN_QUBITS
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.chain import Chain
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer_group import Generators
 
 _TOLERANCE = 1e-9
 _PROBED_STRINGS = 256

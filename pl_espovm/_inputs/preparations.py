@@ -9,15 +9,15 @@ from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import read_amplitudes
-from pl_espovm._inputs.clifford import SILENT, to_stim
+from pl_espovm._inputs.chains import circuit_chain
+from pl_espovm._inputs.clifford_circuits import SILENT, to_stim
 from pl_espovm._inputs.generators import stabilizer_target
-from pl_espovm._inputs.mps import circuit_chain
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import Wires, read_register, with_plain_wires
 from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.stabilizer import noiseless_generators
+from pl_espovm._states.stabilizer_state import noiseless_generators
 
 _MEASUREMENTS = (qml.ops.MidMeasure, qml.ops.PauliMeasure)
 _IMPURE = (*_MEASUREMENTS, qml.operation.Channel, qml.ops.Conditional, qml.Projector)

@@ -9,7 +9,7 @@ from pl_espovm._core.errors import MAX_MATRIX_QUBITS, brief, check_size, warn
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import is_square
 from pl_espovm._inputs.arrays import as_array, to_numpy
-from pl_espovm._inputs.targets import as_target, target_on
+from pl_espovm._inputs.target_forms import as_target, target_on
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.target import NORM_TOLERANCE
 

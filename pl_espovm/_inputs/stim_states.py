@@ -8,8 +8,8 @@ from pl_espovm._core.errors import brief
 from pl_espovm._inputs.generators import stabilizer_target
 from pl_espovm._inputs.wires import read_size
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.generators import Generators
-from pl_espovm._states.stabilizer import noiseless_generators
+from pl_espovm._states.stabilizer_group import Generators
+from pl_espovm._states.stabilizer_state import noiseless_generators
 
 STIM_STATES = (stim.Tableau, stim.Circuit, stim.TableauSimulator)
 _RESETS = {"R": "I", "RX": "H", "RY": "SQRT_X_DAG"}

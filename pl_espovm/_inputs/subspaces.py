@@ -18,14 +18,14 @@ from pl_espovm._inputs.amplitudes import read_amplitudes
 from pl_espovm._inputs.generators import listed_generators, read_group, stabilizer_target
 from pl_espovm._inputs.observables import is_operator
 from pl_espovm._inputs.order import warn_of_other_order
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.mps_target import MpsTarget
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
 from pl_espovm._states.chain import Chain, ChainBuilder, check_bonds
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer_group import Generators
 
 MOST_STATES = 256
 _MOST_AMPLITUDES = 2 << errors.MAX_VECTOR_QUBITS

@@ -13,9 +13,9 @@ from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
 from pl_espovm._io.storage import Document, encode_label
 from pl_espovm._io.version_1 import upgraded
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.equal_shots import MOST_CIRCUITS
 from pl_espovm._schemes.plan import Plan, Record
+from pl_espovm._schemes.scheme import Scheme
 
 _Arrays = dict[str, NDArray[Any]]
 

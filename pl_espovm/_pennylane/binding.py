@@ -6,7 +6,7 @@ from typing import Any
 
 import pennylane as qml
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.parameters import check_finite

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._inputs.parameters import check_finite, detached
 from pl_espovm._inputs.recording import unrecorded

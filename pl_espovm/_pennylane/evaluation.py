@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.sampler import Order, Sampler
 from pl_espovm._backends.simulators import read_states
 from pl_espovm._core.progress import watched

@@ -13,14 +13,14 @@ from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.dynamic import check_dynamic
 from pl_espovm._inputs.observables import Observable, as_observable
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._inputs.wires import used_wires
 from pl_espovm._pennylane.measurements import Request, ShadowMeasurement
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.equal_shots import share_equally
 from pl_espovm._schemes.options import Occasion, Options
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size, cut, share_out
 
 _PRICE_OF_SHARING = 2.0
@@ -71,7 +71,7 @@ class Group:
     ) -> "Group":
         """Return the group as it is on one run, which matters to the groups of a Pauli sum."""
         asked = chain(self.quantities.values(), *self.tailored_to.values())
-        if all(quantity.prefers_one_block for quantity in asked):
+        if not any(quantity.is_sum for quantity in asked):
             return self
         exact = fast_path and self.options.simulate_noise is None
         unbiased = exact or all(request.noise for request in self.requests.values())
@@ -191,7 +191,7 @@ def group_measurements(tape: Any, device_wires: Any, options: Options) -> list[G
 
 def _join(groups: dict[Wires, Group], observable: Group) -> bool:
     """Put an observable among the one-block ``groups``, unless it is better off in small blocks."""
-    one_block = all(quantity.prefers_one_block for quantity in observable.quantities.values())
+    one_block = not any(quantity.is_sum for quantity in observable.quantities.values())
     for wires, group in groups.items():
         if set(observable.wires) <= set(wires):
             joint = group.joined(observable)

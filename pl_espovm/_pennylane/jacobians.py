@@ -13,8 +13,8 @@ from pl_espovm._core.tensors import Cotangent
 from pl_espovm._inputs.parameters import plain
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.binding import evaluations_of
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
+from pl_espovm._quantities.quantity import Quantity
 
 PullBack = Callable[[FloatArray], FloatArray]
 """From rows of weights on a function's outputs, to the gradients of those weighted sums."""

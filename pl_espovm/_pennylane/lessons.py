@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from pl_espovm._pennylane.grouping import Group
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
 from pl_espovm._schemes.sums.words import Words
 

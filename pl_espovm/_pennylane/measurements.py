@@ -20,7 +20,7 @@ from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.order import warn_of_other_order
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.targets import LaterTarget, target_now_or_later
+from pl_espovm._inputs.target_forms import LaterTarget, target_now_or_later
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._quantities.target import Target
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.checkpoint import Checkpoint, Runs
 from pl_espovm._backends.circuit_sampler import CircuitSampler
 from pl_espovm._backends.sampler import Sampler

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._circuits.noise import MeasurementNoise

@@ -11,7 +11,7 @@ from pl_espovm._core.errors import check_size
 from pl_espovm._core.progress import watched
 from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.mitigation import Mitigation
-from pl_espovm._estimation.shifts import Shift, weighted_sums
+from pl_espovm._estimation.shift_errors import Shift, weighted_sums
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.binding import BoundMeasurement, evaluations_of
 from pl_espovm._pennylane.device import runnable

@@ -21,7 +21,7 @@ from pl_espovm._core import tracers
 from pl_espovm._core.errors import brief
 from pl_espovm._inputs.parameters import parameters_of, taken_apart
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.targets import LaterTarget, as_target
+from pl_espovm._inputs.target_forms import LaterTarget, as_target
 from pl_espovm._pennylane.latest import Latest
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.shifts import nested

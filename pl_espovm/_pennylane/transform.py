@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.dynamic import check_no_postselection
+from pl_espovm._backends.mid_circuit import check_no_postselection
 from pl_espovm._backends.readings import bits_of_results, check_number
 from pl_espovm._backends.tapes import Register, without_gradients
 from pl_espovm._inputs.layouts import read_layout

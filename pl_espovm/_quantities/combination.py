@@ -8,10 +8,10 @@ import numpy as np
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._states.base import Density
+from pl_espovm._quantities.quantity import Quantity
+from pl_espovm._states.state import Density
 
 
 class Combination(Quantity):

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from pl_espovm._core.frames import in_frame, onto_z
-from pl_espovm._kernels import dense, frames
+from pl_espovm._kernels import dense, unitaries
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
 
 _RANDOM_STARTS = 3
@@ -60,8 +60,8 @@ def _swept(
     values, n = rotated.view(np.float64), len(frame)
     for _ in range(sweeps):
         for wire in range(n):
-            turn = onto_z(axes.best(frames.bloch_products(values, n - 1 - wire)))
-            frames.rotate_wire(values, turn, n - 1 - wire)
+            turn = onto_z(axes.best(unitaries.bloch_products(values, n - 1 - wire)))
+            unitaries.rotate_wire(values, turn, n - 1 - wire)
             frame[wire] = turn @ frame[wire]
         before, kappa = kappa, len(vector) * dense.weight_statistics(rotated)[1]
         if kappa > before * (1 - LEAST_PROGRESS):

@@ -13,14 +13,14 @@ from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels import pauli, walsh
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.base import (
+from pl_espovm._quantities.inverse import Inverse, Table
+from pl_espovm._quantities.quantity import (
     Quantity,
     corrected_diagonal,
     corrected_vector,
     digest,
 )
-from pl_espovm._quantities.inverse import Inverse, Table
-from pl_espovm._states.base import Density
+from pl_espovm._states.state import Density
 
 _MOST_TABULATED_QUBITS = 16
 
@@ -41,7 +41,7 @@ class PauliSum(Quantity):
         one_block: bool,
         source: Any = None,
     ) -> None:
-        self.num_qubits, self.prefers_one_block = num_qubits, one_block
+        self.num_qubits, self.is_sum = num_qubits, not one_block
         self._all_words, self._all_values, self.source = (x, z), values, source
         kept = x.any(axis=1) | z.any(axis=1)
         self.trace_mean = float(values[~kept].sum())
@@ -77,7 +77,7 @@ class PauliSum(Quantity):
 
     @cached_property
     def fingerprint(self) -> bytes:
-        shape = np.array([self.num_qubits, self.prefers_one_block, self.trainable])
+        shape = np.array([self.num_qubits, not self.is_sum, self.trainable])
         return digest(shape, *self._all_words, self._all_values)
 
     @property

@@ -11,16 +11,16 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import sparse
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitudes import Amplitudes
-from pl_espovm._quantities.base import corrected_diagonal, digest
+from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.mps_target import MOST_TABLED_QUBITS, MpsTarget
+from pl_espovm._quantities.quantity import corrected_diagonal, digest
 from pl_espovm._quantities.target import Target, check_norm, is_real_up_to_phase
 from pl_espovm._states.chain import Chain
-from pl_espovm._states.generators import Generators, check_vector_size, scatter
 from pl_espovm._states.known_chains import dicke_chain, sparse_chain
 from pl_espovm._states.recognition import is_level, recognised
+from pl_espovm._states.stabilizer_group import Generators, check_vector_size, scatter
 
 _MOST_PAIRED = 4096
 """Mitigation and the control variate go through all pairs of amplitudes."""

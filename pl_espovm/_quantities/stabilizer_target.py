@@ -9,13 +9,13 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitudes import Amplitudes
-from pl_espovm._quantities.base import corrected_diagonal, digest
+from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
+from pl_espovm._quantities.quantity import corrected_diagonal, digest
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.generators import Generators
-from pl_espovm._states.stabilizer import elimination_nanoseconds
+from pl_espovm._states.stabilizer_group import Generators
+from pl_espovm._states.stabilizer_state import elimination_nanoseconds
 
 _MOST_LISTED_RANK = 16
 

@@ -11,15 +11,15 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
-from pl_espovm._states.base import Density
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._states.chain import Chain
-from pl_espovm._states.dense import outcome_probabilities
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.dense_state import outcome_probabilities
+from pl_espovm._states.stabilizer_group import Generators
+from pl_espovm._states.state import Density
 
 if TYPE_CHECKING:
-    from pl_espovm._quantities.amplitudes import Amplitudes
+    from pl_espovm._quantities.amplitude_target import Amplitudes
 
 NORM_TOLERANCE = 1e-4
 """Wide enough for single precision and for amplitudes typed to four places."""

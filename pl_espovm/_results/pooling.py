@@ -6,8 +6,8 @@ from typing import Any
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size
 from pl_espovm._core.saved import same
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
 
 
 class Pool:

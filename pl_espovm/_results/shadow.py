@@ -23,24 +23,24 @@ from pl_espovm._estimation import subsystems
 from pl_espovm._estimation.estimator import Answer, Estimator, check_control_variate
 from pl_espovm._estimation.matrices import nearest_state
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.outside_words import takes_words, word_moments
 from pl_espovm._estimation.sources import Sources
 from pl_espovm._estimation.subsystems import Subsystem
-from pl_espovm._estimation.words import takes_words, word_moments
 from pl_espovm._inputs.asked import Asked, read_asked
-from pl_espovm._inputs.bases import read_outside
 from pl_espovm._inputs.observables import Observable
+from pl_espovm._inputs.outside_data import read_outside
+from pl_espovm._inputs.single_words import single_words
 from pl_espovm._inputs.states import read_density
 from pl_espovm._inputs.wires import read_wires
-from pl_espovm._inputs.words import single_words
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.target import Target
-from pl_espovm._results.arrays import bases_of, bits_of
 from pl_espovm._results.estimate import Estimate, warn_of_lost_gradient
 from pl_espovm._results.pooling import Metadata, Pool
+from pl_espovm._results.shot_arrays import bases_of, bits_of
 from pl_espovm._schemes.plan import Record
-from pl_espovm._schemes.sums.bases import Basis
+from pl_espovm._schemes.sums.group_bases import Basis
 
 Noises = MeasurementNoise | tuple[MeasurementNoise | None, MeasurementNoise | None] | None
 

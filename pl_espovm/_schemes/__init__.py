@@ -3,6 +3,6 @@
 A scheme is known once its module is imported. Where predictions tie, the first of these wins.
 """
 
-from pl_espovm._schemes import stabilizer, star, sums, union
+from pl_espovm._schemes import stabilizer_settings, star, sums, union
 
-__all__ = ["stabilizer", "star", "sums", "union"]
+__all__ = ["stabilizer_settings", "star", "sums", "union"]

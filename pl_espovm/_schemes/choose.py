@@ -9,14 +9,61 @@ import numpy as np
 from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.recent import Recent
 from pl_espovm._core.saved import Saved
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.dense_target import DenseTarget
-from pl_espovm._schemes.base import Goal, Scheme
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.equatorial import EquatorialScheme
+from pl_espovm._schemes.scheme import Goal, Scheme
+from pl_espovm._schemes.sums import CommutingScheme
 
-_TAILORED: Recent[Scheme] = Recent(64)
+TAILORED = "tailored"
+
+_TYPICAL_GATE_NOISE = 0.005
+"""What a tailored choice allows for where no noise is named. Gates are never free on a chip."""
+_CHOICES: Recent[Scheme] = Recent(64)
 _MOST_ADVISED_QUBITS = 22
 """Past this, the search for a frame takes too long to make unasked."""
+
+
+def _named_schemes() -> dict[str, type[Scheme]]:
+    schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.on_offer]
+    return {"auto": EquatorialScheme} | {cls.kind: cls for cls in schemes if not cls.tailored}
+
+
+def ensemble_names() -> list[str]:
+    """List what a user may pass as ``ensemble``."""
+    return [*_named_schemes(), TAILORED]
+
+
+def scheme_for(goal: Goal) -> Scheme:
+    """Return the best scheme that the user's options allow.
+
+    ``tailor_to`` makes ``"auto"`` tailor, and so does a target that only stars can score.
+    """
+    plain = goal.block_size is None and goal.z_fraction is None and not goal.open_ended
+    if goal.ensemble == "auto" and plain and goal.only_estimates:
+        rates = None if goal.mitigate is None else goal.mitigate._known_rates(goal.layout.wires)
+        safe = goal.two_qubit_gates and goal.gates_are_safe
+        grouped = replace(goal, rates=rates, two_qubit_gates=safe)
+        if offers := list(CommutingScheme.offers(grouped) if goal.only_sums else ()):
+            return min(offers, key=lambda scheme: cost(scheme, grouped))
+    wanted = goal.tailor_to or any(part.needs_stars for part in goal.parts)
+    if goal.ensemble != TAILORED and not (goal.ensemble == "auto" and wanted and plain):
+        return choose([_named_schemes()[goal.ensemble]], goal)
+    if goal.open_ended:
+        raise ValueError(
+            "ensemble is 'tailored', but espovm.shadow() names nothing to tailor to. Return "
+            "espovm.shadow(tailor_to=target), or leave ensemble out."
+        )
+    return tailor(_with_noise(goal))
+
+
+def _with_noise(goal: Goal) -> Goal:
+    """Return the goal with the noise to allow for. A model of readout alone knows no gate."""
+    noise = goal.mitigate or goal.simulate_noise
+    rates = (noise or MeasurementNoise())._rates(goal.layout.wires)
+    if goal.simulate_noise is not None or rates.pairs.any():
+        return replace(goal, rates=rates, noise_is_known=True)
+    return replace(goal, rates=replace(rates, pairs=rates.pairs + _TYPICAL_GATE_NOISE))
 
 
 def cost(scheme: Scheme, goal: Goal) -> float:
@@ -64,7 +111,7 @@ def tailor(goal: Goal) -> Scheme:
     room = goal.two_qubit_gates, goal.most_settings or 0
     layout = goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings or ()
     key = *(quantity.fingerprint for quantity in goal.quantities), rates, options, room, layout
-    return _TAILORED.get(key, lambda: _tailor(goal))
+    return _CHOICES.get(key, lambda: _tailor(goal))
 
 
 def _tailor(goal: Goal) -> Scheme:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pl_espovm._kernels.bits import ByteArray, FloatArray
-from pl_espovm._schemes.base import Goal, Scheme
 from pl_espovm._schemes.ensemble import Ensemble, EnsembleScheme
+from pl_espovm._schemes.scheme import Goal, Scheme
 
 
 class Clifford(Ensemble):

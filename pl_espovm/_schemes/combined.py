@@ -14,7 +14,7 @@ from pl_espovm._quantities.inverse import Table
 from pl_espovm._schemes.score import Score, Shortfall
 
 if TYPE_CHECKING:
-    from pl_espovm._schemes.base import Stratum
+    from pl_espovm._schemes.scheme import Stratum
 
 
 class CombinedScore(Score):

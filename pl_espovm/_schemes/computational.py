@@ -10,12 +10,12 @@ from pl_espovm._circuits.network import Network
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity, corrected_vector
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.quantity import Quantity, corrected_vector
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.base import Stratum
+from pl_espovm._schemes.scheme import Stratum
 from pl_espovm._schemes.score import Score
 
 
@@ -55,7 +55,7 @@ def _spread(quantity: Quantity) -> float:
         return max((high - low) / 2, 0.1 * quantity.trainable)
     spread = float(np.linalg.norm(quantity.sizes[quantity.is_diagonal]))
     # Σc² is the variance on the mixed state, and far too little for a low-rank matrix.
-    return max(spread, (high - low) / 2) if spread and quantity.prefers_one_block else spread
+    return max(spread, (high - low) / 2) if spread and not quantity.is_sum else spread
 
 
 class DiagonalScore(Score):

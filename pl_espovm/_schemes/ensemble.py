@@ -17,9 +17,9 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray, clear_later_edges
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.base import Goal, Scheme, Stratum
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.ensemble_scores import ensemble_score
+from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
 from pl_espovm._schemes.score import Score
 
 _DRAW_ROWS = 1 << 14
@@ -168,6 +168,6 @@ class EnsembleScheme(Scheme):
         n = goal.layout.num_qubits
         if goal.block_size is not None:
             return [min(goal.block_size, n)]
-        if goal.open_ended or any(quantity.prefers_one_block for quantity in goal.quantities):
+        if goal.open_ended or not all(quantity.is_sum for quantity in goal.quantities):
             return [n]
         return [n, *range(1, min(n, _LARGEST_AUTO_BLOCK + 1))]

@@ -8,9 +8,9 @@ import numpy as np
 
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
 from pl_espovm._schemes.combined import CombinedScore

@@ -10,7 +10,7 @@ import numpy as np
 
 from pl_espovm._core.errors import check_size
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import CIRCUITS, LEAST_SHOTS, Size, apportion, share_out
 
 MOST_CIRCUITS = 1 << 24

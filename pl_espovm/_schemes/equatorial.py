@@ -10,10 +10,10 @@ import numpy as np
 from pl_espovm._core.errors import brief
 from pl_espovm._core.saved import require
 from pl_espovm._kernels.bits import ByteArray, FloatArray
-from pl_espovm._schemes.base import Goal, Scheme
 from pl_espovm._schemes.blocks import Blocks
 from pl_espovm._schemes.computational import Computational
 from pl_espovm._schemes.ensemble import Ensemble, EnsembleScheme
+from pl_espovm._schemes.scheme import Goal, Scheme
 
 _OPEN_Z_FRACTION = 0.1
 """The share of a shadow whose questions are not known. A fidelity's variance is at most 1/4 per

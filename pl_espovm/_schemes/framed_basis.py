@@ -11,10 +11,10 @@ from pl_espovm._core.recent import Recent
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitudes import Amplitudes
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.dense_target import DenseTarget
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
 from pl_espovm._quantities.target import Target
 from pl_espovm._schemes.combined import CombinedScore

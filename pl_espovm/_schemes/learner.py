@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.quantity import Quantity
 
 if TYPE_CHECKING:
-    from pl_espovm._schemes.base import Scheme
     from pl_espovm._schemes.plan import Record
+    from pl_espovm._schemes.scheme import Scheme
     from pl_espovm._schemes.shots import Size
 
 

@@ -1,7 +1,7 @@
 """The options that say how snapshots are taken. No other file looks at an ensemble's name."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,25 +11,12 @@ from pl_espovm._circuits.graph import WirePairs
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._core.errors import brief, check_choice, checked_integer, is_integer, is_real
 from pl_espovm._core.runner import Runner
-from pl_espovm._core.saved import Saved
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.base import Goal, Scheme
-from pl_espovm._schemes.choose import choose, cost, tailor
+from pl_espovm._quantities.quantity import Quantity
+from pl_espovm._schemes.choose import TAILORED, ensemble_names, scheme_for
 from pl_espovm._schemes.clifford import CliffordScheme
-from pl_espovm._schemes.equatorial import EquatorialScheme
-from pl_espovm._schemes.sums import CommutingScheme
+from pl_espovm._schemes.scheme import Goal, Scheme
 
 Seed = int | np.random.Generator | None
-
-
-_TAILORED = "tailored"
-_TYPICAL_GATE_NOISE = 0.005
-"""What a tailored choice allows for where no noise is named. Gates are never free on a chip."""
-
-
-def _named_schemes() -> dict[str, type[Scheme]]:
-    schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.on_offer]
-    return {"auto": EquatorialScheme} | {cls.kind: cls for cls in schemes if not cls.tailored}
 
 
 @dataclass(frozen=True)
@@ -62,7 +49,7 @@ class Options:
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:
-        check_choice("ensemble", self.ensemble, [*_named_schemes(), _TAILORED])
+        check_choice("ensemble", self.ensemble, ensemble_names())
         if not isinstance(self.layout, tuple):
             check_choice("layout", self.layout, LAYOUTS)
         check_choice("sampler", self.sampler, ("auto", "circuits"))
@@ -113,37 +100,18 @@ class Options:
             z_fraction=None if isinstance(self.z_fraction, str) else float(self.z_fraction),
             clifford_only=self.clifford_only,
             two_qubit_gates=self.two_qubit_gates,
-            most_settings=occasion.most_settings,
+            ensemble=self.ensemble,
+            tailor_to=tailor_to,
+            mitigate=mitigate,
+            simulate_noise=self.simulate_noise,
+            **vars(occasion),
         )
-        plain = goal.block_size is None and goal.z_fraction is None and not open_ended
-        if self.ensemble == "auto" and plain and occasion.only_estimates:
-            rates = None if mitigate is None else mitigate._known_rates(wires)
-            safe = self.two_qubit_gates and occasion.gates_are_safe
-            grouped = replace(goal, rates=rates, two_qubit_gates=safe)
-            if offers := list(CommutingScheme.offers(grouped) if goal.only_sums else ()):
-                return min(offers, key=lambda scheme: cost(scheme, grouped))
-        wanted = tailor_to or any(part.needs_stars for part in goal.parts)
-        if not self.tailors and not (self.ensemble == "auto" and wanted and plain):
-            return choose([_named_schemes()[self.ensemble]], goal)
-        if open_ended:
-            raise ValueError(
-                "ensemble is 'tailored', but espovm.shadow() names nothing to tailor to. Return "
-                "espovm.shadow(tailor_to=target), or leave ensemble out."
-            )
-        return tailor(self._with_noise(goal, mitigate))
-
-    def _with_noise(self, goal: Goal, mitigate: MeasurementNoise | None) -> Goal:
-        """Return the goal with the noise to allow for. A model of readout alone knows no gate."""
-        noise = mitigate or self.simulate_noise
-        rates = (noise or MeasurementNoise())._rates(goal.layout.wires)
-        if self.simulate_noise is not None or rates.pairs.any():
-            return replace(goal, rates=rates, noise_is_known=True)
-        return replace(goal, rates=replace(rates, pairs=rates.pairs + _TYPICAL_GATE_NOISE))
+        return scheme_for(goal)
 
     @property
     def tailors(self) -> bool:
         """Whether the user asked for tailored settings."""
-        return self.ensemble == _TAILORED
+        return self.ensemble == TAILORED
 
 
 def generator(seed: Any) -> np.random.Generator:

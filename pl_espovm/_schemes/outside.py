@@ -20,17 +20,17 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import local, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity, corrected_vector
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
 from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.quantity import Quantity, corrected_vector
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.base import Goal, Scheme
 from pl_espovm._schemes.clifford import Clifford, CliffordScheme
 from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.ensemble_scores import ensemble_score
+from pl_espovm._schemes.scheme import Goal, Scheme
 from pl_espovm._schemes.score import Score, Shortfall
-from pl_espovm._states.dense import outcome_probabilities, rotated_back, rotations
+from pl_espovm._states.dense_state import outcome_probabilities, rotated_back, rotations
 
 _LETTER_OF_CODE = np.array([0, 0, 2, 1])
 """The letter of the X bit plus twice the Z bit."""

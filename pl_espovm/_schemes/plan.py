@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_espovm._circuits.frames import frame_gates
+from pl_espovm._circuits.frame_gates import frame_gates
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import MeasurementNoise, Wires
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.snapshots import Settings, Snapshots, even_offsets
 from pl_espovm._kernels.bits import ByteArray
-from pl_espovm._schemes.base import Scheme, Stratum
+from pl_espovm._schemes.scheme import Scheme, Stratum
 from pl_espovm._schemes.shots import Size, cut
 
 

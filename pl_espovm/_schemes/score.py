@@ -13,12 +13,12 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import pauli, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.inverse import Inverse, Table
-from pl_espovm._states.dense import rotated_back, rotations
+from pl_espovm._quantities.quantity import Quantity
+from pl_espovm._states.dense_state import rotated_back, rotations
 
 if TYPE_CHECKING:
-    from pl_espovm._schemes.base import Stratum
+    from pl_espovm._schemes.scheme import Stratum
 
 FIDELITIES = np.linspace(0, 1, 21)
 

@@ -8,7 +8,7 @@ from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, check_size
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.snapshots import setting_words
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._schemes.scheme import Scheme
 
 CIRCUITS = 200
 LEAST_SHOTS = 20

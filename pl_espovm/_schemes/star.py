@@ -24,16 +24,16 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stars
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitudes import Amplitudes
-from pl_espovm._quantities.base import Quantity
+from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Table
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.base import Goal, Sampler, Scheme, Stratum
 from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.framed_basis import FramedBasis, amplitudes_in_frame
+from pl_espovm._schemes.scheme import Goal, Sampler, Scheme, Stratum
 from pl_espovm._schemes.score import FIDELITIES, NoScore, Score, Shortfall
-from pl_espovm._states.base import State
+from pl_espovm._states.state import State
 
 _FRAMES: Recent[list[ComplexArray]] = Recent(64)
 _MOST_FRAME_SOURCES = 4

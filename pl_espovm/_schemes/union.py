@@ -7,9 +7,9 @@ import numpy as np
 
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.saved import require, same
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.base import Goal, Scheme
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.choose import cost, tailor
+from pl_espovm._schemes.scheme import Goal, Scheme
 from pl_espovm._schemes.score import NoScore, Score
 
 
@@ -29,8 +29,8 @@ class Union(Scheme):
 
     @classmethod
     def offers(cls, goal: Goal) -> Iterator[Scheme]:
-        sums = [quantity for quantity in goal.quantities if not quantity.prefers_one_block]
-        asked = [[q] for q in goal.quantities if q.prefers_one_block] + [sums] * bool(sums)
+        sums = [quantity for quantity in goal.quantities if quantity.is_sum]
+        asked = [[q] for q in goal.quantities if not q.is_sum] + [sums] * bool(sums)
         if len(asked) < 2:
             return
         room = goal.most_settings and max(1, goal.most_settings // len(asked))

@@ -12,7 +12,7 @@ from pl_espovm._core.errors import check_size
 from pl_espovm._kernels import mps
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray
 from pl_espovm._kernels.lanes import LANES
-from pl_espovm._states.generators import check_vector_size
+from pl_espovm._states.stabilizer_group import check_vector_size
 
 Array = NDArray[Any]
 """Real or complex numbers. A real state is held in real ones, at a quarter of the work."""

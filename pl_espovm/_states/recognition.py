@@ -5,8 +5,8 @@ import stim
 
 from pl_espovm._core.packing import as_keys, unpack
 from pl_espovm._kernels.bits import ComplexArray, IntArray
-from pl_espovm._states.generators import Generators
-from pl_espovm._states.stabilizer import noiseless_generators
+from pl_espovm._states.stabilizer_group import Generators
+from pl_espovm._states.stabilizer_state import noiseless_generators
 
 _MOST_INFIDELITY = 1e-13
 """Taking a nearby state for the target moves a fidelity by at most the root of this."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pl_espovm._backends.base import Backend, Execution
+from pl_espovm._backends.backend import Backend, Execution
 from pl_espovm._backends.jobs import schedule
 from pl_espovm._core.errors import is_integer
 from pl_espovm._core.saved import require

@@ -11,7 +11,7 @@ from pl_espovm._core.errors import MAX_WIRES, brief
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_qubits
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.base import digest
+from pl_espovm._quantities.quantity import digest
 from pl_espovm._workflows.noise_fit import Fit
 
 REJECTED_BELOW = 1e-3

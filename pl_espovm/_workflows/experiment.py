@@ -12,7 +12,7 @@ from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import Register
 from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import brief, is_real
-from pl_espovm._inputs.gates import check_storable, from_gates, to_gates
+from pl_espovm._inputs.operations import check_storable, from_gates, to_gates
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
 from pl_espovm._io.documents import plan_document, read_plan

@@ -15,7 +15,7 @@ from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io.atomic import replacing
 from pl_espovm._io.storage import PathLike
@@ -136,7 +136,7 @@ class Monitor:
 
     def _check_tailoring(self, group: Group) -> None:
         """Refuse what the shadow will be blind to. A Pauli sum's groups depend on the run."""
-        if all(quantity.prefers_one_block for quantity in group.tailored_to[0]):
+        if not any(quantity.is_sum for quantity in group.tailored_to[0]):
             for quantity in Asked(tuple(self._items.values())).on(group.wires):
                 Estimator(quantity, group.scheme, Runner(progress=False)).check_reach()
 

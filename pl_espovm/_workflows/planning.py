@@ -12,10 +12,10 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm import targets
-from pl_espovm._backends.base import Backend
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.circuit_sampler import executions_of, with_common_step
-from pl_espovm._backends.dynamic import check_no_postselection, fitted
 from pl_espovm._backends.jobs import Limits
+from pl_espovm._backends.mid_circuit import check_no_postselection, fitted
 from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import Register
 from pl_espovm._circuits.noise import Wires
@@ -32,10 +32,10 @@ from pl_espovm._pennylane.grouping import Group, group_measurements
 from pl_espovm._pennylane.lessons import Lessons
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.options import child
 from pl_espovm._schemes.plan import Plan
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
 from pl_espovm._workflows.bill import Bill, Sending
 from pl_espovm._workflows.experiment import Experiment

@@ -15,10 +15,10 @@ from pl_espovm._io.documents import plan_document, read_outcomes, read_plan
 from pl_espovm._io.storage import Document
 from pl_espovm._kernels import faults, pauli
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
-from pl_espovm._schemes.base import Scheme
 from pl_espovm._schemes.computational import Computational
 from pl_espovm._schemes.equatorial import ComplexScheme, Equatorial
 from pl_espovm._schemes.plan import Circuit, Plan
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.star import Stars, StarScheme
 from pl_espovm._workflows.noise_fit import Observations
 

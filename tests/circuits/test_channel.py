@@ -10,7 +10,7 @@ from pl_espovm._circuits import network as network_module
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.snapshots import Settings, Snapshots
-from pl_espovm._states.dense import DenseState
+from pl_espovm._states.dense_state import DenseState
 from tests import reference
 from tests.schemes.ensembles import network_of
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from pl_espovm._circuits import layout_on
-from pl_espovm._circuits.frames import frame_gates
+from pl_espovm._circuits.frame_gates import frame_gates
 from pl_espovm._core.frames import CLIFFORDS, in_frame
 from pl_espovm._core.packing import unpack
 from pl_espovm._schemes.star import Stars

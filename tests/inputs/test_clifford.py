@@ -6,8 +6,8 @@ import torch
 from numpy.testing import assert_allclose
 
 from pl_espovm._core.snapshots import Settings
-from pl_espovm._inputs.clifford import to_stim
-from pl_espovm._states.stabilizer import StabilizerState
+from pl_espovm._inputs.clifford_circuits import to_stim
+from pl_espovm._states.stabilizer_state import StabilizerState
 from tests import reference
 
 INDEX = {"a": 0, "b": 1, "c": 2}

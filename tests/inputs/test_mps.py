@@ -8,7 +8,7 @@ import torch
 
 import pl_espovm as espovm
 from pl_espovm import targets
-from pl_espovm._inputs import mps
+from pl_espovm._inputs import chains
 from tests.chains import contracted, random_tensors, shallow, w_state
 from tests.qnodes import assert_close, load_state, make, state_of
 
@@ -121,7 +121,7 @@ def test_a_wide_circuit_gives_its_state():
 
 
 def test_a_wide_circuit_that_is_deep_or_trained_is_refused(monkeypatch):
-    monkeypatch.setattr(mps, "MAX_CIRCUIT_BOND", 8)
+    monkeypatch.setattr(chains, "MAX_CIRCUIT_BOND", 8)
     with pytest.raises(ValueError, match=r"limit is 8\. Past 28 qubits a circuit must be Clifford"):
         targets.from_circuit(lambda: [shallow(k, range(30)) for k in range(4)], 30)
     with pytest.raises(ValueError, match="Detach the parameter"):

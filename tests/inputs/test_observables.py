@@ -15,7 +15,7 @@ from pl_espovm._core.tensors import with_gradient
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.dense import DenseState
+from pl_espovm._states.dense_state import DenseState
 from tests import reference
 from tests.quantities import cases
 from tests.schemes.ensembles import ensemble_of, spreads
@@ -160,8 +160,8 @@ def test_the_data_of_a_matrix_or_a_projector_gets_its_gradient(kind, wires):
 def test_what_spans_the_register_keeps_to_one_block():
     assert isinstance(as_observable(OBSERVABLES["projector"], WIRES), Target)
     names = ["hermitian", "projector sum", "hermitian on some", "sum"]
-    preferences = [as_observable(OBSERVABLES[name], WIRES).prefers_one_block for name in names]
-    assert preferences == [True, True, False, False]
+    sums = [as_observable(OBSERVABLES[name], WIRES).is_sum for name in names]
+    assert sums == [False, False, True, True]
 
 
 def test_wide_observables_form_no_matrix():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from pl_espovm._core.packing import all_ones, random_strings, unpack
 from pl_espovm._kernels import stabilizer
-from pl_espovm._states.stabilizer import noiseless_generators
+from pl_espovm._states.stabilizer_state import noiseless_generators
 from tests import reference
 
 KINDS = [("complex", None), ("real", None), ("clifford", None), ("complex", 2)]

@@ -5,7 +5,7 @@ import pennylane as qml
 
 from pl_espovm import targets
 from pl_espovm._inputs.observables import as_observable
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.target_forms import as_target
 from tests import reference
 from tests.schemes.ensembles import KINDS, ensemble_of, kind_of, readout_signs, spreads
 

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pl_espovm._circuits import LAYOUTS
+from pl_espovm._circuits import LAYOUTS, layout_on
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._quantities import dense_target
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.sparse_target import SparseTarget
-from pl_espovm._schemes.options import Options
-from pl_espovm._states.dense import DenseState
+from pl_espovm._schemes.choose import scheme_for
+from pl_espovm._schemes.scheme import Goal
+from pl_espovm._states.dense_state import DenseState
 from tests import reference
 from tests.quantities import cases
 from tests.schemes.ensembles import KINDS, ensemble_of, kind_of, network_of, spreads
@@ -100,8 +101,8 @@ def test_a_targets_predicted_variance_is_exact_for_its_mixtures_with_noise(ensem
     n, (settings, weights) = ensemble.num_qubits, reference.every_setting(ensemble)
     share, fidelities = 0.25 * (not ensemble.has_h), np.linspace(0, 1, 21)
     circuits, name = reference.unitaries(settings), kind_of(ensemble)
-    options = Options(ensemble=name, z_fraction=share or "auto")
-    scheme = options.scheme(tuple(range(n)), [], open_ended=True)
+    layout = layout_on(tuple(range(n)), "all-to-all")
+    scheme = scheme_for(Goal(layout, [], True, ensemble=name, z_fraction=share or None))
     for target, matrix in cases.visible(cases.all_targets(n), ensemble):
         scores = reference.all_scores(target, settings, Inverse(ensemble))
         own = np.einsum("kpx,kpx->kp", circuits @ matrix, circuits.conj()).real
@@ -128,7 +129,7 @@ def test_on_the_mixed_state_a_predicted_spread_is_a_bound_and_exact_for_pauli_su
         )
         predicted = np.square(spreads(quantity, ensemble))
         assert (predicted >= np.array(exact) - 1e-10).all()
-        if not quantity.prefers_one_block:
+        if quantity.is_sum:
             assert_allclose(predicted, exact, atol=1e-10)
 
 

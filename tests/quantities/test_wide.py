@@ -9,17 +9,19 @@ import stim
 from numpy.testing import assert_allclose
 
 from pl_espovm import targets
+from pl_espovm._circuits import layout_on
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._inputs.observables import as_observable
-from pl_espovm._inputs.targets import as_target
-from pl_espovm._quantities.base import corrected_vector
+from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._quantities.inverse import Inverse
-from pl_espovm._schemes.options import Options
+from pl_espovm._quantities.quantity import corrected_vector
+from pl_espovm._schemes.choose import scheme_for
+from pl_espovm._schemes.scheme import Goal
 from pl_espovm._schemes.score import Shortfall
-from pl_espovm._states.stabilizer import StabilizerState
+from pl_espovm._states.stabilizer_state import StabilizerState
 from tests import reference
 from tests.quantities import cases
 from tests.schemes.ensembles import KINDS, ensemble_of, network_of, readout_signs, spreads
@@ -193,6 +195,6 @@ def test_a_large_sparse_target_has_no_control_variate_and_no_mitigation():
 
 
 def test_a_sample_that_is_needed_but_not_taken_has_infinite_variance():
-    scheme = Options(z_fraction=0).scheme((0, 1), [], open_ended=True)
+    scheme = scheme_for(Goal(layout_on((0, 1), "all-to-all"), [], True, z_fraction=0.0))
     assert scheme.variance(as_observable(qml.X(0), range(2))) == 4
     assert scheme.variance(as_observable(qml.X(0) + qml.Z(1), range(2))) == np.inf

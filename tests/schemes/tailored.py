@@ -8,8 +8,8 @@ import numpy as np
 from pl_espovm._circuits import layout_on
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings
-from pl_espovm._schemes.base import Goal
-from pl_espovm._schemes.stabilizer import Elements
+from pl_espovm._schemes.scheme import Goal
+from pl_espovm._schemes.stabilizer_settings import Elements
 from pl_espovm._schemes.star import Stars
 from tests import reference
 

@@ -11,7 +11,7 @@ import pl_espovm as espovm
 from pl_espovm._core.packing import all_ones, pack, random_strings, weight
 from pl_espovm._core.saved import Saved
 from pl_espovm._core.snapshots import Settings
-from pl_espovm._schemes.base import Scheme, Stratum
+from pl_espovm._schemes.scheme import Scheme, Stratum
 from tests.qnodes import assert_calibrated, assert_close, asymmetric, make, state_of
 
 TARGET = state_of(asymmetric, 4, 1.6)

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from pl_espovm import targets
 from pl_espovm._core.frames import clifford_index
 from pl_espovm._inputs.observables import as_observable
-from pl_espovm._inputs.targets import as_target
+from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._quantities.inverse import Inverse
-from pl_espovm._schemes.stabilizer import StabilizerScheme
+from pl_espovm._schemes.stabilizer_settings import StabilizerScheme
 from pl_espovm._schemes.star import StarScheme
-from pl_espovm._states.dense import DenseState
+from pl_espovm._states.dense_state import DenseState
 from tests import reference
 from tests.quantities.cases import all_targets
 from tests.schemes import tailored

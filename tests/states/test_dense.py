@@ -8,8 +8,8 @@ from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import walsh
 from pl_espovm._kernels.dense import TILE_BITS
 from pl_espovm._quantities.dense_target import DenseTarget
-from pl_espovm._states import dense
-from pl_espovm._states.dense import DenseState
+from pl_espovm._states import dense_state
+from pl_espovm._states.dense_state import DenseState
 from tests import reference
 
 KINDS = [("complex", None), ("real", None), ("clifford", None), ("complex", 2)]
@@ -37,7 +37,7 @@ FORMS = ["pure", "with zeros", "mixed", "subset"]
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("by_transform", [False, True])
 def test_samples_have_the_distribution_of_the_circuits(by_transform, form, n, monkeypatch):
-    monkeypatch.setattr(dense, "transform_pays", lambda *_: by_transform)
+    monkeypatch.setattr(dense_state, "transform_pays", lambda *_: by_transform)
     state, rho = state_of(form, n)
     for seed, (kind, block_size) in enumerate(KINDS):
         settings = reference.draw(kind, n, 6, seed, min(block_size or n, n), shots_each=5000)
@@ -58,7 +58,7 @@ def test_computational_basis_samples_follow_the_diagonal_and_the_flips(form, n):
 @pytest.mark.parametrize("h_wire", [None, 3])
 def test_samples_above_the_tile_size_have_the_distribution_of_the_circuits(h_wire, monkeypatch):
     # A random state would spread too thinly for a χ² test, so each setting gets a few peaks.
-    monkeypatch.setattr(dense, "transform_pays", lambda *_: False)
+    monkeypatch.setattr(dense_state, "transform_pays", lambda *_: False)
     n, rng = TILE_BITS + 2, np.random.default_rng(0)
     h, matrices = reference.draw("complex", n, 2).matrices()
     if h_wire is not None:

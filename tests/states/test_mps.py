@@ -5,9 +5,9 @@ import pytest
 
 from pl_espovm._core.frames import in_frame
 from pl_espovm._schemes.star import Stars
-from pl_espovm._states import mps
+from pl_espovm._states import mps_state
 from pl_espovm._states.chain import PAULIS
-from pl_espovm._states.mps import MpsState, can_sample
+from pl_espovm._states.mps_state import MpsState, can_sample
 from tests import reference
 from tests.chains import random_chain
 
@@ -36,7 +36,7 @@ def test_stars_on_some_sites_in_a_frame(real):
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(("block_size", "small"), [(1, True), (3, True), (3, False)])
 def test_any_settings_with_and_without_a_vector(block_size, small, real, monkeypatch):
-    monkeypatch.setattr(mps, "_is_small", lambda *_: small)
+    monkeypatch.setattr(mps_state, "_is_small", lambda *_: small)
     chain, vector = random_chain(5, 3, 1, real)
     settings = reference.draw("clifford", 3, 30, block_size=block_size, shots_each=SHOTS)
     assert_samples(MpsState(chain, SITES).sample, settings, vector)

@@ -9,8 +9,8 @@ from pl_espovm import targets
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._quantities.dense_target import DenseTarget
-from pl_espovm._states.generators import Generators
-from pl_espovm._states.stabilizer import StabilizerState, noiseless_generators
+from pl_espovm._states.stabilizer_group import Generators
+from pl_espovm._states.stabilizer_state import StabilizerState, noiseless_generators
 from tests import reference
 
 NOISE = stim.Circuit("X_ERROR(0.2) 0\nDEPOLARIZE1(0.3) 1\nE(0.1) Y2 Z3")

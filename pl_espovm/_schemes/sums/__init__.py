@@ -1,5 +1,5 @@
 """Sums of Pauli words, measured in overlapping groups that commute."""
 
-from pl_espovm._schemes.sums.scheme import CommutingScheme
+from pl_espovm._schemes.sums.commuting import CommutingScheme
 
 __all__ = ["CommutingScheme"]

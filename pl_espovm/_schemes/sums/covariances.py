@@ -10,7 +10,7 @@ from scipy import sparse
 from pl_espovm._core.packing import as_keys
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._schemes.plan import Record
-from pl_espovm._schemes.sums.bases import Reader
+from pl_espovm._schemes.sums.group_bases import Reader
 from pl_espovm._schemes.sums.words import Members
 
 _PRIOR_SHOTS = 4

@@ -14,7 +14,7 @@ from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._schemes.score import Score
-from pl_espovm._schemes.sums.bases import Basis, Reader
+from pl_espovm._schemes.sums.group_bases import Basis, Reader
 from pl_espovm._schemes.sums.words import Members, unit
 
 _STEP = 2.0

@@ -12,7 +12,7 @@ from pl_espovm._core.packing import as_keys, unpack
 from pl_espovm._kernels import groups, pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.sums.bases import Basis, EntangledBasis, LocalBasis
+from pl_espovm._schemes.sums.group_bases import Basis, EntangledBasis, LocalBasis
 
 _MOST_MEMBERS = 1 << 21
 _BASES_AT_ONCE = 64

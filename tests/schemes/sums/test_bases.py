@@ -11,7 +11,7 @@ from pl_espovm._circuits.fixed import diagonalising_gates
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._kernels import faults, groups, pauli
-from pl_espovm._schemes.sums.bases import EntangledBasis, LocalBasis, Reader
+from pl_espovm._schemes.sums.group_bases import EntangledBasis, LocalBasis, Reader
 from pl_espovm._schemes.sums.words import Words, entangled_bases, local_bases, members_of
 from tests import reference
 

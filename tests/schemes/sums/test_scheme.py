@@ -9,11 +9,11 @@ from scipy import linalg
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.base import Goal
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Goal
 from pl_espovm._schemes.shots import share_out
 from pl_espovm._schemes.sums import CommutingScheme, covariances, words
-from pl_espovm._schemes.sums.bases import EntangledBasis
+from pl_espovm._schemes.sums.group_bases import EntangledBasis
 from tests import reference
 from tests.schemes.sums.test_bases import words_of
 

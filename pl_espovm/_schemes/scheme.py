@@ -15,15 +15,15 @@ import numpy as np
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
-from pl_espovm._circuits.noise import Rates, Wires
+from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
 from pl_espovm._core.saved import Saved, require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.score import FIDELITIES, Score
-from pl_espovm._states.base import State
+from pl_espovm._states.state import State
 
 Sampler = Callable[[Settings, int], IntArray]
 """Draws the outcomes of settings from a seed."""
@@ -111,20 +111,28 @@ class Goal:
     """Whether a tailored choice may use more of them than stars have."""
     most_settings: int | None = None
     """How many fixed settings the shots suffice for, if that is known."""
+    ensemble: str = "auto"
+    """The user's option of that name."""
+    tailor_to: bool = False
+    """Whether the user named the quantities as those that a shadow is tailored to."""
+    mitigate: MeasurementNoise | None = None
+    simulate_noise: MeasurementNoise | None = None
+    gates_are_safe: bool = False
+    """Whether gates cause no bias, as they have no noise or it is undone."""
+    only_estimates: bool = False
+    """Whether no snapshot reaches the user, who could ask it anything."""
 
     @property
     def sizes(self) -> list[float]:
         """What each quantity's variance is divided by, so that its units change no choice."""
         # Where each may get settings of its own, a Pauli sum counts by Σc², which is far less.
         mixed = 1.0 if self.rates is None else 2.0**-self.layout.num_qubits
-        return [
-            q.traceless_norm * (1 if q.prefers_one_block else mixed) or 1.0 for q in self.quantities
-        ]
+        return [q.traceless_norm * (mixed if q.is_sum else 1) or 1.0 for q in self.quantities]
 
     @property
     def only_sums(self) -> bool:
         """Whether all that is asked are sums of Pauli words, and no matrix or target."""
-        return not any(quantity.prefers_one_block for quantity in self.quantities)
+        return all(quantity.is_sum for quantity in self.quantities)
 
     @property
     def parts(self) -> list[Quantity]:

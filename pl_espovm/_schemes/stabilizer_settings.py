@@ -27,15 +27,15 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Table
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
-from pl_espovm._schemes.base import Goal, Scheme, Stratum
 from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.framed_basis import FramedBasis, as_stabilizer
+from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
 from pl_espovm._schemes.score import NoScore, Score
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer_group import Generators
 
 _DRAW_ROWS = 1 << 14
 _GAIN_SETTINGS = 512

@@ -11,7 +11,7 @@ from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs import quimb_objects
 from pl_espovm._inputs.arrays import as_array, to_numpy
-from pl_espovm._inputs.clifford import SILENT
+from pl_espovm._inputs.clifford_circuits import SILENT
 from pl_espovm._inputs.parameters import detached, gate_name
 from pl_espovm._quantities.target import NORM_TOLERANCE
 from pl_espovm._states.chain import Array, Chain, ChainBuilder, check_bonds, plain

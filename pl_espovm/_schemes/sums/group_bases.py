@@ -15,7 +15,7 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, groups
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._schemes.base import Stratum
+from pl_espovm._schemes.scheme import Stratum
 
 _PLAIN = np.empty((0, 2))
 _FEW_VALUES, _VALUES_AT_ONCE = 1 << 14, 1 << 20

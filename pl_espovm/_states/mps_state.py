@@ -11,11 +11,11 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import mps, stars
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
-from pl_espovm._states.base import PureState
 from pl_espovm._states.chain import PAULIS, Chain, ChainBuilder, check_bonds
-from pl_espovm._states.dense import DenseState, one_pass_chunk
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.dense_state import DenseState, one_pass_chunk
 from pl_espovm._states.known_chains import vector_chain
+from pl_espovm._states.stabilizer_group import Generators
+from pl_espovm._states.state import PureState
 
 _MOST_DENSE_SITES = 24
 _MOST_DENSE_SPAN = 14

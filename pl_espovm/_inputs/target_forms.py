@@ -12,8 +12,8 @@ from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs import qiskit_objects, quimb_objects
 from pl_espovm._inputs.amplitudes import is_square, read_amplitudes
 from pl_espovm._inputs.arrays import as_array
+from pl_espovm._inputs.chains import read_chain
 from pl_espovm._inputs.graphs import graph_target, is_graph
-from pl_espovm._inputs.mps import read_chain
 from pl_espovm._inputs.observables import is_operator
 from pl_espovm._inputs.order import warn_of_other_order, warn_of_qiskit_order
 from pl_espovm._inputs.preparations import circuit_target

@@ -16,17 +16,17 @@ from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.saved import require
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.base import Goal, Scheme, Stratum
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.learner import Learner
+from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
 from pl_espovm._schemes.score import NoScore, Score
-from pl_espovm._schemes.sums.bases import Basis, EntangledBasis, LocalBasis, Reader
 from pl_espovm._schemes.sums.covariances import Blocks
-from pl_espovm._schemes.sums.learner import SumLearner
+from pl_espovm._schemes.sums.group_bases import Basis, EntangledBasis, LocalBasis, Reader
 from pl_espovm._schemes.sums.lottery import Lottery, LotteryScore
 from pl_espovm._schemes.sums.shares import blind_shares
 from pl_espovm._schemes.sums.split import BasisScore, Split
+from pl_espovm._schemes.sums.sum_learner import SumLearner
 from pl_espovm._schemes.sums.words import (
     Members,
     Terms,

@@ -13,7 +13,7 @@ from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Inverse, Table
-from pl_espovm._states.base import Density
+from pl_espovm._states.state import Density
 
 
 class Quantity(ABC):
@@ -28,7 +28,8 @@ class Quantity(ABC):
     """Bounds on the entries of D."""
     source: Any = None
     """The user's tensor that it was read from, if that requires grad. Only the bridge looks in."""
-    prefers_one_block = True
+    is_sum = False
+    """Whether it is a sum of Pauli words, not a state or a matrix on the whole register."""
     needs_stars = False
     """Whether no other settings can score it."""
     largest_step = np.inf

@@ -11,10 +11,10 @@ from pl_espovm._circuits.noise import MeasurementNoise, Rates, check_noise
 from pl_espovm._core.errors import brief, checked_confidence, is_real
 from pl_espovm._inputs.asked import read_asked
 from pl_espovm._inputs.layouts import read_layout
-from pl_espovm._quantities.base import Quantity
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.ensemble import EnsembleScheme
 from pl_espovm._schemes.options import Occasion, Options
+from pl_espovm._schemes.scheme import Scheme
 
 _CIRCUITS = 200
 _LEAST_SHOTS = 40
@@ -100,7 +100,7 @@ def shots_needed(
 
     scheme = scheme_with(None)
     shots = _count(scheme, quantities, rates, fidelity, shots_per_setting, scale)
-    if not all(quantity.prefers_one_block for quantity in quantities):
+    if any(quantity.is_sum for quantity in quantities):
         # Each group of a sum needs a circuit, which takes shots from those that matter more.
         shots = max(shots, each * len(scheme.strata))
         while (

@@ -8,7 +8,7 @@ import pennylane as qml
 
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._core.errors import brief, is_integer
-from pl_espovm._inputs.clifford import SILENT
+from pl_espovm._inputs.clifford_circuits import SILENT
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
 

@@ -12,7 +12,7 @@ from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import dense, pauli, stars, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._kernels.lanes import LANES
-from pl_espovm._states.base import PureState
+from pl_espovm._states.state import PureState
 
 _SHOTS_PER_TILE = 48
 

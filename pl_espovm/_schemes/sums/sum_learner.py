@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._quantities.base import Quantity
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.base import Scheme
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
 from pl_espovm._schemes.sums.covariances import Blocks, Covariances
 from pl_espovm._schemes.sums.shares import hedged
@@ -18,7 +18,7 @@ from pl_espovm._schemes.sums.split import Split
 from pl_espovm._schemes.sums.words import Terms, unit
 
 if TYPE_CHECKING:
-    from pl_espovm._schemes.sums.scheme import CommutingScheme
+    from pl_espovm._schemes.sums.commuting import CommutingScheme
 
 _ROUNDS, _STEPS = 4, 8
 _MEMORY = 0.75

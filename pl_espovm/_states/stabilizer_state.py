@@ -8,8 +8,13 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._states.base import PureState
-from pl_espovm._states.generators import Generators, check_vector_size, clifford_circuit, scatter
+from pl_espovm._states.stabilizer_group import (
+    Generators,
+    check_vector_size,
+    clifford_circuit,
+    scatter,
+)
+from pl_espovm._states.state import PureState
 
 
 def elimination_nanoseconds(num_qubits: int) -> float:

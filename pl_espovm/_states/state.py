@@ -5,7 +5,7 @@ from typing import Protocol
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._states.chain import Chain
-from pl_espovm._states.generators import Generators
+from pl_espovm._states.stabilizer_group import Generators
 
 
 class PureState(Protocol):
