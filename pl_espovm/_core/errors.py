@@ -27,6 +27,10 @@ class UnderSampledWarning(UserWarning):
     """The data cannot support the question. The message names the cause and a remedy."""
 
 
+class LimitError(ValueError):
+    """A job is too large for one way of doing it. The message names the limit and a remedy."""
+
+
 def warn(message: str, category: type[Warning] = UnderSampledWarning) -> None:
     """Issue a warning that points at the user's own line."""
     frame: FrameType | None = sys._getframe()
@@ -59,7 +63,7 @@ def check_size(what: str, size: int, limit: int, unit: str, remedy: str) -> None
     """Refuse a job that is past one of the limits, before anything is allocated for it."""
     if size > limit:
         count = f"{size:,}" if size < 10**15 else f"about 10^{round(math.log10(size))}"
-        raise ValueError(f"{what} has {count} {unit}, and the limit is {limit:,}. {remedy}")
+        raise LimitError(f"{what} has {count} {unit}, and the limit is {limit:,}. {remedy}")
 
 
 def check_wire_count(what: str, count: int) -> None:
