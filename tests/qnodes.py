@@ -79,3 +79,15 @@ def coverage(estimates, exact, confidence=0.95):
     return np.mean(
         [low <= exact <= high for low, high in (e.interval(confidence) for e in estimates)]
     )
+
+
+def assert_mean(values, exact):
+    """The mean is within 5 standard errors of the truth, and those are small enough to tell."""
+    stderr = np.std(values, axis=0) / np.sqrt(len(values))
+    assert np.all(stderr < 0.02)
+    assert np.all(abs(np.mean(values, axis=0) - exact) < 5 * stderr)
+
+
+def basis(bits):
+    """The target that is one computational basis state."""
+    return espovm.targets.sparse({bits: 1})

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pennylane import X, Y, Z
 
-from pl_espovm import targets
+from pl_espovm import fidelity, targets
 from pl_espovm._core.tensors import with_gradient
 from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._states.dense_state import DenseState
 from tests import reference
+from tests.qnodes import make
 
 
 def assert_state(target, amplitudes):
@@ -268,3 +269,20 @@ BAD_TYPES = [
 def test_bad_input(error, function, args, message):
     with pytest.raises(error, match=re.escape(message)):
         function(*args)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: targets.from_circuit(lambda: qml.RY(1.0, 0), 2),
+        lambda: targets.sparse({"00": 0.6, "11": 0.8}),
+        lambda: targets.mps([np.eye(2), np.diag([0.6, 0.8])]),
+        lambda: targets.ghz(2),
+    ],
+)
+def test_a_target_stays_as_it_is_when_its_vector_is_changed(build):
+    target = build()
+    true = abs(target.vector()[0]) ** 2
+    torch.from_numpy(target.vector()).copy_(torch.eye(4)[0])
+    exact = make(lambda: None, lambda: fidelity(target), wires=2, shots=None)
+    assert exact() == pytest.approx(true)

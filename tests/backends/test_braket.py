@@ -19,8 +19,9 @@ from braket.program_sets import ProgramSet
 
 import pl_espovm as espovm
 from pl_espovm._backends.braket import Options
+from tests.backends.killed_braket_run import EXACT, TARGET, certify, tilted
 from tests.backends.stand_ins import IONQ_GATES, Machine, on_machine
-from tests.qnodes import assert_close, ghz, make, state_of
+from tests.qnodes import assert_close, ghz, make
 
 RIGETTI_GATES = ["rx", "rz", "cz", "barrier"]
 
@@ -28,20 +29,6 @@ RIGETTI_GATES = ["rx", "rz", "cz", "barrier"]
 @pytest.fixture(autouse=True)
 def _seed_the_simulator():
     np.random.seed(1)  # noqa: NPY002
-
-
-def tilted(angle=0.9):
-    qml.RY(angle, 0)
-    qml.S(0)
-    qml.CNOT([0, 1])
-
-
-TARGET, EXACT = state_of(tilted, 2, 1.6), np.cos(0.35) ** 2
-
-
-def certify(device, prepare=tilted, **options):
-    options = {"shots": 3000, "shots_per_setting": 100, **options}
-    return make(prepare, lambda: espovm.fidelity(TARGET), device, **options)
 
 
 def assert_right(circuit):
@@ -186,15 +173,7 @@ def test_a_tracker_that_raises_loses_no_task(tmp_path):
 
 
 def test_killed_before_the_result_a_restart_submits_nothing(tmp_path):
-    script = (
-        "import os, sys, pathlib\n"
-        "from tests.backends.test_braket import Machine, certify, on_machine\n"
-        "folder = pathlib.Path(sys.argv[1])\n"
-        "machine = Machine(folder / 'service', sets=(10, 10**5))\n"
-        "machine.aws_session.on_poll = lambda: os.kill(os.getpid(), 9)\n"
-        "certify(on_machine(machine, 2), seed=None, checkpoint=folder / 'run')()"
-    )
-    command = [sys.executable, "-c", script, tmp_path]
+    command = [sys.executable, "-m", "tests.backends.killed_braket_run", tmp_path]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -9
     machine = Machine(tmp_path / "service", sets=(10, 10**5))
     assert_right(certify(on_machine(machine, 2), seed=None, checkpoint=tmp_path / "run"))

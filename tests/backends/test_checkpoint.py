@@ -19,32 +19,18 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pl_espovm as espovm
 from pl_espovm._backends.digest import digest
+from tests.backends.killed_run import circuit
+from tests.devices import Fragile
 from tests.qnodes import assert_close, asymmetric, make, state_of
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 TARGET = state_of(asymmetric, 4)
 
 
-class Fragile(qml.devices.DefaultQubit):
-    """Counts the circuits that it finishes, and fails once when it has run ``limit`` of them."""
-
-    name = "fragile"
-
-    def __init__(self, limit=np.inf, fail=None):
-        super().__init__(wires=4, seed=1)
-        self.limit, self.fail, self.ran = limit, fail, 0
-
-    def execute(self, circuits, execution_config=None):
-        if self.ran >= self.limit:
-            self.limit = np.inf
-            raise self.fail() if self.fail else ConnectionError("the device went away")
-        self.ran += len(circuits)
-        return super().execute(circuits, execution_config)
-
-
-def circuit(device, folder, measure=espovm.shadow, **options):
-    options = {"shots": 2000, "shots_per_setting": 18, "seed": None, **options}
-    return make(asymmetric, measure, device, checkpoint=folder, **options)
+def circuits_of_a_whole_run(angle=0.7, **options):
+    device = Fragile()
+    circuit(device, None, **options)(angle)
+    return device.ran
 
 
 @pytest.mark.parametrize("seed", [None, 1])
@@ -56,22 +42,17 @@ def test_after_an_error_only_the_missing_circuits_run(tmp_path, seed, same_qnode
         first(0.7)
     resumed = first if same_qnode else circuit(device, tmp_path, seed=seed)
     shadow = resumed(0.7)
-    assert (device.ran, shadow.num_shots) == (101, 2000)
+    assert (device.ran, shadow.num_shots) == (circuits_of_a_whole_run(), 2000)
     assert_close((shadow + resumed(0.7)).fidelity(TARGET), 1)
-    assert device.ran == 202
+    assert device.ran == 2 * circuits_of_a_whole_run()
 
 
 def test_a_killed_process_is_resumed(tmp_path):
-    script = (
-        "import os, sys\n"
-        "from tests.backends.test_checkpoint import Fragile, circuit\n"
-        "circuit(Fragile(50, lambda: os.kill(os.getpid(), 9)), sys.argv[1])(0.7)"
-    )
-    command = [sys.executable, "-c", script, tmp_path]
+    command = [sys.executable, "-m", "tests.backends.killed_run", tmp_path]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -9
     device = Fragile()
     assert_close(circuit(device, tmp_path)(0.7).fidelity(TARGET), 1)
-    assert device.ran == 51
+    assert device.ran == circuits_of_a_whole_run() - 50
 
 
 def test_a_program_that_starts_again_replays_values_and_gradients(tmp_path):
@@ -95,7 +76,7 @@ def test_another_call_never_takes_the_checkpoint(tmp_path, angle, options):
     circuit(Fragile(), tmp_path, shots=200)(0.7)
     device = Fragile()
     circuit(device, tmp_path, **{"shots": 200, **options})(angle)
-    assert device.ran == 11
+    assert device.ran == circuits_of_a_whole_run(angle, **{"shots": 200, **options})
 
 
 def test_operations_that_print_alike_are_told_apart():

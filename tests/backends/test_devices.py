@@ -80,8 +80,9 @@ def test_gradient_beside_a_plain_expval(name):
 
 @pytest.mark.parametrize("name", DEVICES)
 def test_one_shot_for_each_setting(name):
-    circuit = make(lambda: ghz(2), espovm.shadow, DEVICES[name](2), shots=8, sampler="circuits")
-    assert circuit().num_settings == 6
+    options = {"shots": 8, "z_fraction": 0.5, "sampler": "circuits"}
+    circuit = make(lambda: ghz(2), espovm.shadow, DEVICES[name](2), **options)
+    assert circuit().num_settings == 4  # The other four shots are in the computational basis.
 
 
 def test_one_shot_for_each_setting_on_the_clifford_device():

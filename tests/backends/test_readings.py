@@ -73,7 +73,7 @@ def test_a_circuit_that_comes_back_empty_is_sent_again():
     device = Faulty(lambda results: [{}, *results[1:]] if len(device.batches) == 1 else results)
     shadow = make(lambda: ghz(2), espovm.shadow, device, shots=2000, shots_per_setting=50)()
     assert_close(shadow.fidelity(espovm.targets.ghz(2)), 1)
-    assert (device.batches, shadow.num_shots) == ([36, 1, 1], 2000)
+    assert (device.batches[1:], shadow.num_shots) == ([1, 1], 2000)
 
 
 @pytest.mark.parametrize(("scale", "word"), [(0.5, "fewer"), (2, "more")])

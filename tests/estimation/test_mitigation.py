@@ -3,9 +3,9 @@ import pennylane as qml
 import pytest
 
 import pl_espovm as espovm
+from tests.devices import NoisyDevice
 from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_state, make
 from tests.reference import random_state
-from tests.workflows.test_calibration import NoisyDevice
 
 NOISE = espovm.MeasurementNoise(0.02, 0.05, readout=[(0.01, 0.06)] * 5)
 TARGETS = {"ghz": espovm.targets.ghz(5), "w": espovm.targets.w(5), "random": random_state(5, 0)}

@@ -11,7 +11,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator, noise
 
 import pl_espovm as espovm
-from tests.pennylane.test_gradients import leaf
+from tests.gradients import leaf
 from tests.qnodes import assert_close, make
 
 PAIR = np.array([0.6, 0, 0, 0.8])
@@ -243,3 +243,21 @@ def test_shadow_tapes_leave_the_measurements_to_the_device():
 def test_what_cannot_be_run_is_refused(prepare, message):
     with pytest.raises(ValueError, match=message):
         pair(prepare)()
+
+
+def collapsed():
+    qml.RY(0.7, 0)
+    qml.CNOT([0, 1])
+    qml.measure(0)
+    return espovm.fidelity(np.kron(PAIR, [1, 0]))
+
+
+def test_a_collapse_is_not_lost_by_deferring_it():
+    device = qml.device("default.qubit", wires=3)
+    deferred = espovm.with_shadows(qml.defer_measurements(qml.QNode(collapsed, device)))
+    assert deferred() == pytest.approx(0.393, abs=5e-4)
+    with pytest.raises(ValueError, match="wires="):
+        espovm.with_shadows(qml.QNode(qml.defer_measurements(collapsed), device))()
+    (tape,), _ = qml.defer_measurements(qml.tape.make_qscript(collapsed, shots=100)())
+    with pytest.raises(ValueError, match="wires="):
+        espovm.shadow_tapes(tape, device_wires=range(3))

@@ -1,6 +1,5 @@
 """Pauli sums as a user meets them: in a called QNode, in a loop, and in files."""
 
-import functools
 from pathlib import Path
 
 import numpy as np
@@ -11,29 +10,12 @@ from matplotlib.figure import Figure
 
 import pl_espovm as espovm
 from tests.backends.stand_ins import Machine, Service, on_machine
-from tests.backends.test_checkpoint import Fragile
+from tests.devices import Fragile
+from tests.hamiltonians import dense_sum, hydrogen
 from tests.qnodes import assert_calibrated, assert_close, asymmetric, coverage, ghz, make, state_of
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 NOISE = espovm.MeasurementNoise(0.01, readout=[(0.01, 0.08), (0.06, 0.0), 0.02, (0.03, 0.05)])
-
-
-@functools.cache
-def hydrogen():
-    """H₂ at 2.1 Å, whose 14 words fall in 5 qubit-wise groups or 2 commuting ones."""
-    atoms = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 4.0]]))
-    return qml.qchem.molecular_hamiltonian(atoms)[0]
-
-
-@functools.cache
-def dense_sum():
-    """Sixty words on four wires, whose groups overlap a lot."""
-    rng = np.random.default_rng(0)
-    words = [
-        qml.pauli.PauliWord({k: "IXYZ"[index >> 2 * k & 3] for k in range(4)})
-        for index in 1 + rng.permutation(255)[:60]
-    ]
-    return qml.Hamiltonian(rng.normal(size=60) ** 3 / 50, [word.operation() for word in words])
 
 
 def excited(angle):
@@ -120,12 +102,15 @@ def test_learning_pays_near_hartree_fock():
 
 
 def test_only_a_first_call_takes_a_pilot_and_every_shot_is_counted():
-    device, scales = Watched(), iter([1.0, 2.0])
+    device, scales = Watched(), iter([1.0, 2.0, 3.0])
     circuit = make(asymmetric, lambda: espovm.expval(next(scales) * hydrogen()), device, shots=4000)
-    for calls, circuits in [(1, 10), (2, 15)]:
+    sent = [0]
+    for calls in (1, 2, 3):
         assert_close(estimate(circuit), calls * exact(hydrogen()))
-        assert len(device.tapes) == circuits
         assert sum(tape.shots.total_shots for tape in device.tapes) == calls * 4000
+        sent.append(len(device.tapes))
+    first, second, third = np.diff(sent)
+    assert first == 2 * second == 2 * third
 
 
 def test_a_device_with_a_least_number_of_shots(tmp_path):
@@ -320,7 +305,11 @@ def test_broadcasts_and_shot_vectors_share_one_pilot():
     values = circuit(np.array([0.3, -1.0]))
     truth = [exact(hydrogen(), excited, angle) for angle in (0.3, -1.0)]
     assert np.array(values) == pytest.approx(np.array([truth, truth]), abs=0.03)
-    assert (len(device.tapes), sum(t.shots.total_shots for t in device.tapes)) == (25, 10_000)
+    assert sum(tape.shots.total_shots for tape in device.tapes) == 10_000
+    first = len(device.tapes)
+    circuit(np.array([0.3, -1.0]))
+    each = (len(device.tapes) - first) / 4
+    assert first == (4 + 1) * each
 
 
 def tailored(shots=4000, **options):

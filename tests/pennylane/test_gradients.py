@@ -4,31 +4,14 @@ import pytest
 import torch
 
 import pl_espovm as espovm
-from tests.qnodes import assert_close, asymmetric, make, state_of
+from tests.gradients import SLOPE, TARGET, VALUE, fidelity, leaf
+from tests.qnodes import assert_close, assert_mean, asymmetric, make, state_of
 from tests.reference import random_state
-
-TARGET = state_of(asymmetric, 4, 1.6)
-VALUE, SLOPE = np.cos(0.45) ** 2, np.sin(0.9) / 2
-"""The fidelity at the angle 0.7, and its derivative."""
-
-
-def fidelity(**options):
-    return make(asymmetric, lambda: espovm.fidelity(TARGET), wires=4, **options)
-
-
-def leaf(value=0.7):
-    return torch.tensor(value, dtype=torch.float64, requires_grad=True)
 
 
 def slopes(circuit, repeats):
     x = leaf()
     return np.array([torch.autograd.grad(circuit(x), x)[0].item() for _ in range(repeats)])
-
-
-def assert_mean(values, exact):
-    stderr = np.std(values, axis=0) / np.sqrt(len(values))
-    assert np.all(stderr < 0.02)
-    assert np.all(abs(np.mean(values, axis=0) - exact) < 5 * stderr)
 
 
 @pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit", "default.mixed"])

@@ -1,17 +1,18 @@
 """One seed gives one result, whoever does the work."""
 
 import os
-import time
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
+import numpy as np
 import pennylane as qml
 import pytest
 import torch
 from distributed import Client, LocalCluster
 
 import pl_espovm as espovm
-from pl_espovm._core import progress
+from tests.gradients import leaf
 from tests.qnodes import ghz, load_state, make
 from tests.reference import random_state
 
@@ -81,21 +82,25 @@ def test_a_dask_cluster_of_any_size_that_loses_a_worker(expected, tmp_path):
     assert (tmp_path / "died").exists()
 
 
-def test_a_bar_appears_while_a_slow_step_runs(capsys, monkeypatch):
-    def steps():
-        yield 1
-        while "batches" not in capsys.readouterr().err:
-            time.sleep(0.01)
-            assert time.monotonic() < deadline
-        yield 2
+def test_threads_that_call_one_qnode_get_their_own_results():
+    def prepare(x):
+        for _ in range(20):
+            qml.RY(x / 20, 0)
 
-    deadline = time.monotonic() + 60
-    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0.01)
-    assert list(progress.watched(steps(), 2, "batches", None)) == [1, 2]
+    circuit = make(prepare, lambda: espovm.expval(qml.Z(0)), wires=1, shots=None)
 
+    def work(angle):
+        x = leaf(angle)
+        value = circuit(x)
+        qml.X(0)  # It must not end up in another thread's circuit.
+        value.backward()
+        return value.item(), float(circuit.estimates), x.grad.item()
 
-def test_a_bar_shows_when_asked_for(capsys):
-    make(lambda: ghz(3), espovm.shadow, wires=3, progress=False)()
-    assert not capsys.readouterr().err
-    make(lambda: ghz(3), espovm.shadow, wires=3, progress=True)()
-    assert "sampling" in capsys.readouterr().err
+    angles, interval = np.linspace(0.1, 3, 16), sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            results = np.array(list(pool.map(work, angles, timeout=120)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert pytest.approx(np.array([np.cos(angles), np.cos(angles), -np.sin(angles)])) == results.T

@@ -10,6 +10,7 @@ from scipy import io
 
 import pl_espovm as espovm
 from tests import reference
+from tests.devices import NoisyDevice
 from tests.outside import measure, outside, random_bases, snapshots
 from tests.qnodes import (
     DATA,
@@ -23,7 +24,6 @@ from tests.qnodes import (
     needs_data,
 )
 from tests.reference import projector, random_mixed, random_state
-from tests.workflows.test_calibration import NoisyDevice
 
 STATE, OTHER = random_state(4, 0), random_state(4, 0) + 0.6 * random_state(4, 1)
 OTHER /= np.linalg.norm(OTHER)

@@ -4,44 +4,14 @@ from pathlib import Path
 import numpy as np
 import pennylane as qml
 import pytest
-import stim
 from qiskit import qasm2
 from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
 
 import pl_espovm as espovm
+from tests.devices import NoisyDevice
 from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_state, make
 from tests.reference import random_state
-
-
-class NoisyDevice(qml.devices.Device):
-    """Stim with two-qubit depolarizing noise and asymmetric readout, quick enough to repeat."""
-
-    def __init__(self, wires, rate=0.03, flips=(0.02, 0.06), crosstalk=0.0):
-        super().__init__(wires)
-        self.rate, self.flips, self.crosstalk = rate, np.array(flips), crosstalk
-        self.rng = np.random.default_rng(1)
-
-    def execute(self, circuits, execution_config=None):
-        return [self._counts(tape) for tape in circuits]
-
-    def _counts(self, tape):
-        lines = []
-        for op in tape.operations:
-            qubits = " ".join(str(self.wires.index(wire)) for wire in op.wires)
-            lines.append(f"{STIM_NAMES.get(op.name, op.name)} {qubits}")
-            if len(op.wires) == 2:
-                lines.append(f"DEPOLARIZE2({self.rate * 15 / 16}) {qubits}")
-        lines.append("M " + " ".join(map(str, self.wires.indices(tape.measurements[0].wires))))
-        sampler = stim.Circuit("\n".join(lines)).compile_sampler(seed=self.rng.integers(2**60))
-        bits = sampler.sample(tape.shots.total_shots).astype(int)
-        bits ^= self.rng.random(bits.shape) < self.flips[bits]
-        bits ^= self.rng.random((len(bits), 1)) < self.crosstalk
-        keys, counts = np.unique(bits, axis=0, return_counts=True)
-        return {"".join(map(str, key)): count for key, count in zip(keys, counts, strict=True)}
-
-
-STIM_NAMES = {"Hadamard": "H", "PauliX": "X", "PauliZ": "Z"}
 
 
 @pytest.mark.parametrize(

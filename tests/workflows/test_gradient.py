@@ -6,9 +6,17 @@ import pytest
 import torch
 
 import pl_espovm as espovm
-from tests.backends.test_checkpoint import Fragile
-from tests.pennylane.test_gradients import SLOPE, TARGET, assert_mean, fidelity, leaf
-from tests.qnodes import assert_calibrated, assert_close, asymmetric, coverage, make, state_of
+from tests.devices import Fragile
+from tests.gradients import SLOPE, TARGET, fidelity, leaf
+from tests.qnodes import (
+    assert_calibrated,
+    assert_close,
+    assert_mean,
+    asymmetric,
+    coverage,
+    make,
+    state_of,
+)
 
 X = [0.7, -0.4]
 ENERGY = qml.Hamiltonian([1.0, 0.5, 0.3], [qml.Z(0) @ qml.Z(1), qml.X(0), qml.Y(1) @ qml.X(2)])

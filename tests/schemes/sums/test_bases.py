@@ -12,14 +12,9 @@ from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._kernels import faults, groups, pauli
 from pl_espovm._schemes.sums.group_bases import EntangledBasis, LocalBasis, Reader
-from pl_espovm._schemes.sums.words import Words, entangled_bases, local_bases, members_of
+from pl_espovm._schemes.sums.words import entangled_bases, local_bases, members_of
 from tests import reference
-
-
-def words_of(strings):
-    letters = np.array([list(string) for string in strings])
-    x, z = np.isin(letters, ["X", "Y"]), np.isin(letters, ["Z", "Y"])
-    return Words(letters.shape[1], pack(x), pack(z))
+from tests.schemes.sums.strings import words_of
 
 
 def graph(kind, n):

@@ -15,7 +15,7 @@ from pl_espovm._schemes.shots import share_out
 from pl_espovm._schemes.sums import CommutingScheme, covariances, words
 from pl_espovm._schemes.sums.group_bases import EntangledBasis
 from tests import reference
-from tests.schemes.sums.test_bases import words_of
+from tests.schemes.sums.strings import words_of
 
 STRINGS = ["".join(word) for word in reference.all_words(3)][1:]
 RHO = reference.projector(reference.random_state(3, 0))

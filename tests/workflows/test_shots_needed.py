@@ -3,7 +3,7 @@ import pennylane as qml
 import pytest
 
 import pl_espovm as espovm
-from tests.pennylane.test_energies import dense_sum
+from tests.hamiltonians import dense_sum
 from tests.qnodes import load_state, make
 from tests.reference import random_state
 
