@@ -2,7 +2,7 @@
 
 from pl_espovm._circuits.all_to_all import AllToAll
 from pl_espovm._circuits.gadget import Gadget
-from pl_espovm._circuits.graph import Graph, WirePairs
+from pl_espovm._circuits.graph import GraphLayout, WirePairs
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.line import Line
 from pl_espovm._circuits.noise import Wires
@@ -12,4 +12,4 @@ LAYOUTS: dict[str, type[Layout]] = {layout.kind: layout for layout in (AllToAll,
 
 def layout_on(wires: Wires, layout: str | WirePairs) -> Layout:
     """Return the layout with this name, or with these couplings, on the measured ``wires``."""
-    return LAYOUTS[layout](wires) if isinstance(layout, str) else Graph.on(wires, layout)
+    return LAYOUTS[layout](wires) if isinstance(layout, str) else GraphLayout.on(wires, layout)

@@ -1,14 +1,13 @@
-"""What a noise model does to the outcomes of a network's circuits."""
+"""What noise does to the outcomes of a stratum's circuits, and the factors that undo it."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
-from pl_espovm._core.errors import brief
+from pl_espovm._core.errors import LimitError, brief
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, walsh
@@ -34,26 +33,69 @@ class Misreadings(NamedTuple):
     """The bits of the outcome that this flips, shape ``(settings, n, words)``."""
 
 
-@dataclass(frozen=True, eq=False)
-class Channel:
-    """A random flip ξ of each outcome, which damps the parity on a mask a by λ(a) = E(-1)^(a·ξ).
+class Channel(Protocol):
+    """The noise of a stratum's circuits, as far as mitigation needs to know it.
+
+    It is a random flip ξ of each outcome, which damps the parity on a mask a by λ(a) = E(-1)^(a·ξ).
+    A *gain* is 1/λ. The damping may come from a model of the gates, or be measured.
 
     The random ``z`` of a setting flips every bit at random before it is read, so there only the
     mean of a wire's two readout errors counts. Computational-basis copies have no such twirl.
     """
 
-    network: Network
-    strengths: FloatArray
     readout: FloatArray
+    """``readout[i, b]`` is the probability that wire i is misread when it holds b."""
+    num_slots: int
+    """The number of gates and readings, from which the time to compute gains is estimated."""
+    num_noisy_slots: int
+    """How many of those can fail. With none, every gain is 1."""
+
+    @property
+    def largest_gain(self) -> float:
+        """A bound on 1/λ for any setting and mask."""
+
+    def gains(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
+        """Return 1/λ for each mask. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
+
+    def all_gains(self, settings: Settings) -> FloatArray:
+        """Return 1/λ for every mask, shape ``(settings, 2ⁿ)``."""
+
+    def gates_only(self) -> "Channel":
+        """Return the channel whose gains leave out the errors of readout."""
+
+    def gate_gains(self, settings: Settings) -> FloatArray:
+        """Return each setting's 1/λ from its gates, for a word that every one of them touches."""
+
+    def misreadings(self, settings: Settings) -> Misreadings:
+        """Return what the readout errors do to the outcomes of a network without ancillas."""
+
+    @property
+    def twirled_gains(self) -> FloatArray:
+        """Each wire's 1/λ from its own reading, in a setting with a uniform ``z``."""
+        return 1 / np.maximum(1 - self.readout.sum(axis=1), _LEAST_SURVIVAL)
+
+    def unbiased_signs(self) -> FloatArray:
+        """Return u[wire, bit read], whose mean over readings is (-1) to the bit that was held."""
+        up, down = self.readout.T
+        contrast = np.maximum(1 - up - down, _LEAST_SURVIVAL)
+        return (np.array([1.0, -1.0]) - (down - up)[:, None]) / contrast[:, None]
+
+
+class ModelledChannel(Channel):
+    """Independent Pauli faults on the slots of a network. They can be simulated, too."""
+
+    def __init__(self, network: Network, strengths: FloatArray, readout: FloatArray) -> None:
+        self.network, self.strengths, self.readout = network, strengths, readout
+        self.num_slots, self.num_noisy_slots = len(strengths), int(np.count_nonzero(strengths))
 
     @classmethod
-    def of(cls, network: Network, rates: Rates, wires: Sequence[Hashable]) -> "Channel":
+    def of(cls, network: Network, rates: Rates, wires: Sequence[Hashable]) -> "ModelledChannel":
         """Put ``rates`` on the slots of ``network``. ``wires`` are the labels, for messages."""
         kind, _, _, i, j = network.slots.T
         rate = np.where((kind == faults.CZ) | (kind == faults.CNOT), rates.pairs[i, j], 0.0)
         rate = np.where(kind == faults.MEASURE, rates.readout.sum(axis=1)[i], rate)
         for slot in np.flatnonzero(np.isnan(rate))[:1]:
-            raise ValueError(
+            raise LimitError(
                 f"the calibration has no rate for the gate on wires {brief(wires[i[slot]])} and "
                 f"{brief(wires[j[slot]])}. Calibrate with the wires, the layout and the "
                 "ensemble that you measure with."
@@ -62,16 +104,9 @@ class Channel:
 
     @property
     def largest_gain(self) -> float:
-        """A bound on 1/λ for any setting and mask."""
         return float(np.exp(min(self.strengths.sum(), _MOST_DECAY)))
 
-    @property
-    def twirled_gains(self) -> FloatArray:
-        """Each wire's 1/λ from its own reading, in a setting with a uniform ``z``."""
-        return 1 / np.maximum(1 - self.readout.sum(axis=1), _LEAST_SURVIVAL)
-
     def gains(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
-        """Return 1/λ for each mask. Setting k owns those from ``starts[k]`` to ``starts[k+1]``."""
         decays = np.empty(len(masks))
         for part, powers in self.network.runs(settings):
             own = starts[part.start : part.stop + 1]
@@ -87,28 +122,23 @@ class Channel:
         return np.exp(np.minimum(decays, _MOST_DECAY))
 
     def all_gains(self, settings: Settings) -> FloatArray:
-        """Return 1/λ for every mask, shape ``(settings, 2ⁿ)``."""
         powers = self.network.powers(settings)
         rates = faults.flip_rates(self.network.slots, powers, settings.num_qubits, self.strengths)
         return np.exp(np.minimum(-walsh.transform(rates), _MOST_DECAY))
 
-    def gate_gains(self, settings: Settings) -> FloatArray:
-        """Return each setting's 1/λ from its gates, for a word that every one of them touches."""
+    def gates_only(self) -> "ModelledChannel":
         strengths = np.where(self.network.slots[:, 0] == faults.MEASURE, 0.0, self.strengths)
+        return ModelledChannel(self.network, strengths, self.readout)
+
+    def gate_gains(self, settings: Settings) -> FloatArray:
+        strengths = self.gates_only().strengths
         decays = [(powers > 0) @ strengths for _, powers in self.network.runs(settings)]
         return np.exp(np.minimum(np.concatenate([np.zeros(0), *decays]), _MOST_DECAY))
 
     def misreadings(self, settings: Settings) -> Misreadings:
-        """Return what the readout errors do to the outcomes of a network without ancillas."""
         powers, errors = self.network.powers(settings), self.readout.mean(axis=1)
         flips = faults.reading_flips(self.network.slots, powers, settings.num_qubits)
         return Misreadings(np.minimum(errors, (1 - _LEAST_SURVIVAL) / 2), flips)
-
-    def unbiased_signs(self) -> FloatArray:
-        """Return u[wire, bit read], whose mean over readings is (-1) to the bit that was held."""
-        up, down = self.readout.T
-        contrast = np.maximum(1 - up - down, _LEAST_SURVIVAL)
-        return (np.array([1.0, -1.0]) - (down - up)[:, None]) / contrast[:, None]
 
     def strike(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
         """Add the noise to the outcomes of random settings, in place."""

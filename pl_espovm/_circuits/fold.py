@@ -16,7 +16,7 @@ from pl_espovm._kernels import faults, stars
 from pl_espovm._kernels.bits import ByteArray
 
 
-class _Stars(NamedTuple):
+class _StarBits(NamedTuple):
     """One row for each setting, and for ``a`` and ``pivot`` one column for each wire."""
 
     a: ByteArray
@@ -44,21 +44,21 @@ class StarNetwork(Network):
         self.slots = np.array(x + phase + cnots + phase + h + measure + steps, np.int64)
 
     @abstractmethod
-    def _fold(self, star: _Stars) -> _Fold:
+    def _fold(self, star: _StarBits) -> _Fold:
         """Switch the fold's slots."""
 
     def powers(self, settings: Settings) -> ByteArray:
         n = self.num_qubits
         packed, positions, y = stars.read(settings.words, n)
         pivot = (np.arange(n) == n - 1 - positions[:, None]).astype(np.uint8)
-        star = _Stars(unpack(packed, n), pivot, y[:, None])
+        star = _StarBits(unpack(packed, n), pivot, y[:, None])
         fold = self._fold(star)
         x, z = _twirl(star, settings)
         parts = [x, 2 * z, fold.cnots, fold.end * star.y, fold.end, np.ones_like(x), fold.steps]
         return np.ascontiguousarray(np.hstack(parts), np.uint8)
 
 
-def _twirl(star: _Stars, settings: Settings) -> tuple[ByteArray, ByteArray]:
+def _twirl(star: _StarBits, settings: Settings) -> tuple[ByteArray, ByteArray]:
     """Return the X and Z parts of a Pauli that flips the outcome by the setting's ``z``."""
     flips = unpack(settings.strings()[2], settings.num_qubits)
     marks = 0 * flips if settings.marks is None else unpack(settings.marks, settings.num_qubits)
@@ -77,7 +77,7 @@ class DirectFold(StarNetwork):
         pairs = np.transpose(self._pairs).tolist()
         super().__init__(num_qubits, [Slot.on(faults.CNOT, *pair) for pair in pairs], [])
 
-    def _fold(self, star: _Stars) -> _Fold:
+    def _fold(self, star: _StarBits) -> _Fold:
         first, second = self._pairs
         return _Fold(star.pivot[:, first] & star.a[:, second], star.pivot, star.a[:, :0])
 
@@ -100,7 +100,7 @@ class TreeFold(StarNetwork):
         cnots = [Slot.on(faults.CNOT, *pair) for pair in pairs]
         super().__init__(num_qubits, cnots, [Slot(faults.XOR, *step, 0, 0) for step in steps])
 
-    def _fold(self, star: _Stars) -> _Fold:
+    def _fold(self, star: _StarBits) -> _Fold:
         held, below = star.a.T.copy(), star.a.T.astype(np.int64)
         total, cnots = below.sum(axis=0), np.empty((2 * len(self._edges), len(star.a)), np.uint8)
         for k, (wire, parent) in enumerate(self._edges):

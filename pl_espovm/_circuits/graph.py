@@ -7,7 +7,7 @@ from pl_espovm._circuits.line import LineNetwork
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._circuits.routes import Pairs, path_through
-from pl_espovm._core.errors import brief, is_integer
+from pl_espovm._core.errors import LimitError, brief, is_integer
 from pl_espovm._core.saved import require
 
 WirePairs = tuple[Wires, ...]
@@ -15,7 +15,7 @@ WirePairs = tuple[Wires, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Graph(Layout):
+class GraphLayout(Layout):
     """Gates join only the pairs in ``edges``. Stars take a tree, and other settings a path."""
 
     kind = "graph"
@@ -28,7 +28,7 @@ class Graph(Layout):
         require(fits, "its couplings are not between its wires")
 
     @classmethod
-    def on(cls, wires: Wires, pairs: WirePairs) -> "Graph":
+    def on(cls, wires: Wires, pairs: WirePairs) -> "GraphLayout":
         """Keep the couplings of a chip that join two of the measured ``wires``."""
         known = {wire for pair in pairs for wire in pair}
         if missing := [wire for wire in wires if wire not in known]:
@@ -49,7 +49,7 @@ class Graph(Layout):
         for block in (wires[start : start + block_size] for start in wires[::block_size]):
             if (path := path_through(block, self.edges)) is None:
                 labels = brief([self.wires[k] for k in block])
-                raise ValueError(
+                raise LimitError(
                     f"a search finds no path through the wires {labels} in the layout, and "
                     "equatorial settings need one. Measure a path. For ensemble='tailored' it is "
                     "enough that the measured wires are connected."

@@ -10,7 +10,7 @@ from pl_espovm._circuits.local_network import LocalNetwork
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._circuits.routes import Pairs, spanning_tree
-from pl_espovm._core.errors import MAX_WIRES, brief
+from pl_espovm._core.errors import MAX_WIRES, LimitError, brief
 from pl_espovm._core.saved import Saved, require
 
 
@@ -42,7 +42,7 @@ class Layout(Saved, ABC):
         """Return the network for stars."""
         tree = spanning_tree(self.num_qubits, self.couplings or ())
         if tree is None:
-            raise ValueError(
+            raise LimitError(
                 f"the layout does not connect the wires {brief(list(self.wires))} with each other. "
                 "Measure the wires between them too."
             )

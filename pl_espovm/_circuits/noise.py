@@ -36,8 +36,8 @@ class Rates:
 
     pairs: FloatArray
     readout: FloatArray
-    from_stars: bool = False
-    """Whether they were fitted to stars, which feel only some of a gate's errors."""
+    twirled_only: bool = False
+    """Whether they hold only for Pauli-twirled circuits, which hide some of a gate's errors."""
 
 
 def _rate(name: str, value: Any, most: float) -> float:

@@ -28,7 +28,11 @@ class UnderSampledWarning(UserWarning):
 
 
 class LimitError(ValueError):
-    """A job is too large for one way of doing it. The message names the limit and a remedy."""
+    """One way of doing a job cannot serve, though another may.
+
+    The job is too large for it, or needs gates or rates that are not there. The message names the
+    limit and a remedy.
+    """
 
 
 def warn(message: str, category: type[Warning] = UnderSampledWarning) -> None:

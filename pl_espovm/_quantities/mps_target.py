@@ -1,12 +1,12 @@
 """A target that is given as a matrix product state."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from pl_espovm._circuits.channel import Misreadings
-from pl_espovm._core.errors import check_size
+from pl_espovm._core.errors import LimitError, check_size
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import mps, stars, trellis
@@ -39,8 +39,7 @@ class MpsTarget(Amplitudes):
         """``peak`` is a known bound on 2ⁿ|σₓ|²."""
         super().__init__(len(chain), label or f"mps({len(chain)}, bond={chain.bond})")
         self._chain, self._peak = chain, peak
-        self._strings: dict[int, tuple[ByteArray, ComplexArray]] = {}
-        self.needs_stars = len(chain) > MOST_WRITTEN_QUBITS
+        self.amplitudes_only = len(chain) > MOST_WRITTEN_QUBITS
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_dense"}
@@ -140,7 +139,7 @@ class MpsTarget(Amplitudes):
         widest = trellis.spans(trellis.checks(readout.flips), pivots)[2]
         most = min(_MOST_OPEN_CHECKS, int(np.log2(_MOST_HELD_NUMBERS / self._chain.bond**2)))
         if widest > most:
-            raise ValueError(
+            raise LimitError(
                 f"in this layout {widest} readings join wires on both sides of one bond of "
                 f"{self}, and each doubles the work of undoing readout errors. The limit is "
                 f"{most}. Measure the wires along a path of the chip, with layout='line'."
@@ -171,15 +170,19 @@ class MpsTarget(Amplitudes):
         That score is the mean of 2ⁿ·Re(w)²/|σₓ|², or Im(w)² for Y. Over all stars the term of any
         one x averages to 1 - |σₓ|², so the strings' luck leaves the control variate unbiased.
         """
-        if count not in self._strings:
-            self._strings[count] = self._chain.draw_strings(count, np.random.default_rng(1))
-        strings, values = self._strings[count]
+        strings, values = _drawn_strings(self._chain, count)
         phases, means = values.conj() / np.abs(values), np.empty(len(apart))
         for k, a in enumerate(apart):
             products = phases * self._chain.amplitudes(strings ^ a)
             means[k] = np.square(products.imag if y[k] else products.real).mean()
         rest = 1 - np.mean(np.abs(values) ** 2) * self.trace_mean
         return means * ((1 - self.moments[0]) / rest if rest > _NOTHING else 0.0)
+
+
+@lru_cache(maxsize=8)
+def _drawn_strings(chain: Chain, count: int) -> tuple[ByteArray, ComplexArray]:
+    """Return bit strings drawn from the state, always the same, and their amplitudes."""
+    return chain.draw_strings(count, np.random.default_rng(1))
 
 
 def _num_strings(repeats: float) -> int:

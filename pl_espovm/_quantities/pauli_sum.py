@@ -86,7 +86,7 @@ class PauliSum(Quantity):
 
     def chunk_size(self, repeats: float, inverse: Inverse, control: bool = False) -> int:
         work = len(self.values) if self._lookup is None else 4 * 2**self.num_qubits
-        slots = 0 if inverse.channel is None else len(inverse.channel.strengths)
+        slots = 0 if inverse.channel is None else inverse.channel.num_slots
         return chunk_size(300 + (work * (4 + repeats / 4) + 10 * slots) * self.x.shape[1])
 
     def table(self, settings: Settings, inverse: Inverse, control: bool = False) -> Table:

@@ -30,8 +30,8 @@ class Quantity(ABC):
     """The user's tensor that it was read from, if that requires grad. Only the bridge looks in."""
     is_sum = False
     """Whether it is a sum of Pauli words, not a state or a matrix on the whole register."""
-    needs_stars = False
-    """Whether no other settings can score it."""
+    amplitudes_only = False
+    """Whether its amplitudes can be computed one by one, but no overlap with a stabilizer state."""
     largest_step = np.inf
     """A bound on |⟨R⟩|, where a predicted spread may be far larger than that."""
 

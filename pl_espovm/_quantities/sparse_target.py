@@ -116,7 +116,7 @@ class SparseTarget(Target):
             return chunk_size(self._pass_nanoseconds + 2 * repeats * count)
         if self._transform_beats_pairs:
             return self._transform_chunk_size()
-        faults = 0 if inverse.channel is None else np.count_nonzero(inverse.channel.strengths)
+        faults = 0 if inverse.channel is None else inverse.channel.num_noisy_slots
         return chunk_size(2 * self._pass_nanoseconds + count**2 * (20 + repeats + faults))
 
     def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:

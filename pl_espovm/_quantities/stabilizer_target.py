@@ -53,7 +53,7 @@ class StabilizerTarget(Target):
         return float(2.0 ** (self._rank / 2))
 
     def _chunk_size(self, repeats: float, inverse: Inverse, control: bool) -> int:
-        slots = 0 if inverse.channel is None else len(inverse.channel.strengths)
+        slots = 0 if inverse.channel is None else inverse.channel.num_slots
         return chunk_size(elimination_nanoseconds(self.num_qubits) + 5 * repeats + 10 * slots)
 
     def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:

@@ -1,14 +1,22 @@
-"""Choosing the scheme with the least predicted variance."""
+"""Choosing the scheme with the least predicted variance.
 
-from collections.abc import Iterable
+A scheme that cannot serve a goal raises :class:`LimitError`, and is passed over. Any other error is
+a bug, and comes through.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from threading import Lock
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from pl_espovm._circuits.noise import MeasurementNoise, Rates
-from pl_espovm._core.recent import Recent
+from pl_espovm._core.errors import LimitError
 from pl_espovm._core.saved import Saved
+from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.equatorial import EquatorialScheme
@@ -19,36 +27,53 @@ TAILORED = "tailored"
 
 _TYPICAL_GATE_NOISE = 0.005
 """What a tailored choice allows for where no noise is named. Gates are never free on a chip."""
-_CHOICES: Recent[Scheme] = Recent(64)
 _MOST_ADVISED_QUBITS = 22
 """Past this, the search for a frame takes too long to make unasked."""
 
 
-def _named_schemes() -> dict[str, type[Scheme]]:
-    schemes = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.on_offer]
-    return {"auto": EquatorialScheme} | {cls.kind: cls for cls in schemes if not cls.tailored}
+def scheme_for(goal: Goal) -> Scheme:
+    """Return the best scheme that the user's options allow."""
+    return _choosers()[goal.ensemble](goal)
 
 
 def ensemble_names() -> list[str]:
     """List what a user may pass as ``ensemble``."""
-    return [*_named_schemes(), TAILORED]
+    return list(_choosers())
 
 
-def scheme_for(goal: Goal) -> Scheme:
-    """Return the best scheme that the user's options allow.
+def _kinds() -> list[type[Scheme]]:
+    return [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.on_offer]
 
-    ``tailor_to`` makes ``"auto"`` tailor, and so does a target that only stars can score.
-    """
-    plain = goal.block_size is None and goal.z_fraction is None and not goal.open_ended
-    if goal.ensemble == "auto" and plain and goal.only_estimates:
-        rates = None if goal.mitigate is None else goal.mitigate._known_rates(goal.layout.wires)
-        safe = goal.two_qubit_gates and goal.gates_are_safe
-        grouped = replace(goal, rates=rates, two_qubit_gates=safe)
-        if offers := list(CommutingScheme.offers(grouped) if goal.only_sums else ()):
-            return min(offers, key=lambda scheme: cost(scheme, grouped))
-    wanted = goal.tailor_to or any(part.needs_stars for part in goal.parts)
-    if goal.ensemble != TAILORED and not (goal.ensemble == "auto" and wanted and plain):
-        return choose([_named_schemes()[goal.ensemble]], goal)
+
+def _choosers() -> dict[str, Callable[[Goal], Scheme]]:
+    """Return the function that chooses a scheme, for each value of ``ensemble``."""
+    named = {cls.kind: partial(_best_of, [cls]) for cls in _kinds() if not cls.tailored}
+    return {"auto": _automatic, **named, TAILORED: _tailored}
+
+
+def _automatic(goal: Goal) -> Scheme:
+    """Return the paper's scheme, unless the goal leaves room for another and calls for it."""
+    if not goal.open_ended and goal.block_size is None and goal.z_fraction is None:
+        if goal.only_estimates and goal.only_sums and (groups := _commuting_groups(goal)):
+            return groups
+        if goal.tailor_to or _needs_stars(goal):
+            return _tailored(goal)
+    return _best_of([EquatorialScheme], goal)
+
+
+def _needs_stars(goal: Goal) -> bool:
+    """Say whether a target can be scored from its amplitudes alone, as only stars do."""
+    return any(part.amplitudes_only for part in goal.parts)
+
+
+def _commuting_groups(goal: Goal) -> Scheme | None:
+    """Return the best groups for Pauli sums. They use only gates that cause no bias."""
+    rates = None if goal.mitigate is None else goal.mitigate._known_rates(goal.layout.wires)
+    goal = replace(goal, rates=rates, two_qubit_gates=goal.two_qubit_gates and goal.gates_are_safe)
+    return min(CommutingScheme.offers(goal), key=lambda scheme: cost(scheme, goal), default=None)
+
+
+def _tailored(goal: Goal) -> Scheme:
     if goal.open_ended:
         raise ValueError(
             "ensemble is 'tailored', but espovm.shadow() names nothing to tailor to. Return "
@@ -80,21 +105,21 @@ def cost(scheme: Scheme, goal: Goal) -> float:
                 score.check()
         pairs = zip(goal.quantities, goal.sizes, strict=True)
         return sum(scheme.variance(quantity, goal.rates) / size for quantity, size in pairs)
-    except ValueError:
+    except LimitError:
         return np.inf
 
 
-def choose(kinds: Iterable[type[Scheme]], goal: Goal) -> Scheme:
+def _best_of(kinds: Iterable[type[Scheme]], goal: Goal) -> Scheme:
     """Return the best of all that ``kinds`` offer. Of equals it is the first."""
     offers = [scheme for kind in kinds for scheme in kind.offers(goal)]
     if not offers:
-        raise ValueError("this ensemble has no settings for what is asked. Use ensemble='auto'.")
+        raise LimitError("this ensemble has no settings for what is asked. Use ensemble='auto'.")
     best = offers[0] if len(offers) == 1 else min(offers, key=lambda scheme: cost(scheme, goal))
     for stratum in best.strata:
         stratum.check(best.layout)
     for quantity in goal.quantities:
         if not all(np.isfinite(score.spread) for score in best.scores(quantity)):
-            raise ValueError(
+            raise LimitError(
                 f"with the {best.description}, part of what is asked would never be measured. "
                 f"{best.blind_spot()}"
             )
@@ -102,46 +127,62 @@ def choose(kinds: Iterable[type[Scheme]], goal: Goal) -> Scheme:
 
 
 def tailor(goal: Goal) -> Scheme:
-    """Return the best of the tailored schemes and the paper's. The choice for targets is kept."""
-    noise = goal.rates
-    rates = (
-        () if noise is None else (noise.pairs.tobytes(), noise.readout.tobytes(), noise.from_stars)
+    """Return the best of the tailored schemes and the paper's, under the goal's noise."""
+    can_be_kept = all(quantity.fingerprint for quantity in goal.quantities)
+    return (_compared if can_be_kept else _compared.__wrapped__)(goal)
+
+
+def _key(goal: Goal) -> Hashable:
+    """Return all that a tailored choice depends on."""
+    rates = goal.rates
+    return (
+        tuple(quantity.fingerprint for quantity in goal.quantities),
+        rates and (rates.pairs.tobytes(), rates.readout.tobytes(), rates.twirled_only),
+        (goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings),
+        (goal.block_size, goal.z_fraction, goal.most_settings),
+        (goal.noise_is_known, goal.clifford_only, goal.two_qubit_gates),
     )
-    options = goal.block_size or 0, str(goal.z_fraction), goal.noise_is_known, goal.clifford_only
-    room = goal.two_qubit_gates, goal.most_settings or 0
-    layout = goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings or ()
-    key = *(quantity.fingerprint for quantity in goal.quantities), rates, options, room, layout
-    return _CHOICES.get(key, lambda: _tailor(goal))
 
 
-def _tailor(goal: Goal) -> Scheme:
-    kinds = [cls for cls in Saved.kinds.values() if issubclass(cls, Scheme) and cls.tailored]
-    offers: list[Scheme] = []
-    for kind in kinds + [EquatorialScheme] * goal.two_qubit_gates:
-        # Random blocks are no match for a sum's own groups, and take long to judge under noise.
-        if offers and kind is EquatorialScheme and goal.only_sums:
-            break
-        with suppress(ValueError):  # As in cost, it would be refused.
-            offers += kind.offers(goal)
+@cached(LRUCache(64), _key, Lock())
+def _compared(goal: Goal) -> Scheme:
+    kinds = [cls for cls in _kinds() if cls.tailored]
+    offers = _offers(kinds, goal)
+    # Random blocks are no match for a sum's own groups, and take long to judge under noise.
+    if goal.two_qubit_gates and not (offers and goal.only_sums):
+        offers += _offers([EquatorialScheme], goal)
     costs = np.array([cost(scheme, goal) for scheme in offers])
-    if goal.rates is not None and goal.rates.from_stars:
+    if goal.rates is not None and goal.rates.twirled_only:
         # Such rates say little of the paper's long circuits, which no Pauli twirls.
         untried = np.array(
-            [isinstance(s, EquatorialScheme) and s.ensemble.block_size > 1 for s in offers]
+            [isinstance(s, EquatorialScheme) and s.ensemble.block_size > 1 for s in offers], bool
         )
         costs[untried & np.isfinite(costs[~untried]).any()] = np.inf
-    if not np.isfinite(costs).any():  # The paper's scheme serves after all, or says why not.
-        if any(part.needs_stars for part in goal.parts):
-            return choose(kinds, goal)
-        return choose([EquatorialScheme], replace(goal, rates=None, noise_is_known=False))
-    best = offers[costs.argmin()]
+    if np.isfinite(costs).any():
+        return replace(offers[costs.argmin()], reason=_reason(offers, costs, goal))
+    # Nothing serves with this noise. The last resort either serves without it, or says why not.
+    if _needs_stars(goal):
+        return _best_of(kinds, goal)
+    return _best_of([EquatorialScheme], replace(goal, rates=None, noise_is_known=False))
+
+
+def _offers(kinds: Iterable[type[Scheme]], goal: Goal) -> list[Scheme]:
+    offers: list[Scheme] = []
+    for kind in kinds:
+        with suppress(LimitError):
+            offers += kind.offers(goal)
+    return offers
+
+
+def _reason(offers: list[Scheme], costs: FloatArray, goal: Goal) -> str:
+    """List the least variance of each kind of offer, for a plan to print."""
     unit = goal.sizes[0] if len(goal.quantities) == 1 else 1.0
     least: dict[str, float] = {}
     for k in np.argsort(costs, kind="stable")[: np.isfinite(costs).sum()]:
         least.setdefault(offers[k].description, costs[k] * unit)
     noise = "the given noise" if goal.noise_is_known else "the gate noise of a typical chip"
     compared = "; ".join(f"{variance:.3g} for {name}" for name, variance in least.items())
-    return replace(best, reason=f"variance with {noise}: {compared}")
+    return f"variance with {noise}: {compared}"
 
 
 def tailoring_advice(scheme: Scheme, quantity: Quantity, rates: Rates | None) -> str:

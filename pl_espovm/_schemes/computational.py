@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -38,7 +38,9 @@ class Computational(Stratum):
     def network(self, layout: Layout) -> Network:
         return layout.local()
 
-    def corrupt(self, snapshots: Snapshots, channel: Channel, rng: np.random.Generator) -> None:
+    def corrupt(
+        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
+    ) -> None:
         channel.misread(snapshots.outcomes, rng)
 
     def score(self, quantity: Quantity, channel: Channel | None) -> Score:

@@ -1,13 +1,15 @@
 """The computational basis after a frame: the one setting beside stars or random stabilizers."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from threading import Lock
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._core.frames import clifford_index, in_frame, inverted, is_frame
-from pl_espovm._core.recent import Recent
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
@@ -21,35 +23,43 @@ from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.computational import Computational, DiagonalScore
 from pl_espovm._schemes.score import NoScore, Score
 
-_ROTATED: Recent[Amplitudes | None] = Recent(4)
-_STABILIZERS: Recent[StabilizerTarget | None] = Recent(16)
 _MOST_KEPT_QUBITS = 24
+
+
+def _key(target: Target, frame: ComplexArray | None) -> Hashable:
+    return target.fingerprint, None if frame is None else frame.tobytes()
+
+
+@cached(LRUCache(4), _key, Lock())
+def _rotated(target: Target, frame: ComplexArray) -> Amplitudes | None:
+    amplitudes = target.amplitudes()
+    return None if amplitudes is None else amplitudes.in_frame(frame)
 
 
 def amplitudes_in_frame(quantity: Quantity, frame: ComplexArray) -> Amplitudes | None:
     """Return a target in a frame, or ``None`` if stars cannot score the quantity."""
-
-    def rotated() -> Amplitudes | None:
-        amplitudes = quantity.amplitudes() if isinstance(quantity, Target) else None
-        return None if amplitudes is None else amplitudes.in_frame(frame)
-
+    if not isinstance(quantity, Target):
+        return None
     large = isinstance(quantity, DenseTarget) and quantity.num_qubits > _MOST_KEPT_QUBITS
-    return _ROTATED.get((None if large else quantity.fingerprint, frame.tobytes()), rotated)
+    return (_rotated if not large and quantity.fingerprint else _rotated.__wrapped__)(
+        quantity, frame
+    )
+
+
+@cached(LRUCache(16), _key, Lock())
+def _recognised(target: Target, frame: ComplexArray | None) -> StabilizerTarget | None:
+    if frame is None:
+        generators = target.stabilizers()
+        return None if generators is None else StabilizerTarget(generators, "")
+    plain = as_stabilizer(target)
+    return None if plain is None else StabilizerTarget(plain.generators.in_frame(frame), "")
 
 
 def as_stabilizer(quantity: Quantity, frame: ComplexArray | None = None) -> StabilizerTarget | None:
     """Return a quantity as a stabilizer target if it is one, after a Clifford frame if given."""
-
-    def found() -> StabilizerTarget | None:
-        plain = quantity if frame is None else as_stabilizer(quantity)
-        generators = plain.stabilizers() if isinstance(plain, Target) else None
-        if generators is None:
-            return None
-        return StabilizerTarget(generators if frame is None else generators.in_frame(frame), "")
-
-    return _STABILIZERS.get(
-        (quantity.fingerprint, b"" if frame is None else frame.tobytes()), found
-    )
+    if not isinstance(quantity, Target):
+        return None
+    return (_recognised if quantity.fingerprint else _recognised.__wrapped__)(quantity, frame)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
@@ -24,9 +24,6 @@ from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.score import FIDELITIES, Score
 from pl_espovm._states.state import State
-
-Sampler = Callable[[Settings, int], IntArray]
-"""Draws the outcomes of settings from a seed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +71,19 @@ class Stratum(Saved, ABC):
         """Refuse a layout that has no gates for its settings."""
         return
 
-    def channel(self, layout: Layout, rates: Rates) -> Channel:
+    def channel(self, layout: Layout, rates: Rates) -> ModelledChannel:
         """Return what noise at these rates does to its outcomes."""
-        return Channel.of(self.network(layout), rates, layout.wires)
+        return ModelledChannel.of(self.network(layout), rates, layout.wires)
 
-    def corrupt(self, snapshots: Snapshots, channel: Channel, rng: np.random.Generator) -> None:
+    def corrupt(
+        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
+    ) -> None:
         """Add simulated noise to outcomes, in place."""
         channel.strike(snapshots, rng)
 
-    def sampler(self, state: State, repeats: float) -> tuple[Sampler, int]:
+    def sampler(
+        self, state: State, repeats: float
+    ) -> tuple[Callable[[Settings, int], IntArray], int]:
         """Return what draws outcomes from a state in their frame, and its settings per chunk."""
         return state.sample, state.chunk_size(repeats)
 

@@ -7,18 +7,19 @@ and scores ±Re(w)/q for X or ±Im(w)/q for Y, where w = conj(σ(x))·σ(x⊕a) 
 target the variance is κ - 1, or 2κ - 1 with Y, for κ = 2ⁿ·Σ|σₓ|⁴. The frame makes κ small.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from threading import Lock
 
 import numpy as np
+from cachetools import LRUCache, cached
 
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones, nonzero_strings, random_strings
-from pl_espovm._core.recent import Recent
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
@@ -31,11 +32,10 @@ from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
 from pl_espovm._schemes.combined import CombinedScore
 from pl_espovm._schemes.framed_basis import FramedBasis, amplitudes_in_frame
-from pl_espovm._schemes.scheme import Goal, Sampler, Scheme, Stratum
+from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
 from pl_espovm._schemes.score import FIDELITIES, NoScore, Score, Shortfall
 from pl_espovm._states.state import State
 
-_FRAMES: Recent[list[ComplexArray]] = Recent(64)
 _MOST_FRAME_SOURCES = 4
 """How many of several targets offer their own frames to all."""
 _SLOW_NANOSECONDS = 50_000
@@ -99,7 +99,9 @@ class Stars(Stratum):
         if layout.couplings is not None:
             layout.fold()
 
-    def sampler(self, state: State, repeats: float) -> tuple[Sampler, int]:
+    def sampler(
+        self, state: State, repeats: float
+    ) -> tuple[Callable[[Settings, int], IntArray], int]:
         return state.sample_stars, state.star_chunk_size(repeats)
 
     def score(self, quantity: Quantity, channel: Channel | None) -> Score:
@@ -136,7 +138,7 @@ class _StarScore(Score):
             self.quantity.check_misreadings(settings, self.channel.misreadings(settings))
 
     def chunk_size(self, repeats: float, control: bool) -> int:
-        slots = 0 if self.channel is None else len(self.channel.strengths)
+        slots = 0 if self.channel is None else self.channel.num_slots
         return chunk_size(
             self.quantity.star_nanoseconds(repeats, self._misread, control) + 10 * slots
         )
@@ -211,6 +213,7 @@ class _StarScore(Score):
         return Shortfall(added=min(kappa / num_settings, 1.0), warning=warning)
 
 
+@cached(LRUCache(64), lambda target, clifford_only: (target.fingerprint, clifford_only), Lock())
 def _flat_frames(target: Target, clifford_only: bool) -> list[ComplexArray]:
     amplitudes = target.amplitudes()
     return [] if amplitudes is None else amplitudes.flat_frames(clifford_only)
@@ -230,8 +233,8 @@ class StarScheme(Scheme):
         if len(targets) < len(parts) or lone_stabilizer:
             return
         for source in targets[:_MOST_FRAME_SOURCES]:
-            key = source.fingerprint, goal.clifford_only
-            for frame in _FRAMES.get(key, partial(_flat_frames, source, goal.clifford_only)):
+            search = _flat_frames if source.fingerprint else _flat_frames.__wrapped__
+            for frame in search(source, goal.clifford_only):
                 rotated = (amplitudes_in_frame(target, frame) for target in targets)
                 real = all(target is not None and target.is_real for target in rotated)
                 strata = Stars(n, frame, real), FramedBasis(n, frame)

@@ -7,7 +7,7 @@ from scipy.linalg import hadamard
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits import channel as channel_module
 from pl_espovm._circuits import network as network_module
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import ModelledChannel
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._states.dense_state import DenseState
@@ -60,7 +60,7 @@ def twirled(layout, kind):
 @pytest.mark.parametrize("kind", MATRICES)
 def test_gains_and_strike_agree_with_default_mixed(name, kind):
     layout = network_of(name, 4, 4)
-    channel = Channel.of(layout, RATES, range(4))
+    channel = ModelledChannel.of(layout, RATES, range(4))
     setting, expected = twirled(layout, kind)
     clean = reference.probabilities(setting, reference.projector(VECTOR))[0]
 
@@ -79,7 +79,7 @@ def test_gains_and_strike_agree_with_default_mixed(name, kind):
 def test_misread_agrees_with_default_mixed_and_its_signs_undo_it(name, monkeypatch):
     monkeypatch.setattr(channel_module, "_EVENTS_AT_ONCE", 30_000)
     layout, setting = network_of(name, 4, 4), Settings.computational(4, 100_000)
-    channel = Channel.of(layout, RATES, range(4))
+    channel = ModelledChannel.of(layout, RATES, range(4))
     expected = on_default_mixed(layout, layout.powers(setting)[0])
     outcomes = DenseState(VECTOR[None]).sample(setting, 0)
     channel.misread(outcomes, np.random.default_rng(1))
@@ -106,7 +106,10 @@ def test_each_setting_gets_its_own_noise_however_the_work_is_cut(name, block_siz
     monkeypatch.setattr(channel_module, "_EVENTS_AT_ONCE", 7000)
     monkeypatch.setattr(network_module, "_SLOTS_AT_ONCE", 3 * len(layout.slots))
     rates = Rates(RATES.pairs, RATES.readout[:, [0, 0]])
-    channel, settings = Channel.of(layout, rates, range(4)), reference.with_shots(settings, 20_000)
+    channel, settings = (
+        ModelledChannel.of(layout, rates, range(4)),
+        reference.with_shots(settings, 20_000),
+    )
     snapshots = Snapshots(settings, DenseState(VECTOR[None]).sample(settings, 0))
     channel.strike(snapshots, np.random.default_rng(1))
     expected = reference.noisy_probabilities(layout, settings, reference.projector(VECTOR), rates)
@@ -118,7 +121,7 @@ def test_each_setting_gets_its_own_noise_however_the_work_is_cut(name, block_siz
 
 def test_certain_faults_give_uniform_outcomes_and_finite_gains():
     rates = Rates(np.ones((3, 3)), np.full((3, 2), 0.5))
-    channel = Channel.of(network_of("line", 3, 3), rates, range(3))
+    channel = ModelledChannel.of(network_of("line", 3, 3), rates, range(3))
     settings = reference.draw("complex", 3, 2, shots_each=2000)
     snapshots = Snapshots(settings, np.zeros((4000, 1), np.int64))
     channel.strike(snapshots, np.random.default_rng(0))
@@ -131,6 +134,6 @@ def test_certain_faults_give_uniform_outcomes_and_finite_gains():
 def test_a_missing_rate_matters_only_to_a_layout_that_has_that_gate():
     pairs = np.where(np.abs(np.arange(3)[:, None] - np.arange(3)) == 1, 0.1, np.nan)
     rates = Rates(pairs, np.zeros((3, 2)))
-    assert np.isfinite(Channel.of(network_of("line", 3, 3), rates, "abc").strengths).all()
+    assert np.isfinite(ModelledChannel.of(network_of("line", 3, 3), rates, "abc").strengths).all()
     with pytest.raises(ValueError, match="no rate for the gate on wires 'a' and 'c'"):
-        Channel.of(network_of("all-to-all", 3, 3), rates, "abc")
+        ModelledChannel.of(network_of("all-to-all", 3, 3), rates, "abc")

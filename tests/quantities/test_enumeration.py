@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pl_espovm._circuits import LAYOUTS, layout_on
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import ModelledChannel
 from pl_espovm._quantities import dense_target
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -86,7 +86,7 @@ def test_what_a_quantity_says_of_itself(n):
 def test_own_scores_are_the_targets_noiseless_mean_scores(ensemble, noisy):
     n, (settings, weights) = ensemble.num_qubits, reference.every_setting(ensemble)
     layout = network_of("line", n, ensemble.block_size)
-    channel = Channel.of(layout, reference.random_rates(n, 0), range(n)) if noisy else None
+    channel = ModelledChannel.of(layout, reference.random_rates(n, 0), range(n)) if noisy else None
     circuits = reference.unitaries(settings)
     for target, matrix in cases.visible(cases.all_targets(n), ensemble):
         chances = np.einsum("kpx,kpx->kp", circuits @ matrix, circuits.conj()).real
@@ -152,7 +152,7 @@ def test_mitigation_removes_all_bias(ensemble, name, monkeypatch):
     )
     chances = reference.noisy_probabilities(layout, settings, rho, rates)
     diagonal = reference.misread(np.diag(rho).real, rates.readout)
-    inverse, biases = Inverse(ensemble, Channel.of(layout, rates, range(n))), []
+    inverse, biases = Inverse(ensemble, ModelledChannel.of(layout, rates, range(n))), []
     for quantity, matrix in cases.every_quantity(ensemble):
         true = np.trace(rho @ matrix)
         biases.append(
@@ -176,7 +176,7 @@ def test_mitigation_removes_the_bias_of_each_basis_with_long_range_edges(kind, n
     settings = reference.with_every_z(h, matrix)
     noisy = reference.noisy_probabilities(layout, settings, rho, rates)
     clean = reference.probabilities(settings, rho)
-    inverse = Inverse(ensemble, Channel.of(layout, rates, range(4)))
+    inverse = Inverse(ensemble, ModelledChannel.of(layout, rates, range(4)))
     for quantity, _ in cases.every_quantity(ensemble):
         found = (noisy * reference.all_scores(quantity, settings, inverse)).sum() / 16
         expected = (clean * reference.all_scores(quantity, settings, Inverse(ensemble))).sum() / 16

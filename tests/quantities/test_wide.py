@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from pl_espovm import targets
 from pl_espovm._circuits import layout_on
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import ModelledChannel
 from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -42,7 +42,7 @@ def sparse_ghz(n):
 
 def channel_of(name, n, noise, block_size=None):
     layout = network_of(name, n, block_size or n)
-    return Channel.of(layout, noise._rates(tuple(range(n))), range(n))
+    return ModelledChannel.of(layout, noise._rates(tuple(range(n))), range(n))
 
 
 @pytest.mark.parametrize("n", [8, 64, 70])
@@ -102,7 +102,9 @@ def test_mitigated_scores_stay_finite_at_the_largest_size():
 def test_wide_diagonals_undo_readout_errors(n):
     readout = np.zeros((n, 2))
     readout[[0, 1, -1]] = reference.random_rates(3, 0).readout
-    channel = Channel.of(network_of("line", n, 1), Rates(np.zeros((n, n)), readout), range(n))
+    channel = ModelledChannel.of(
+        network_of("line", n, 1), Rates(np.zeros((n, n)), readout), range(n)
+    )
     bits = np.zeros((8, n), np.uint8)
     bits[:, [0, 1, -1]] = reference.all_bits(3)
     paulis = 0.5 * qml.Z(0) @ qml.Z(n - 1) - qml.Z(1) + qml.X(2) + 2 * qml.I(0)
@@ -123,7 +125,7 @@ def test_wide_diagonals_undo_readout_errors(n):
 
 def test_the_adjoint_correction_recovers_a_histogram():
     rates, chances = reference.random_rates(3, 0), np.abs(reference.random_state(3, 0)) ** 2
-    signs = Channel.of(network_of("line", 3, 3), rates, range(3)).unbiased_signs()
+    signs = ModelledChannel.of(network_of("line", 3, 3), rates, range(3)).unbiased_signs()
     found = corrected_vector(reference.misread(chances, rates.readout), signs, adjoint=True)
     assert_allclose(found, chances, atol=1e-12)
 

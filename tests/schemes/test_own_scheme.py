@@ -8,6 +8,7 @@ from qiskit import qasm2
 from qiskit.quantum_info import Statevector
 
 import pl_espovm as espovm
+from pl_espovm._core.errors import LimitError
 from pl_espovm._core.packing import all_ones, pack, random_strings, weight
 from pl_espovm._core.saved import Saved
 from pl_espovm._core.snapshots import Settings
@@ -76,3 +77,40 @@ def test_it_is_exported_and_saved(tmp_path):
     shadow = experiment.from_counts(counts, first_wire="right")
     assert shadow.ensemble == "mine"
     assert_close(shadow.fidelity(TARGET), np.cos(0.45) ** 2, most=0.15)
+
+
+def competitor(fails_in, error):
+    """Register a tailored scheme that raises, either when it is offered or when it is judged."""
+
+    class Failing(Scheme):
+        kind, tailored = "failing", True
+
+        @classmethod
+        def offers(cls, goal):
+            if fails_in == "offers":
+                raise error
+            yield cls(goal.layout, (Saved.kinds["random letters"](goal.layout.num_qubits),))
+
+        def scores(self, quantity, rates=None):
+            raise error
+
+
+def tailored_fidelity():
+    # No choice is kept for a target that is being trained, so each call compares the schemes.
+    target = torch.tensor(TARGET, requires_grad=True)
+    circuit = make(asymmetric, lambda: espovm.fidelity(target), wires=4, ensemble="tailored")
+    circuit(0.7)
+    return circuit.estimates
+
+
+@pytest.mark.parametrize("fails_in", ["offers", "scores"])
+def test_a_bug_in_it_is_not_swallowed(fails_in):
+    competitor(fails_in, ValueError("shapes do not match"))
+    with pytest.raises(ValueError, match="shapes do not match"):
+        tailored_fidelity()
+
+
+@pytest.mark.parametrize("fails_in", ["offers", "scores"])
+def test_it_is_passed_over_where_it_cannot_serve(fails_in):
+    competitor(fails_in, LimitError("too many wires"))
+    assert_close(tailored_fidelity(), np.cos(0.45) ** 2)

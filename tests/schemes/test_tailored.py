@@ -366,6 +366,19 @@ def test_a_calibration_on_a_graph_covers_the_gates_of_its_own_ensemble():
     assert_close(estimate("auto"), 1)
 
 
+def test_a_calibration_that_covers_no_tailored_setting_names_a_missing_gate():
+    of_a_line = espovm.load(SAMPLES / "calibration_v2.espovm")
+    with pytest.raises(ValueError, match="no rate for the gate"):
+        tailored(asymmetric, TARGET, 4, of_a_line, layout="all-to-all")(0.7)
+
+
+def test_groups_are_passed_over_or_refused_where_undoing_the_noise_overflows():
+    word, hopeless = qml.prod(*map(qml.X, range(30))), espovm.MeasurementNoise(readout=0.5)
+    assert espovm.shots_needed(word, 0.1, ensemble="tailored", mitigate=hopeless) > 1e20
+    with pytest.raises(ValueError, match="too strongly to invert"):
+        espovm.shots_needed(word, 0.1, mitigate=hopeless)
+
+
 def test_shots_needed_follows_the_ensemble_the_noise_and_the_settings():
     target, options = espovm.targets.ghz(30), {"layout": "line", "mitigate": CHIP}
     few, many = (

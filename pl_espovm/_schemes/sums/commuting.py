@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import compress
 from typing import Any, cast
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.fixed import MAX_FIXED_QUBITS
 from pl_espovm._circuits.layout import Layout
-from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
+from pl_espovm._core.errors import LimitError
 from pl_espovm._core.saved import require
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -21,7 +21,7 @@ from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
 from pl_espovm._schemes.score import NoScore, Score
-from pl_espovm._schemes.sums.covariances import Blocks
+from pl_espovm._schemes.sums.covariances import DiagonalBlocks
 from pl_espovm._schemes.sums.group_bases import Basis, EntangledBasis, LocalBasis, Reader
 from pl_espovm._schemes.sums.lottery import Lottery, LotteryScore
 from pl_espovm._schemes.sums.shares import blind_shares
@@ -87,7 +87,12 @@ class CommutingScheme(Scheme):
             squares = terms.squares(sums)[members.words]
             if goal.rates is not None:
                 readers = _readers(bases, members, goal.layout, goal.rates)
-                squares *= Blocks(members, readers).squares
+                squares *= DiagonalBlocks(members, readers).squares
+                if not np.isfinite(squares).all():
+                    raise LimitError(
+                        "the noise in mitigate= damps the longest Pauli words too strongly to "
+                        "invert. Check its rates, or leave those words out."
+                    )
             if room is None or len(bases) <= room:
                 yield cls(goal.layout, bases, tuple(blind_shares(members, squares, room).tolist()))
             elif bases is local:
@@ -131,21 +136,15 @@ class CommutingScheme(Scheme):
         terms = Terms.of(cast(Sequence[PauliSum], quantities))
         members = members_of(self.bases, terms.words)
         readers = _readers(self.bases, members, self.layout, rates)
-        return SumLearner(self, terms, Blocks(members, readers))
+        return SumLearner(self, terms, DiagonalBlocks(members, readers))
 
 
 def _channels(layout: Layout, rates: Rates | None) -> Callable[[Stratum], Channel | None]:
     """Return what gives a stratum's channel. Strata with one network share it."""
-    known: dict[Network, Channel] = {}
-
-    def channel(stratum: Stratum) -> Channel | None:
-        if rates is None:
-            return None
-        if (network := stratum.network(layout)) not in known:
-            known[network] = stratum.channel(layout, rates)
-        return known[network]
-
-    return channel
+    if rates is None:
+        return lambda stratum: None
+    on_network = cache(lambda network: ModelledChannel.of(network, rates, layout.wires))
+    return lambda stratum: on_network(stratum.network(layout))
 
 
 def _readers(

@@ -22,7 +22,7 @@ _MOST_VALUES = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class DiagonalBlocks:
     """The entries of the matrix that are kept: squares along its diagonal, within each basis.
 
     A basis has one square, unless it reads so many words that only neighbours in weight share one.
@@ -70,12 +70,12 @@ class Blocks:
 class Covariances:
     """The sums of products that shots have given, and from how many shots of each basis."""
 
-    blocks: Blocks
+    blocks: DiagonalBlocks
     scatter: FloatArray
     shots: FloatArray
 
     @classmethod
-    def of(cls, blocks: Blocks, record: Record) -> "Covariances":
+    def of(cls, blocks: DiagonalBlocks, record: Record) -> "Covariances":
         found = [blocks.scatter(k, part.outcomes) for k, part in enumerate(record.snapshots)]
         scatter = np.concatenate([square for squares, _ in found for square in squares])
         return cls(blocks, scatter, np.array([shots for _, shots in found], float))

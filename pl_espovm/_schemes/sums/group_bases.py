@@ -1,29 +1,24 @@
 """Strata of one fixed setting, each of which reads a group of commuting Pauli words."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.fixed import FixedNetwork, are_gates
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.packing import as_keys, pack
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
-from pl_espovm._kernels import faults, groups
+from pl_espovm._kernels import groups
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._schemes.scheme import Stratum
 
 _PLAIN = np.empty((0, 2))
 _FEW_VALUES, _VALUES_AT_ONCE = 1 << 14, 1 << 20
-
-
-def _gates_only(channel: Channel) -> Channel:
-    readings = channel.network.slots[:, 0] == faults.MEASURE
-    return replace(channel, strengths=np.where(readings, 0.0, channel.strengths))
 
 
 class Basis(Stratum):
@@ -60,8 +55,10 @@ class Basis(Stratum):
     def width(self, layout: Layout) -> int:
         return self.num_qubits
 
-    def corrupt(self, snapshots: Snapshots, channel: Channel, rng: np.random.Generator) -> None:
-        _gates_only(channel).strike(snapshots, rng)
+    def corrupt(
+        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
+    ) -> None:
+        channel.gates_only().strike(snapshots, rng)
         bits = self.bits_read(snapshots.outcomes)
         channel.misread(bits, rng)
         snapshots.outcomes[:] = self.outcomes(bits)
@@ -132,7 +129,7 @@ class Reader:
         self._gains = np.ones(len(masks))
         if channel is None:
             return
-        if (gates := _gates_only(channel)).strengths.any():
+        if (gates := channel.gates_only()).num_noisy_slots:
             setting = Settings(basis.num_qubits, basis.words, np.arange(2))
             self._gains = gates.gains(setting, np.array([0, len(masks)]), masks)
         if channel.readout.any():

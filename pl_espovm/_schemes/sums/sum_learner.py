@@ -12,7 +12,7 @@ from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
-from pl_espovm._schemes.sums.covariances import Blocks, Covariances
+from pl_espovm._schemes.sums.covariances import Covariances, DiagonalBlocks
 from pl_espovm._schemes.sums.shares import hedged
 from pl_espovm._schemes.sums.split import Split
 from pl_espovm._schemes.sums.words import Terms, unit
@@ -34,7 +34,7 @@ class SumLearner:
 
     blind: "CommutingScheme"
     terms: Terms
-    blocks: Blocks
+    blocks: DiagonalBlocks
     seen: Covariances | None = None
 
     def pilot_shots(self, shots: int) -> int:
