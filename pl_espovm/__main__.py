@@ -43,7 +43,7 @@ def _train(
     monitor = espovm.Monitor(collect, watched, every=_EVERY)
     optimiser = torch.optim.Adam([weights], lr=0.1, betas=(0.7, 0.99))
     truth = {}
-    for step in tqdm(range(steps + 1), leave=False, disable=None):
+    for step in tqdm(range(steps + 1), leave=False, disable=None, delay=1):
         if monitor.step(weights):
             truth[step] = float(exact(weights.detach()))
             if not step:  # Only now, as the first look may announce that it compiles.

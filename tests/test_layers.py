@@ -24,6 +24,8 @@ ONLY_IN = {
     "llvmlite": ["_kernels/"],
     "numba": ["_kernels/", "_core/runner.py", "_core/progress.py"],
     "tqdm": ["_core/progress.py"],
+    "safer": ["_io/atomic.py"],
+    "jsonc": ["_io/counts/files.py"],
     "torch": ["_core/tensors.py"],
     "autograd": ["_core/tracers.py", "_pennylane/"],
     "jax": ["_pennylane/staging.py"],

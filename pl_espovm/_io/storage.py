@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, clipped
 from pl_espovm._core.labels import plain_label
+from pl_espovm._core.saved import require
 from pl_espovm._io.atomic import replacing
 
 FORMAT_VERSION = 2
@@ -75,12 +76,6 @@ def read(path: PathLike, build: Callable[[Document], _Loaded]) -> _Loaded:
                 f"{name} is truncated or corrupt ({type(error).__name__}: {clipped(error, 200)}). "
                 "Copy it again from where it was saved."
             ) from error
-
-
-def require(condition: Any, fault: str) -> None:
-    """Report a file whose parts do not fit together."""
-    if not condition:
-        raise ValueError(fault)
 
 
 def _read_archive(file: IO[bytes], size: int) -> Document:

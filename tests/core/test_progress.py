@@ -1,40 +1,33 @@
-import time
+import itertools
 
 import numba
 import pytest
-from numba.core import event
+import tqdm.std
 
 from pl_espovm._core import progress
 
 
 @pytest.fixture(autouse=True)
 def _as_in_a_new_process(monkeypatch):
-    monkeypatch.setattr(progress._compiler, "_announced", False)
-    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0.5)
+    monkeypatch.setattr(progress._notice, "shown", False)
 
 
-def compiling(module, seconds=0.0):
-    """Yield the results of two new kernels, each of which takes that much longer to compile."""
+def compiling(module):
+    """Yield the results of two new kernels."""
     for value in (1, 2):
 
         def double(x):
             return 2 * x
 
         double.__module__ = module
-        kernel = numba.njit(double)
-        with event.trigger_event("numba:compile", {"dispatcher": kernel}):
-            time.sleep(seconds)
-            result = kernel(value)
-        yield result
+        yield numba.njit(double)(value)
 
 
-def test_compiling_shows_one_line_and_no_bar(capsys):
-    results = progress.watched(compiling("pl_espovm._kernels.bits", 0.5), 2, "scoring", None)
-    assert list(results) == [2, 4]
+def test_compiling_is_announced_once(capsys):
+    assert list(compiling("pl_espovm._kernels.bits")) == [2, 4]
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
     assert "compiling" in err
-    assert "scoring" not in err
 
 
 @pytest.mark.parametrize(("module", "show"), [("pl_espovm._kernels.bits", False), ("numpy", None)])
@@ -43,6 +36,12 @@ def test_no_line_without_progress_or_for_the_kernels_of_others(module, show, cap
     assert "compiling" not in capsys.readouterr().err
 
 
-def test_slow_work_gets_its_bar(capsys):
-    list(progress.watched(map(time.sleep, [0.8, 0.8]), 2, "waiting", None))
-    assert "waiting" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("seconds_each", "show", "shown"),
+    [(60, None, True), (0, None, False), (0, True, True), (60, False, False)],
+)
+def test_a_bar_shows_on_slow_work_or_when_asked_for(seconds_each, show, shown, capsys, monkeypatch):
+    clock = itertools.count(0, seconds_each)
+    monkeypatch.setattr(tqdm.std, "time", lambda: next(clock))
+    assert list(progress.watched(range(3), 3, "waiting", show)) == [0, 1, 2]
+    assert ("waiting" in capsys.readouterr().err) == shown

@@ -11,30 +11,26 @@ import pl_espovm as espovm
 from pl_espovm._io.atomic import replacing
 
 SHADOW = Path(__file__).parents[1] / "samples" / "shadow_v1.espovm"
-KILLED_THRICE = """
+KILLED = """
 import os, signal, sys
 import pl_espovm as espovm
 
 shadow = espovm.load(sys.argv[1])
 os.fsync = lambda _: os.kill(os.getpid(), signal.SIGKILL)
-for name in ("a", "b"):
-    if not os.fork():
-        shadow.save(name)
-    os.wait()
 shadow.save("old")
 """
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs fork, links and locks")
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, links and pipes")
 
 
-def test_killed_saves_leave_the_old_file_and_no_pile(tmp_path):
+def test_a_killed_save_leaves_the_old_file_and_hinders_no_later_one(tmp_path):
     (tmp_path / "old").write_text("old")
-    killed = subprocess.run([sys.executable, "-c", KILLED_THRICE, SHADOW], cwd=tmp_path)
+    killed = subprocess.run([sys.executable, "-c", KILLED, SHADOW], cwd=tmp_path)
     assert killed.returncode == -signal.SIGKILL
     assert (tmp_path / "old").read_text() == "old"
-    assert len(list(tmp_path.glob(".*.partial"))) == 1
-    espovm.load(SHADOW).save(tmp_path / "new")
-    assert sorted(os.listdir(tmp_path)) == ["new", "old"]
+    assert [path.name for path in tmp_path.glob("[!.]*")] == ["old"]
+    espovm.load(SHADOW).save(tmp_path / "old")
+    assert espovm.load(tmp_path / "old").num_shots == 2000
 
 
 def test_writers_to_one_folder_leave_each_other_alone(tmp_path):
@@ -49,13 +45,10 @@ def test_writers_to_one_folder_leave_each_other_alone(tmp_path):
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == expected
 
 
-def test_another_hosts_partial_file_goes_only_when_it_is_old(tmp_path):
-    fresh, old = (tmp_path / f".espovm-00000000-{digit * 16}.partial" for digit in "01")
-    fresh.touch()
-    old.touch()
-    os.utime(old, (0, 0))
-    espovm.load(SHADOW).save(tmp_path / "s")
-    assert (fresh.exists(), old.exists()) == (True, False)
+def test_a_new_file_has_the_usual_permissions(tmp_path):
+    (tmp_path / "plain").touch()
+    espovm.load(SHADOW).save(tmp_path / "saved")
+    assert (tmp_path / "saved").stat().st_mode == (tmp_path / "plain").stat().st_mode
 
 
 def test_a_link_and_the_permissions_stay(tmp_path):

@@ -257,6 +257,49 @@ def test_json_with_comments_and_trailing_commas(tmp_path):
     assert rows(tmp_path / "c.json") == ROWS
 
 
+def test_a_fault_after_comments_is_shown_by_its_text(tmp_path):
+    (tmp_path / "c.json").write_text('// run 3\n[{},\n{"0110": 2 "1101": 1}]')
+    with pytest.raises(ValueError, match=r"Expecting ',' delimiter, after .*\"0110\": 2"):
+        rows(tmp_path / "c.json")
+
+
+@pytest.mark.parametrize(
+    ("note", "encoding"),
+    [
+        ("ÄÖÜ", "utf-8"),
+        ("ÄÖÜ", "utf-16-be"),
+        ("ÄÖÜ", "utf-32"),
+        ("Été", "cp1252"),
+        ("Измерения", "cp1251"),
+        ("量子測定の結果", "shift_jis"),
+    ],
+)
+def test_notes_in_any_encoding_change_no_count(tmp_path, note, encoding):
+    table = TABLE.replace("\n", f",{note}\n") + note
+    record = json.dumps({"note": note, "counts": [OTHER, COUNTS]}, ensure_ascii=False)
+    for name, text in (("c.csv", table), ("c.json", record)):
+        (tmp_path / name).write_text(text, encoding)
+        assert rows(tmp_path / name) == ROWS
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_no_break_space_between_thousands(tmp_path, encoding):
+    (tmp_path / "c.csv").write_text(TABLE.replace(",2\n", ",1\xa0234\n"), encoding)
+    assert len(rows(tmp_path / "c.csv")) == 1235
+
+
+def test_a_stray_byte_in_a_count_is_not_dropped(tmp_path):
+    (tmp_path / "c.csv").write_text(TABLE.replace(",2\n", ",1·234\n"), "cp1252")
+    with pytest.raises(ValueError, match="circuit 1 has the count"):
+        rows(tmp_path / "c.csv")
+
+
+def test_utf_16_that_is_cut_inside_a_character(tmp_path):
+    (tmp_path / "c.csv").write_bytes(TABLE.encode("utf-16")[:-1])
+    with pytest.raises(ValueError, match="is not text"):
+        rows(tmp_path / "c.csv")
+
+
 class TestWholeResults:
     """Each gives the shadow of the clean counts that it holds."""
 

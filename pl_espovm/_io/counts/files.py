@@ -7,14 +7,13 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import jsonc
+
 from pl_espovm._core.errors import brief, check_size, clipped
 from pl_espovm._io.counts.tables import from_csv
 
 _MOST_FILE_BYTES = 1 << 30
 _VISIBLE = re.compile(r"\S")
-_STRING = r'"(?:[^"\\\n]|\\.)*+"'
-_COMMENT = re.compile(rf"({_STRING})|//[^\r\n]*|/\*.*?(?:\*/|\Z)", re.DOTALL)
-_LAST_COMMA = re.compile(rf"({_STRING})|,(?=\s*[\]}}])")
 
 
 def read_file(file: str | os.PathLike[str], circuits: int) -> Any:
@@ -24,7 +23,7 @@ def read_file(file: str | os.PathLike[str], circuits: int) -> Any:
         raise ValueError(f"the counts are the text {brief(file)}. Pass the path of their file.")
     size, remedy = path.stat().st_size, "Pass the counts themselves."
     check_size(f"the file {name}", size, _MOST_FILE_BYTES, "bytes", remedy)
-    text = _decode(path.read_bytes(), name)
+    text = _text(path.read_bytes(), name)
     if not text.strip():
         raise ValueError(f"{name} is empty. Write the counts of the run to it.")
     suffix = path.suffix.lower()
@@ -34,46 +33,49 @@ def read_file(file: str | os.PathLike[str], circuits: int) -> Any:
     return from_csv(text, name, circuits)
 
 
-def _decode(data: bytes, name: str) -> str:
+def _text(data: bytes, name: str) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. A byte of any other code page stays in the text as an escape.
+
+    Digits are the same in every code page, so none is guessed. Only the no-break space, 0xA0,
+    matters too: spreadsheets put it between thousands.
+    """
+    refusal = ValueError(f"{name} is not text. Save a workbook as CSV, and other counts as JSON.")
     try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        # Digits are the same in every code page of Windows, and no other letter matters.
-        text = data.decode("latin-1")
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise refusal from error
     if "\0" in text:
-        raise ValueError(f"{name} is not text. Save a workbook as CSV, and other counts as JSON.")
-    return text.replace("\ufeff", "").removesuffix("\x1a")
+        raise refusal
+    return text.replace("\udca0", " ").replace("\ufeff", "").removesuffix("\x1a")
 
 
 def _read_json(text: str, name: str) -> Any:
     """Read one JSON value, or one on each line. Comments and trailing commas are passed over."""
     try:
-        try:
-            values = _json_values(text)
-        except json.JSONDecodeError:
-            values = _json_values(_LAST_COMMA.sub(_blank, _COMMENT.sub(_blank, text)))
+        return jsonc.loads(text, cls=_JsonLines, object_pairs_hook=_unique)
+    except json.JSONDecodeError as error:
+        # Its line number does not count the comments, so the text shows the place.
+        fault = f"{error.msg}, after {brief(error.doc[: error.pos][-40:])}"
     except (ValueError, RecursionError) as error:
-        raise ValueError(
-            f"{name} is not a JSON file of counts ({error}). Write it with json.dump(counts, file)."
-        ) from error
-    return values[0] if len(values) == 1 else values
+        fault = str(error)
+    raise ValueError(
+        f"{name} is not a JSON file of counts ({fault}). Write it with json.dump(counts, file)."
+    )
 
 
-def _blank(match: re.Match[str]) -> str:
-    """Keep a string, and turn all else into spaces, so that errors still name the right line."""
-    return match[1] or re.sub(r"\S", " ", match[0])
+class _JsonLines(json.JSONDecoder):
+    """Reads several values that follow each other as one list."""
 
-
-def _json_values(text: str) -> list[Any]:
-    decoder, values, end = json.JSONDecoder(object_pairs_hook=_unique), [], 0
-    while start := _VISIBLE.search(text, end):
-        value, end = decoder.raw_decode(text, start.start())
-        values.append(value)
-    return values
+    def decode(self, s: str, *_: Any) -> Any:  # type: ignore[override]
+        values, end = [], 0
+        while start := _VISIBLE.search(s, end):
+            value, end = self.raw_decode(s, start.start())
+            values.append(value)
+        return values[0] if len(values) == 1 else values
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    for key, times in Counter(key for key, _ in pairs).most_common(1):
-        if times > 1:
-            raise ValueError(f"the key {brief(key)} stands twice in one object")
-    return dict(pairs)
+    if len(found := dict(pairs)) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise ValueError(f"the key {brief(key)} stands twice in one object")
+    return found

@@ -20,6 +20,8 @@ _HEADINGS = (
 """The names of the columns circuit, outcome and count. Each takes its first word before others."""
 _CIRCUIT = re.compile(r"'?(circuit[\s_-]*)?", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand |sub)?total\b|sum\b", re.IGNORECASE)
+_NOTE = re.compile(r"(?!circuit)([^\W\d_]|[\udc80-\udcff#`])")
+"""The start of a line of prose: a letter, a byte that is not UTF-8, or a mark of Markdown."""
 _DELIMITERS = ",;\t| "
 _ROWS_BEFORE_HEADER = 100
 _TELLING_ZEROS = 16
@@ -42,13 +44,13 @@ class _Row(NamedTuple):
 def from_csv(text: str, name: str, circuits: int) -> list[dict[Any, Any]]:
     """Return each circuit's counts, still as text, from the rows of a CSV file."""
     try:
-        shape = _shape(text, name)
-        rows = list(_csv_rows(text, name, shape))
+        table = _find_table(text, name)
+        rows = list(_csv_rows(text, name, table))
     except csv.Error as error:
         raise ValueError(f"{name} is not a CSV file of counts ({error}). {_REMEDY}") from error
     # A format such as 0000 restores a number's leading zeros, but not its last digits.
     check_last_digits({row.outcome for row in rows if row.outcome.isdecimal()}, _TELLING_ZEROS)
-    return _checked_for_totals(_gather(rows, circuits), shape.header)
+    return _checked_for_totals(_gather(rows, circuits), table.header)
 
 
 def are_numbered(records: Sequence[Any]) -> bool:
@@ -194,38 +196,40 @@ def _lines(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-class _Shape(NamedTuple):
+class _Table(NamedTuple):
+    """How a CSV file is laid out."""
+
     delimiter: str
     header_line: int
     header: list[str]
     columns: _Columns
 
 
-def _shape(text: str, name: str) -> _Shape:
+def _find_table(text: str, name: str) -> _Table:
     """Find the header, or else three columns without one."""
     for delimiter in _DELIMITERS:
         for line, cells in islice(_lines(text, delimiter), _ROWS_BEFORE_HEADER):
             if columns := _columns(cells):
-                return _Shape(delimiter, line, cells, columns)
+                return _Table(delimiter, line, cells, columns)
     for delimiter in _DELIMITERS:
         for _, cells in islice(_lines(text, delimiter), 1):
             if len(cells) == 3 and _circuit_number(cells[0]) is not None:
-                return _Shape(delimiter, 0, ["circuit", "outcome", "count"], _Columns(0, 1, 2))
+                return _Table(delimiter, 0, ["circuit", "outcome", "count"], _Columns(0, 1, 2))
     start = brief(text[:1000].strip().partition("\n")[0].strip())
     raise ValueError(f"{name} begins with {start}, and has no table of counts. {_REMEDY}")
 
 
-def _csv_rows(text: str, name: str, shape: _Shape) -> Iterator[_Row]:
-    for line, cells in _lines(text, shape.delimiter):
-        if line <= shape.header_line or cells == shape.header or _is_remark(cells, shape.columns):
+def _csv_rows(text: str, name: str, table: _Table) -> Iterator[_Row]:
+    for line, cells in _lines(text, table.delimiter):
+        if line <= table.header_line or cells == table.header or _is_remark(cells, table.columns):
             continue
         place = f"line {line} of {name}"
-        if len(cells) <= max(shape.columns) or any(cells[len(shape.header) :]):
+        if len(cells) <= max(table.columns) or any(cells[len(table.header) :]):
             raise ValueError(
-                f"{place} is {brief(cells)}, but the table has {len(shape.header)} columns. "
+                f"{place} is {brief(cells)}, but the table has {len(table.header)} columns. "
                 "Complete the row, and quote any cell that holds the separator."
             )
-        row = _Row(place, *(cells[k] for k in shape.columns))
+        row = _Row(place, *(cells[k] for k in table.columns))
         if not all(row):
             raise ValueError(f"{place} is {brief(cells)}. Fill in its circuit, outcome and count.")
         yield row
@@ -238,5 +242,5 @@ def _is_remark(cells: Sequence[str], columns: _Columns) -> bool:
     first, *rest = filter(None, cells)
     # A spreadsheet's errors, such as #N/A, begin as comments do, but stand in a row of data.
     comment = first.split()[0] == "#"
-    note = not rest and (first[0].isalpha() or first[0] in "#`") and not first.startswith("circuit")
+    note = not rest and bool(_NOTE.match(first))
     return comment or note or bool(_TOTAL.match(first)) or not "".join(cells).strip("-=: ")
