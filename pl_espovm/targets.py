@@ -14,7 +14,7 @@ import numpy as np
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.labels import plain_label
-from pl_espovm._core.packing import num_words, pack
+from pl_espovm._core.packing import is_bit_string, num_words, pack, parse_bits
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs import qiskit_objects
 from pl_espovm._inputs.amplitudes import sparse_target
@@ -107,9 +107,9 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
         raise ValueError(f"the amplitudes are {brief(amplitudes)}. Pass a dict like {{'01': 1.0}}.")
     remedy = "Drop the smallest, or pass a vector."
     errors.check_size("the target", len(amplitudes), errors.MAX_SUPPORT, "amplitudes", remedy)
-    first = next(iter(amplitudes))
+    width = len(str(next(iter(amplitudes))))
     for key, value in amplitudes.items():
-        if not isinstance(key, str) or not key or key.strip("01") or len(key) != len(first):
+        if not is_bit_string(key, width) or not key:
             raise ValueError(
                 f"the key {brief(key)} is not a string of 0 and 1 as long as the others."
             )
@@ -118,12 +118,11 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
                 f"the amplitude of {brief(key)} requires grad, which a sparse target does not "
                 "follow. Pass the whole vector as one tensor."
             )
-    n = read_size(len(first))
-    bits = np.frombuffer("".join(amplitudes).encode(), np.uint8).reshape(-1, n) & 1
+    n = read_size(width)
     values = as_array(list(amplitudes.values()))
     if values.ndim != 1:
         raise ValueError("the amplitudes are arrays. Give one number for each bit string.")
-    return sparse_target(n, pack(bits), values)
+    return sparse_target(n, pack(parse_bits(amplitudes, n)), values)
 
 
 def mps(tensors: Any) -> Target:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_espovm._core.errors import brief, warn
+from pl_espovm._core.packing import is_bit_string, parse_bits
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.plan import Plan
 
@@ -46,12 +47,11 @@ def bits_of_counts(counts: Any, width: int) -> ByteArray:
     if not isinstance(counts, Mapping):
         raise refusal(f"{brief(counts)} in place of counts")
     for key, count in counts.items():
-        if not isinstance(key, str) or len(key) != width or key.strip("01"):
+        if not is_bit_string(key, width):
             raise refusal(f"the outcome {brief(key)} for {width} wires")
         if not _is_count(count):
             raise refusal(f"the count {brief(count)}, which is no number of shots")
-    keys = np.frombuffer("".join(counts).encode(), np.uint8).reshape(len(counts), width) & 1
-    return np.repeat(keys, [int(count) for count in counts.values()], axis=0)
+    return np.repeat(parse_bits(counts, width), list(map(int, counts.values())), axis=0)
 
 
 def _is_count(value: Any) -> bool:
@@ -62,7 +62,7 @@ def _is_count(value: Any) -> bool:
 
 
 def bits_of_results(results: Iterator[Any], plan: Plan) -> list[ByteArray]:
-    """Take the counts of a plan's circuits from ``results``, for tapes that someone else ran."""
+    """Return the bits of a plan's circuits, from the next of PennyLane's counts in ``results``."""
     asked = [circuit.shots for circuit in plan.circuits()]
     bits = [bits_of_counts(counts, plan.width) for counts in islice(results, len(asked))]
     check_some_shots(sum(map(len, bits)), len(bits))

@@ -28,6 +28,7 @@ from pl_espovm._circuits.chip import Chip
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief, warn
+from pl_espovm._core.frames import nearest_isometry
 from pl_espovm._inputs.dynamic import outcomes_of
 from pl_espovm._inputs.wires import read_wires
 
@@ -55,7 +56,7 @@ class _Piece:
 
     @cached_property
     def instructions(self) -> int:
-        """The control instructions of its busiest qubit."""
+        """How many instructions its busiest qubit takes, as IBM's limit on a job counts them."""
         load: Counter[Any] = Counter()
         for instruction in self.circuit.data:
             for qubit in instruction.qubits:
@@ -99,6 +100,28 @@ class _Step(NamedTuple):
     parameters: tuple[Any, ...]
     outcomes: tuple[tuple[str, int], ...] = ()
     """The mid-circuit measurements, by name, and the bits on which the gate is conditional."""
+
+
+class _RoutingCost:
+    """Collects the two-qubit gates that routing adds, to warn once of the worst circuits."""
+
+    def __init__(self) -> None:
+        self._worst: dict[str, tuple[int, int]] = {}
+
+    def note(self, what: str, before: Any, after: Any) -> None:
+        counts = after.num_nonlocal_gates(), before.num_nonlocal_gates()
+        if counts[0] > counts[1]:
+            self._worst[what] = max(counts, self._worst.get(what, counts))
+
+    def warn(self, qubits: list[int]) -> None:
+        found = [f"{what} from {few:,} to {many:,}" for what, (many, few) in self._worst.items()]
+        if found:
+            warn(
+                f"on the qubits {brief(qubits)}, routing takes the two-qubit gates of "
+                f"{' and of '.join(found)}. Pass layout='line' and "
+                "initial_layout=espovm.best_qubits(backend, n), and join neighbouring wires only.",
+                UserWarning,
+            )
 
 
 class Compiler:
@@ -146,7 +169,7 @@ class Compiler:
         return qubits
 
     def _transpilers_choice(self, pairs: _Pairs, used: set[int]) -> list[int]:
-        """Level 1 leaves wire k on qubit k if that needs no routing, and else looks further."""
+        """Let Qiskit place the wires. It keeps wire k on qubit k if that needs no routing."""
         outline = QuantumCircuit(len(self._wires), 1)
         for pair in sorted(pairs):
             outline.cz(*pair)
@@ -158,7 +181,7 @@ class Compiler:
 
     def programs(self, executions: Sequence[Execution], qubits: list[int]) -> list[Program]:
         """Transpile for wires on ``qubits``, and warn if gates had to be routed."""
-        place, growth = dict(zip(self._wires, qubits, strict=True)), _Growth()
+        place, routing = dict(zip(self._wires, qubits, strict=True)), _RoutingCost()
         if self._backend.noise_transforms():
             # A transform sees whole circuits, so no two of them need share a preparation.
             executions = list(map(self._transformed, executions))
@@ -170,13 +193,13 @@ class Compiler:
             if (id(tape), wires) not in prepared:
                 steps, angles = self._preparation_steps(tape, wires)
                 if (steps, wires) not in templates:
-                    templates[steps, wires] = self._preparation(steps, wires, place, growth)
+                    templates[steps, wires] = self._preparation(steps, wires, place, routing)
                 prepared[id(tape), wires] = _bound(templates[steps, wires], angles)
         measured: dict[Hashable, _Piece] = {}
         for wires, lists in settings.items():
-            pieces = self._measurements([*lists], wires, place, growth)
+            pieces = self._measurements([*lists], wires, place, routing)
             measured |= {(own, wires): piece for own, piece in zip(lists, pieces, strict=True)}
-        growth.warn(qubits)
+        routing.warn(qubits)
         width = self._target.num_qubits if self.chip.gates else max(qubits) + 1
         return [
             Program(prepared[id(tape), wires], measured[tuple(gates), wires], width)
@@ -208,7 +231,7 @@ class Compiler:
         return self._steps([op] if known else self._backend.lowered([op], wires))
 
     def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[_Step, ...], list[float]]:
-        """Leave trainable angles open, so that every shift of a gradient has the same gates."""
+        """Return the gates and their trainable angles apart, so that shifts share one template."""
         # A chip's rzz takes only some angles, which the transpiler must see to fold them.
         trainable = set() if self.chip.gates and "rzz" in self._target else {*tape.trainable_params}
         steps, start = [], 0
@@ -223,7 +246,7 @@ class Compiler:
         return tuple(steps), angles
 
     def _preparation(
-        self, steps: Sequence[_Step], wires: Wires, place: dict[Any, int], growth: "_Growth"
+        self, steps: Sequence[_Step], wires: Wires, place: dict[Any, int], routing: _RoutingCost
     ) -> _Piece:
         used = [*dict.fromkeys([*wires, *(wire for step in steps for wire in step.wires)])]
         qubits = self.chip.joined([place[wire] for wire in used])
@@ -234,7 +257,7 @@ class Compiler:
             level = self._options.get("optimization_level")
             gates = ["u", "cz", "if_else", "reset"]
             unrouted = transpile(circuit, basis_gates=gates, optimization_level=level)
-            growth.note("the preparation", unrouted, compiled)
+            routing.note("the preparation", unrouted, compiled)
         return _Piece(compiled, qubits)
 
     def _swaps_back(self, compiled: Any, count: int, qubits: list[int], target: Target) -> Any:
@@ -255,7 +278,7 @@ class Compiler:
         return self._transpiled([swaps], target, optimization_level=1)[0]
 
     def _measurements(
-        self, settings: Sequence[Any], wires: Wires, place: dict[Any, int], growth: "_Growth"
+        self, settings: Sequence[Any], wires: Wires, place: dict[Any, int], routing: _RoutingCost
     ) -> list[_Piece]:
         qubits, circuits = self.chip.joined([place[wire] for wire in wires]), []
         for gates in settings:
@@ -270,7 +293,7 @@ class Compiler:
             circuits, target, optimization_level=level, qubits_initially_zero=False
         )
         for before, after in zip(circuits, compiled, strict=True):
-            growth.note("a measurement", before, after)
+            routing.note("a measurement", before, after)
         return [_Piece(circuit, qubits) for circuit in compiled]
 
     def _transpiled(self, circuits: list[Any], target: Target, **ours: Any) -> list[Any]:
@@ -281,28 +304,6 @@ class Compiler:
 
     def _is_routed(self, pairs: _Pairs, qubits: Sequence[int]) -> bool:
         return not all(self.chip.couples(qubits[a], qubits[b]) for a, b in pairs)
-
-
-class _Growth:
-    """The most two-qubit gates that routing gave the preparation, and a measurement."""
-
-    def __init__(self) -> None:
-        self._worst: dict[str, tuple[int, int]] = {}
-
-    def note(self, what: str, before: Any, after: Any) -> None:
-        counts = after.num_nonlocal_gates(), before.num_nonlocal_gates()
-        if counts[0] > counts[1]:
-            self._worst[what] = max(counts, self._worst.get(what, counts))
-
-    def warn(self, qubits: list[int]) -> None:
-        found = [f"{what} from {few:,} to {many:,}" for what, (many, few) in self._worst.items()]
-        if found:
-            warn(
-                f"on the qubits {brief(qubits)}, routing takes the two-qubit gates of "
-                f"{' and of '.join(found)}. Pass layout='line' and "
-                "initial_layout=espovm.best_qubits(backend, n), and join neighbouring wires only.",
-                UserWarning,
-            )
 
 
 def _pairs(steps: Sequence[_Step], wires: Sequence[Hashable]) -> _Pairs:
@@ -368,9 +369,8 @@ def _append(circuit: Any, step: _Step | Gate, qubits: Sequence[int], free: Itera
 
 
 def _unrounded(array: Any) -> Any:
-    """Return the state or the unitary that ``array`` is up to rounding, which Qiskit refuses."""
-    left, _, right = np.linalg.svd(array.reshape(len(array), -1), full_matrices=False)
-    nearest = (left @ right).reshape(array.shape)
+    """Repair a state or a unitary that was rounded to single precision, which Qiskit refuses."""
+    nearest = nearest_isometry(array.reshape(len(array), -1)).reshape(array.shape)
     # Noise in the last digits of an exact array could cost its synthesis further gates.
     return nearest if 1e-12 < np.abs(nearest - array).max() < _SINGLE_PRECISION else array
 

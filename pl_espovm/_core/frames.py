@@ -1,4 +1,4 @@
-"""Frames: one 2×2 unitary for each wire, shape ``(n, 2, 2)``."""
+"""Frames: local changes of basis, each one 2×2 unitary for every wire, shape ``(n, 2, 2)``."""
 
 import itertools
 
@@ -46,6 +46,12 @@ def is_frame(unitaries: ComplexArray, num_qubits: int) -> bool:
     if unitaries.dtype != np.complex128 or unitaries.shape[-3:] != (num_qubits, 2, 2):
         return False
     return np.allclose(unitaries @ unitaries.conj().swapaxes(-1, -2), np.eye(2), atol=1e-6)
+
+
+def nearest_isometry(matrices: ComplexArray) -> ComplexArray:
+    """Return the nearest matrices with orthonormal columns: unitaries, if they are square."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return left @ right
 
 
 def in_frame(vectors: ComplexArray, frame: ComplexArray) -> ComplexArray:

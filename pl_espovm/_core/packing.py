@@ -1,5 +1,6 @@
-"""Conversion between arrays of bits in wire order and packed bit strings."""
+"""Bit strings as text, as arrays of bits in wire order, and packed into 64-bit words."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,16 @@ from pl_espovm._kernels.bits import ByteArray, IntArray
 def num_words(num_bits: int) -> int:
     """Return how many 64-bit words hold ``num_bits`` bits."""
     return (num_bits + 63) // 64
+
+
+def is_bit_string(text: Any, width: int) -> bool:
+    """Say whether ``text`` is a string of ``width`` characters, each 0 or 1."""
+    return isinstance(text, str) and len(text) == width and not text.strip("01")
+
+
+def parse_bits(texts: Collection[str], width: int) -> ByteArray:
+    """Return strings of 0 and 1 as rows of bits, shape ``(strings, width)``."""
+    return np.frombuffer("".join(texts).encode(), np.uint8).reshape(len(texts), width) & 1
 
 
 def pack(bits: NDArray[Any]) -> IntArray:

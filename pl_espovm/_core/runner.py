@@ -1,6 +1,6 @@
 """Running chunks of work on threads or on an executor, with a progress bar.
 
-Chunks are cut by the job alone and carry their own seeds, so no result depends on who runs them.
+Chunks depend only on the work and carry their own seeds, so any number of workers gives one result.
 """
 
 import functools
@@ -24,7 +24,7 @@ _MOST_TASKS = 32
 
 
 def chunk_size(nanoseconds_each: float, least: int = 1) -> int:
-    """Return how many items make a chunk that dwarfs its overhead, yet lets Ctrl-C through."""
+    """Return how many items take about 2 ms: long beside the overhead, yet short for Ctrl-C."""
     return max(least, int(_CHUNK_NANOSECONDS / nanoseconds_each))
 
 

@@ -1,4 +1,4 @@
-"""Values that describe a measurement, and so are written into its files."""
+"""The base class of what a saved file describes: schemes, layouts and strata."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields

@@ -27,7 +27,7 @@ class Settings:
 
     ``frames`` holds a 2×2 unitary for each wire, applied before all that. Its shape is
     ``(settings, n, 2, 2)``, or ``(1, n, 2, 2)`` if the settings share one. ``marks`` holds one more
-    bit string for each setting, for whatever its stratum drew that the basis does not show.
+    bit string for each setting, for a random choice that scoring needs, such as a star's twirl.
     """
 
     num_qubits: int

@@ -1,4 +1,4 @@
-"""The one bridge to torch, and to whatever else records gradients. The rest works in NumPy."""
+"""Moving numbers and gradients between NumPy and torch, autograd or JAX."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ is_grad_enabled = torch.is_grad_enabled
 
 
 class Cotangent(NamedTuple):
-    """How a value depends on a user's tensor: it moves by Re Σ conj(slopes)·d(source)."""
+    """The gradient of a value by a user's tensor: d(value) = Re Σ conj(slopes)·d(source)."""
 
     source: Any
     slopes: NDArray[Any]
@@ -32,7 +32,7 @@ def to_tensor(value: float | NDArray[Any]) -> Tensor:
 
 
 def is_trainable(value: Any) -> bool:
-    """Say whether ``value`` is an array that torch, autograd or JAX is now following."""
+    """Say whether ``value`` is an array whose gradient torch, autograd or JAX is recording."""
     if isinstance(value, Tensor):
         return value.requires_grad and torch.is_grad_enabled()
     return tracers.is_tracer(value)
@@ -76,7 +76,7 @@ def jacobian(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> NDArray[np.
 
 
 class _Frozen(torch.autograd.Function):
-    """Slopes that depend on their source in a way that is not known.
+    """Passes a gradient on, and raises an error if it is differentiated again.
 
     Torch's ``once_differentiable`` will not do: ``hessian`` and ``jvp`` pass it by, and give 0.
     """
@@ -91,6 +91,8 @@ class _Frozen(torch.autograd.Function):
 
 
 class _FirstOrder(torch.autograd.Function):
+    """A zero whose gradient by ``source`` is ``slopes``."""
+
     @staticmethod
     def forward(ctx: Any, source: Tensor, slopes: NDArray[Any]) -> Tensor:
         ctx.slopes = torch.from_numpy(slopes if source.is_complex() else slopes.real).to(source)
@@ -104,7 +106,7 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def with_gradient(value: float, cotangents: Sequence[Cotangent]) -> Any:
-    """Return ``value`` as a tensor, or as an array of the library that follows the sources."""
+    """Return ``value`` with these gradients attached, as a number of the sources' library."""
     traced = [each for each in cotangents if not isinstance(each.source, Tensor)]
     if traced:
         return sum((tracers.first_order(*each) for each in traced), float(value))

@@ -1,4 +1,4 @@
-"""The arrays that autograd and JAX follow. JAX is optional, so it is used only once imported."""
+"""The arrays that autograd and JAX trace. JAX is optional, so it is used only once imported."""
 
 import sys
 from typing import Any, NoReturn
@@ -17,7 +17,7 @@ def is_jax_tracer(value: Any) -> bool:
 
 
 def is_tracer(value: Any) -> bool:
-    """Say whether autograd or JAX is following ``value``."""
+    """Say whether autograd or JAX is tracing ``value``."""
     return isinstance(value, Box) or is_jax_tracer(value)
 
 
@@ -66,7 +66,7 @@ def sums_by_index(values: Any, indices: NDArray[Any], size: int) -> Any:
 
 
 def first_order(source: Any, slopes: NDArray[Any]) -> Any:
-    """Return a 0 that moves by Re Σ conj(slopes)·d(source), and has no second derivative."""
+    """Return a 0 whose differential is Re Σ conj(slopes)·d(source), with no second derivative."""
     if isinstance(source, Box):
         return _zero(source, np.conj(slopes) if anp.iscomplexobj(source) else np.real(slopes))
     jax = sys.modules["jax"]

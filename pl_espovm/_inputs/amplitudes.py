@@ -10,7 +10,7 @@ from scipy import sparse
 from pl_espovm._core import errors
 from pl_espovm._core.packing import pack
 from pl_espovm._core.tensors import is_trainable
-from pl_espovm._inputs.arrays import as_array, to_complex, to_numpy
+from pl_espovm._inputs.arrays import as_array, check_finite_array, to_complex, to_numpy
 from pl_espovm._kernels.bits import ComplexArray, IntArray
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.sparse_target import SparseTarget
@@ -92,8 +92,7 @@ def _ket_of_matrix(matrix: Any) -> Any:
     what = "the target's density matrix"
     errors.check_size(what, num_qubits, errors.MAX_MATRIX_QUBITS, "qubits", remedy)
     numbers = to_numpy(matrix)
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{what} holds NaN or infinity. Check how it was computed.")
+    check_finite_array(what, numbers)
     peak = int(numbers.diagonal().real.argmax())
     if numbers[peak, peak].real > 0:
         entries = matrix if is_trainable(matrix) else numbers

@@ -47,8 +47,14 @@ def to_numpy(value: Any) -> NDArray[Any]:
     return array
 
 
+def check_finite_array(what: str, array: NDArray[Any]) -> None:
+    """Refuse an array that holds NaN or infinity."""
+    if not np.isfinite(array).all():
+        raise ValueError(f"{what} holds NaN or infinity. Check how it was computed.")
+
+
 def as_array(value: Any) -> Any:
-    """Return something with a shape. An array stays as it is, and a list keeps its gradients."""
+    """Return a nested list as one array, with any gradients. An array stays as it is."""
     if isinstance(value, list | tuple) and not are_plain_numbers(value):
         parts = [as_array(part) for part in value]
         if any(map(is_trainable, parts)) and len({tuple(part.shape) for part in parts}) == 1:
@@ -96,5 +102,5 @@ def coefficient(value: Any) -> Any:
 
 
 def source_of(values: Any) -> Any:
-    """Return what a quantity keeps of ``values`` to pass its gradient on, if they have one."""
+    """Return ``values`` if a gradient is to flow back to them, and else ``None``."""
     return values if is_trainable(values) else None

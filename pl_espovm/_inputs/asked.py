@@ -1,4 +1,4 @@
-"""The reader of what is asked: one target or observable, or a list or dict of them."""
+"""Reading what a user wants estimated: one target or observable, or a list or dict of them."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ class Asked:
         ]
 
     def default_wires(self) -> Wires:
-        """Return the wires to measure where no device says: a target's, else the observables'."""
+        """Return the wires to measure if no device names any: a target's, or the observables'."""
         observables = [item for item in self.items if isinstance(item, Observable)]
         used = default_order(wire for item in observables for wire in item.wires)
         target = next((item for item in self.items if isinstance(item, Target)), None)
@@ -55,7 +55,7 @@ class Asked:
         return replace(self, items=tuple(items))
 
     def shaped(self, answers: Sequence[Any]) -> Any:
-        """Return one answer for each item, as one, a list or a dict."""
+        """Arrange the answers as the items were given: alone, in a list or in a dict."""
         if self.names is not None:
             return dict(zip(self.names, answers, strict=True))
         return answers[0] if self.single else list(answers)

@@ -10,7 +10,7 @@ from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs import quimb_objects
-from pl_espovm._inputs.arrays import as_array, to_numpy
+from pl_espovm._inputs.arrays import as_array, check_finite_array, to_numpy
 from pl_espovm._inputs.clifford_circuits import SILENT
 from pl_espovm._inputs.parameters import detached, gate_name
 from pl_espovm._quantities.target import NORM_TOLERANCE
@@ -21,9 +21,9 @@ Sites = Mapping[Hashable, int]
 """The site of each wire."""
 
 MAX_CIRCUIT_BOND = 256
-"""A deep circuit passes this within seconds, and would take hours to reach the limit on a bond."""
+"""A deep circuit is refused at this bond, within seconds. It would take hours to reach 1,024."""
 
-_MOST_PASSED = 1 << 21
+_MOST_SPANNED = 1 << 21
 _WIDEST_GATE = 3
 
 
@@ -64,8 +64,7 @@ def _read_tensors(state: Any) -> list[Array]:
                 "Detach it."
             )
         numbers = plain(to_numpy(array))
-        if not np.isfinite(numbers).all():
-            raise ValueError(f"tensor {site} holds NaN or infinity. Check how it was computed.")
+        check_finite_array(f"tensor {site}", numbers)
         tensors.append(
             numbers.astype(complex if np.iscomplexobj(numbers) else float).reshape(shape)
         )
@@ -130,7 +129,7 @@ def start_and_gates(
 
 
 def _narrow(operations: Sequence[Any]) -> Iterator[Any]:
-    """Yield gates that have a small matrix."""
+    """Decompose operations into gates that have a small matrix."""
     for op in operations:
         if op.name in SILENT:
             continue
@@ -162,7 +161,7 @@ def _fused(gates: Iterator[Any], sites: Sites) -> Iterator[tuple[Array, list[int
     yield from ((matrix, [site]) for site, matrix in waiting.items())
 
 
-def _sites_passed(op: Any, sites: Sites) -> int:
+def _sites_spanned(op: Any, sites: Sites) -> int:
     """Count the sites that a gate spans. A Fourier transform has a gate on every pair of them."""
     own = [sites[wire] for wire in op.wires] or [0]
     span = max(own) - min(own) + 1
@@ -171,9 +170,9 @@ def _sites_passed(op: Any, sites: Sites) -> int:
 
 def circuit_chain(operations: Sequence[Any], sites: Sites) -> Chain:
     """Return the exact state of a circuit that entangles little along the order of its sites."""
-    passed = sum(_sites_passed(op, sites) for op in operations)
+    steps = sum(_sites_spanned(op, sites) for op in operations)
     remedy = "Use a shallower circuit, or pass its state to targets.mps."
-    errors.check_size("the target's circuit", passed, _MOST_PASSED, "steps along its wires", remedy)
+    errors.check_size("the target's circuit", steps, _MOST_SPANNED, "steps along its wires", remedy)
     start, gates = start_and_gates(operations, sites)
     builder, most = ChainBuilder(start.tensors), max(MAX_CIRCUIT_BOND, start.bond)
     what = f"the widest bond of the target's circuit on {len(sites)} qubits"

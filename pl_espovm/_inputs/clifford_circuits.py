@@ -9,6 +9,7 @@ import stim
 from numpy.typing import NDArray
 from scipy import sparse
 
+from pl_espovm._inputs.parameters import plain
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import wires_of
 
@@ -27,6 +28,7 @@ _GATES = {
 }
 _CHANNELS = {"BitFlip": "X_ERROR", "PhaseFlip": "Z_ERROR", "DepolarizingChannel": "DEPOLARIZE1"}
 SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
+"""Operations that leave the state as it is."""
 _MATRIX_WIRES = 2
 _TOLERANCE = 1e-6
 _COSTLY = (qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary, qml.QFT)
@@ -62,9 +64,9 @@ def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
         if (rate := _rate(op.data[-1])) and targets:
             yield f"E({rate!r}) {targets}"
     elif op.has_matrix and len(qubits) <= _MATRIX_WIRES:
-        for gate in _tableau(_numbers(qml.matrix(op)).astype(complex)).to_circuit():
+        for gate in _tableau(plain(qml.matrix(op)).astype(complex)).to_circuit():
             yield f"{gate.name} {' '.join(qubits[t.value] for t in gate.targets_copy())}"
-    elif isinstance(op, _COSTLY) and (len(qubits) > _MOST_COSTLY_WIRES or _is_sparse(op)):
+    elif isinstance(op, _COSTLY) and _is_large(op):
         raise _NotCliffordError
     elif op.has_decomposition:
         for part in op.decomposition():
@@ -73,17 +75,12 @@ def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
         raise _NotCliffordError
 
 
-def _is_sparse(op: Any) -> bool:
-    return any(map(sparse.issparse, op.data))
-
-
-def _numbers(value: Any) -> NDArray[Any]:
-    """Return the numbers in a parameter of any interface, without its gradient."""
-    return np.asarray(qml.math.unwrap([value])[0])
+def _is_large(op: Any) -> bool:
+    return len(op.wires) > _MOST_COSTLY_WIRES or any(map(sparse.issparse, op.data))
 
 
 def _rate(value: Any) -> float:
-    rate = _numbers(value)
+    rate = plain(value)
     if rate.ndim or not 0 <= rate <= 1:
         raise _NotCliffordError
     return float(rate)

@@ -11,7 +11,7 @@ from pl_espovm._core.errors import check_size
 from pl_espovm._inputs.parameters import gate_name
 
 MAX_CONDITION_BITS = 12
-"""A condition that is no parity becomes a gate for each set of outcomes that meets it."""
+"""The most outcomes in a condition other than a parity. Each case that meets it costs a gate."""
 
 _TRIED_BITS = 16
 _INVOLUTIONS = (qml.X, qml.Y, qml.Z, qml.Hadamard, qml.CNOT, qml.CZ, qml.SWAP)
@@ -59,12 +59,12 @@ def check_dynamic(operations: Iterable[Any]) -> None:
 def lowered(
     operations: Sequence[Any], read: Sequence[Hashable], spare: Iterator[Hashable], native: bool
 ) -> Lowered:
-    """Rewrite a preparation after which the wires ``read`` are measured.
+    """Rewrite mid-circuit measurements and conditions in a form that a device can run.
 
-    If the device is ``native``, measurements stay, and each condition becomes one set of outcomes.
-    Otherwise an outcome is held by a wire, which controls the later gates: by the measured wire if
-    nothing uses that again, or else by a copy on a ``spare`` one. A post-selected outcome is always
-    held so.
+    ``read`` are the wires that are measured at the end. On a ``native`` device the measurements
+    stay, and each condition is split into tests for fixed outcomes. On any other, and for every
+    post-selection, they are deferred: the outcome stays in a wire that controls the later gates.
+    That is the measured wire if nothing uses it again, and else a copy on a ``spare`` one.
     """
     operations = [part for op in operations for part in _as_measurements(op)]
     last_use = {wire: k for k, op in enumerate(operations) for wire in op.wires}
@@ -107,7 +107,7 @@ def _as_measurements(op: Any) -> list[Any]:
 
 
 def _cases(op: Any) -> list[dict[str, int]]:
-    """Return sets of outcomes, such that running the gate for each that is met does the same."""
+    """Split a condition into cases of fixed outcomes. The gate runs once for each that is met."""
     measurements = op.meas_val.measurements
     names = [m.meas_uid for m in measurements if m.postselect is None]
     count = len(names)
@@ -138,8 +138,8 @@ def _conditioned(gate: Any, outcomes: dict[str, int], holders: dict[str, Any], n
     controls, bits = [holders[name] for name in outcomes], tuple(outcomes.values())
     if not native:
         return qml.ctrl(gate, controls, bits)
-    return qml.ops.Conditional(qml.ops.MeasurementValue(controls, partial(_are, bits)), gate)
+    return qml.ops.Conditional(qml.ops.MeasurementValue(controls, partial(_bits_equal, bits)), gate)
 
 
-def _are(wanted: tuple[int, ...], *bits: int) -> bool:
+def _bits_equal(wanted: tuple[int, ...], *bits: int) -> bool:
     return bits == wanted

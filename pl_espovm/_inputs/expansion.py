@@ -28,11 +28,11 @@ class Term(NamedTuple):
 
 
 class _Pending(NamedTuple):
-    """A sentence that is yet to be built."""
+    """A Pauli sum that is not built yet, with a bound on its size to check first."""
 
     most_terms: int
     bits: int
-    """One set bit for each X and each Z that a word may hold. Sums and products add no others."""
+    """A mask of the X and Z bits that its words may set. With k of them it has at most 2ᵏ words."""
     build: Callable[[], Sentence]
 
     @classmethod
@@ -43,7 +43,7 @@ class _Pending(NamedTuple):
 
 @dataclass(frozen=True)
 class Expander:
-    """Expands operators on ``num_wires`` measured wires. The label w is the ``index[w]``-th."""
+    """Expands operators on ``num_wires`` measured wires. ``index`` gives each label's place."""
 
     index: Mapping[Hashable, int]
     num_wires: int

@@ -10,7 +10,7 @@ import pennylane as qml
 import stim
 
 from pl_espovm._core import errors
-from pl_espovm._core.errors import brief
+from pl_espovm._core.errors import brief, listed
 from pl_espovm._core.labels import plain_label
 from pl_espovm._core.packing import unpack
 from pl_espovm._inputs.arrays import is_number
@@ -58,7 +58,7 @@ def read_generators(items: Sequence[Any], signs: Sequence[Any] | None, wires: An
     group, labels = read_group(items, signs, wires)
     if len(group) < (n := group.num_qubits):
         raise ValueError(
-            f"the generators {_listed(items)} are too few: {len(group)} independent ones leave a "
+            f"the generators {listed(items)} are too few: {len(group)} independent ones leave a "
             f"space of states on {n} qubits. Give {n}, or use targets.subspace."
         )
     return stabilizer_target(group, labels)
@@ -93,15 +93,10 @@ def read_group(
             product *= strings[row]
         if product.sign != 1:
             raise ValueError(
-                f"the generators {_listed([items[row] for row in rows])} contradict each other: "
+                f"the generators {listed(items[row] for row in rows)} contradict each other: "
                 "their product is minus the identity. Change a sign, or remove one of them."
             )
     return group, labels if len(labels) == n else None
-
-
-def _listed(items: Sequence[Any]) -> str:
-    more = f" and {len(items) - 4} more" if len(items) > 4 else ""
-    return ", ".join(map(brief, items[:4])) + more
 
 
 def _sign(item: Any, value: Any) -> int:

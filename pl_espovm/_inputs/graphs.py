@@ -18,8 +18,8 @@ from pl_espovm._quantities.target import Target
 from pl_espovm._states.stabilizer_group import Generators
 
 
-class Graph(NamedTuple):
-    """Nodes in the order in which they came, and the pairs of them that are joined."""
+class NodesAndEdges(NamedTuple):
+    """A user's graph, with its nodes in the order in which they came."""
 
     nodes: list[Hashable]
     edges: list[tuple[Hashable, Hashable]]
@@ -34,7 +34,7 @@ def _is_rustworkx(value: Any) -> bool:
     return is_graph(value) and hasattr(value, "node_indices")
 
 
-def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> Graph:
+def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> NodesAndEdges:
     """Read pairs of nodes, a library's graph, a dict of neighbours or an adjacency matrix.
 
     ``wires`` settles whether a rustworkx node is known by its index or by the label that it holds.
@@ -49,7 +49,7 @@ def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> Graph:
     elif isinstance(graph, Mapping) and _lists_neighbours(graph):
         nodes, pairs = graph, [(node, other) for node in graph for other in graph[node]]
     elif _is_adjacency_matrix(graph):
-        nodes, pairs = _nodes_and_edges(graph)
+        nodes, pairs = _read_adjacency(graph)
     elif hasattr(graph, "columns"):  # A data frame would iterate over the names of its columns.
         pairs = graph.to_numpy()
     elif isinstance(graph, Iterable):
@@ -59,7 +59,8 @@ def read_graph(graph: Any, wires: Sequence[Hashable] | None = None) -> Graph:
             f"the edges are {brief(graph)}. Pass pairs of nodes, or a NetworkX or rustworkx graph."
         )
     edges = [_edge(pair) for pair in pairs]
-    return Graph(list(dict.fromkeys(itertools.chain(map(plain_label, nodes), *edges))), edges)
+    distinct = dict.fromkeys(itertools.chain(map(plain_label, nodes), *edges))
+    return NodesAndEdges(list(distinct), edges)
 
 
 def _edge(pair: Any) -> tuple[Hashable, Hashable]:
@@ -101,23 +102,19 @@ def _is_adjacency_matrix(graph: Any) -> bool:
     return len(shape) == 2 and shape[0] == shape[1] and (shape[0] != 2 or sparse.issparse(graph))
 
 
-def _nodes_and_edges(matrix: Any) -> tuple[list[Any], list[Any]]:
+def _read_adjacency(matrix: Any) -> tuple[list[Any], list[Any]]:
     """Read an adjacency matrix. A data frame names the nodes, if its rows and columns agree."""
+    errors.check_wire_count("the graph", matrix.shape[0])
     rows = columns = list(range(matrix.shape[0]))
     if hasattr(matrix, "columns"):
         # Read from a file, the headings are text even where the index is not.
         by_text = {str(label): label for label in matrix.index}
         if len(by_text) == len(rows) and set(map(str, matrix.columns)) == set(by_text):
             rows, columns = list(matrix.index), [by_text[str(label)] for label in matrix.columns]
-    return rows, [(rows[a], columns[b]) for a, b in _edges_of_matrix(matrix)]
-
-
-def _edges_of_matrix(matrix: Any) -> list[Any]:
-    errors.check_wire_count("the graph", matrix.shape[0])
     entries = to_numpy(matrix)
     if not np.isin(entries, (0, 1)).all():
         raise ValueError("the adjacency matrix has entries other than 0 and 1. Drop its weights.")
-    return np.argwhere(entries).tolist()
+    return rows, [(rows[a], columns[b]) for a, b in np.argwhere(entries).tolist()]
 
 
 def graph_target(edges: Any, wires: Any = None) -> Target:

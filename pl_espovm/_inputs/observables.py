@@ -1,4 +1,4 @@
-"""The reader of observables."""
+"""Reading observables, from any library's operators or from matrices."""
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
@@ -194,8 +194,7 @@ def _pauli_sum(
 def _real(values: Any, observable: Observable) -> Any:
     numbers = arrays.to_numpy(values)
     name = getattr(observable.operator, "name", "PauliSentence")
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"the observable {name} holds NaN or infinity. Check its data.")
+    arrays.check_finite_array(f"the observable {name}", numbers)
     imaginary = np.abs(numbers.imag).max(initial=0.0)
     if imaginary > _HERMITIAN_TOLERANCE * np.abs(numbers).max(initial=0.0):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Whether the order of a target's qubits matters, and the warnings where it does."""
+"""Warnings that a target's qubits may be in another order than was meant, if that changes it."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""The reader of outside data: bits, and the local bases that they were read in."""
+"""Reading randomised measurements that were taken elsewhere: bits, and their local bases."""
 
 import hashlib
 from typing import Any
@@ -11,6 +11,7 @@ from pl_espovm._circuits.all_to_all import AllToAll
 from pl_espovm._core import errors
 from pl_espovm._core.bases import axes_at
 from pl_espovm._core.errors import brief
+from pl_espovm._core.frames import nearest_isometry
 from pl_espovm._core.packing import pack
 from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
 from pl_espovm._inputs.arrays import to_numpy
@@ -21,10 +22,10 @@ from pl_espovm._schemes.plan import Record
 
 _UNITARY_TOLERANCE = 1e-3
 """Wide enough for single precision and for entries typed to four places."""
-_PLAINLY = 1e-7
-"""The chance that one check takes random bases for something else."""
+_FALSE_ALARM = 1e-7
+"""The chance that one check warns of bases that are truly random."""
 _NAMING_SETTINGS = 20
-"""On one wire, so many agree by accident with a chance of 3e-10."""
+"""Data is identified by this many settings. Two runs on one wire agree with a chance of 3e-10."""
 _PROBED_BASES = 1 << 20
 _PROBED_FOR_PAIRS = 1 << 27
 _FORMS = (
@@ -45,8 +46,8 @@ def read_outside(bits: Any, bases: Any, wires: Any) -> Record:
     bases, offsets = bases[firsts], np.append(np.cumsum(shots) - shots, shots.sum())
     settings = _settings(bases, offsets[np.append(firsts, count)])
     _check_random(settings, bases, labels)
-    # The first bases name the data, so that neither more shots of the same ones nor a longer
-    # stretch of the same run passes for new settings.
+    # Shadows with one name cannot be merged. Naming the data by its first bases keeps more shots of
+    # the same settings, or a longer stretch of the same run, from counting as new settings.
     name = hashlib.sha256(bases[:_NAMING_SETTINGS]).hexdigest()[:32]
     scheme = OutsideScheme(AllToAll(labels), (Outside(n, 1),))
     return Record(scheme, (Snapshots(settings, outcomes),), (name,))
@@ -103,8 +104,7 @@ def _unitaries(array: NDArray[Any]) -> ComplexArray:
             "gates that came before a reading of Z."
         )
     rounded = faults > 1e-9
-    left, _, right = np.linalg.svd(matrices[rounded])
-    matrices[rounded] = left @ right
+    matrices[rounded] = nearest_isometry(matrices[rounded])
     return matrices
 
 
@@ -138,11 +138,11 @@ def _read_bits(bits: Any, count: int, n: int) -> tuple[IntArray, IntArray]:
 
 def _too_many(found: int, expected: float) -> bool:
     """Say whether a count of coincidences is far beyond its mean."""
-    return found > 1.1 * expected and special.gammainc(found, expected) < _PLAINLY
+    return found > 1.1 * expected and special.gammainc(found, expected) < _FALSE_ALARM
 
 
 def _first_of_runs(bases: NDArray[Any]) -> IntArray:
-    """Return the rows that start a setting. Runs that are no accident are its shots."""
+    """Return the first row of each setting. Equal rows in a run too long for chance are one."""
     rows, chance = bases.reshape(len(bases), -1), 3.0 ** -bases.shape[1]
     starts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
     # Neighbouring settings may agree by accident too, which shows if all have equal shots.
@@ -165,8 +165,9 @@ def _check_random(settings: Settings, bases: NDArray[Any], wires: Wires) -> None
     n = len(wires)
     rows = np.arange(0, len(settings), 1 + len(settings) * n // _PROBED_BASES)
     axes = axes_at(settings.take(rows, np.arange(len(rows) + 1)), np.arange(n))
-    shapes = (axes[..., :, None] * axes[..., None, :] - np.eye(3) / 3).reshape(len(rows), n, 9)
-    fault = _lopsided(shapes, wires) or _correlated(shapes, wires) or _repeated(bases)
+    # For a uniformly random axis n, the second moment n·nᵀ - I/3 has the mean 0.
+    moments = (axes[..., :, None] * axes[..., None, :] - np.eye(3) / 3).reshape(len(rows), n, 9)
+    fault = _lopsided(moments, wires) or _correlated(moments, wires) or _repeated(bases)
     if fault is None and len(settings) == 1 < settings.num_shots:
         fault = "all shots have the same bases"
     if fault is not None:
@@ -176,24 +177,26 @@ def _check_random(settings: Settings, bases: NDArray[Any], wires: Wires) -> None
         )
 
 
-def _lopsided(shapes: FloatArray, wires: Wires) -> str | None:
+def _lopsided(moments: FloatArray, wires: Wires) -> str | None:
     """Find a wire whose axes n do not have the mean n·nᵀ = I/3. An entry's variance is ≤ 1/4."""
-    excess = np.abs(shapes.mean(axis=0)).max(axis=1)
-    if excess.max() < -special.ndtri(_PLAINLY / len(wires)) * np.sqrt(0.25 / len(shapes)):
+    excess = np.abs(moments.mean(axis=0)).max(axis=1)
+    if excess.max() < -special.ndtri(_FALSE_ALARM / len(wires)) * np.sqrt(0.25 / len(moments)):
         return None
-    x, y, z = shapes[:, excess.argmax(), ::4].mean(axis=0) + 1 / 3
+    x, y, z = moments[:, excess.argmax(), ::4].mean(axis=0) + 1 / 3
     return (
         f"the bases of the wire {brief(wires[excess.argmax()])} are not spread evenly: they are "
         f"{x:.0%} X, {y:.0%} Y and {z:.0%} Z"
     )
 
 
-def _correlated(shapes: FloatArray, wires: Wires) -> str | None:
-    """Find two wires whose axes tend to agree. The product of two shapes has a variance ≤ 2/9."""
-    shapes = shapes[: _PROBED_FOR_PAIRS // len(wires) ** 2]
-    flat = shapes.transpose(1, 0, 2).reshape(len(wires), -1)
-    agreement = np.abs(np.triu(flat @ flat.T, 1)) / len(shapes)
-    if agreement.max() < -special.ndtri(_PLAINLY / len(wires) ** 2) * np.sqrt(0.25 / len(shapes)):
+def _correlated(moments: FloatArray, wires: Wires) -> str | None:
+    """Find two wires with correlated axes. Their moments' product has a variance ≤ 2/9."""
+    moments = moments[: _PROBED_FOR_PAIRS // len(wires) ** 2]
+    flat = moments.transpose(1, 0, 2).reshape(len(wires), -1)
+    agreement = np.abs(np.triu(flat @ flat.T, 1)) / len(moments)
+    if agreement.max() < -special.ndtri(_FALSE_ALARM / len(wires) ** 2) * np.sqrt(
+        0.25 / len(moments)
+    ):
         return None
     first, second = (brief(wires[k]) for k in divmod(int(agreement.argmax()), len(wires)))
     return f"the bases of the wires {first} and {second} go together"

@@ -47,7 +47,7 @@ def is_numpy(value: Any) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """Return the numbers of a parameter in NumPy, whoever traces it."""
+    """Return a parameter of any framework as a NumPy array, without its gradient."""
     return np.asarray(qml.math.to_numpy(qml.math.detach(value)))
 
 
@@ -82,7 +82,7 @@ def detached(op: Any) -> Any:
 
 
 def gate_name(op: Any) -> str:
-    """Return the words by which a message points to a gate."""
+    """Return a gate's name and wires, for a message."""
     return f"{op.name} on the wires [{listed(op.wires)}]"
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,23 +20,20 @@ from pl_espovm._quantities.target import Target
 _IDLE = ("barrier", "delay")
 
 
-def _is(value: Any, kinds: Callable[[Any], Any]) -> bool:
-    """Say whether ``value`` is of one of the classes that ``kinds`` picks from ``quantum_info``."""
-    if "qiskit" not in sys.modules:
-        return False
-    from qiskit import quantum_info
-
-    return isinstance(value, kinds(quantum_info))
+def _is(value: Any, *names: str) -> bool:
+    """Say whether ``value`` is of one of these classes of ``qiskit.quantum_info``."""
+    module = sys.modules.get("qiskit.quantum_info")
+    return module is not None and isinstance(value, tuple(getattr(module, n) for n in names))
 
 
 def is_array_state(value: Any) -> bool:
     """Say whether ``value`` is a ``Statevector`` or a ``DensityMatrix``."""
-    return _is(value, lambda info: (info.Statevector, info.DensityMatrix))
+    return _is(value, "Statevector", "DensityMatrix")
 
 
 def is_prepared_state(value: Any) -> bool:
     """Say whether ``value`` is a circuit, a ``Clifford`` or a ``StabilizerState``."""
-    return _is_circuit(value) or _is(value, lambda info: (info.Clifford, info.StabilizerState))
+    return _is_circuit(value) or _is(value, "Clifford", "StabilizerState")
 
 
 def _is_circuit(value: Any) -> bool:
@@ -45,19 +42,17 @@ def _is_circuit(value: Any) -> bool:
 
 def is_pauli(value: Any) -> bool:
     """Say whether ``value`` is a ``Pauli``."""
-    return _is(value, lambda info: info.Pauli)
+    return _is(value, "Pauli")
 
 
 def is_pauli_list(value: Any) -> bool:
     """Say whether ``value`` is a ``PauliList``, which has a shape but is no array."""
-    return _is(value, lambda info: info.PauliList)
+    return _is(value, "PauliList")
 
 
 def is_operator(value: Any) -> bool:
     """Say whether ``value`` is one of the operators that :func:`read_operator` reads."""
-    return _is(
-        value, lambda info: (info.Operator, info.Pauli, info.SparseObservable, info.SparsePauliOp)
-    )
+    return _is(value, "Operator", "Pauli", "SparseObservable", "SparsePauliOp")
 
 
 def read_state(state: Any) -> Target:

@@ -1,4 +1,4 @@
-"""All that touches quimb, which is imported only once something else has done so."""
+"""Reading and simulating quimb's matrix product states. quimb is optional."""
 
 import sys
 from collections.abc import Iterable
@@ -10,11 +10,8 @@ from pl_espovm._states.chain import Array, Chain, ChainBuilder
 
 def is_mps(value: Any) -> bool:
     """Say whether ``value`` is a ``MatrixProductState``."""
-    if "quimb.tensor" not in sys.modules:
-        return False
-    from quimb.tensor import MatrixProductState
-
-    return isinstance(value, MatrixProductState)
+    module = sys.modules.get("quimb.tensor")
+    return module is not None and isinstance(value, module.MatrixProductState)
 
 
 def tensors_of(state: Any) -> list[Any]:

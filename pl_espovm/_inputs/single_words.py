@@ -1,4 +1,4 @@
-"""The quick reader of observables that are each a real multiple of one Pauli word."""
+"""A fast path for long lists of observables that are each a real multiple of one Pauli word."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -13,7 +13,7 @@ _REAL = (int, float)
 
 
 def single_words(items: Sequence[Any], wires: Sequence[Hashable]) -> tuple[list[int], Sentence]:
-    """Return which of ``items`` are plainly such words on ``wires``, and those words in order."""
+    """Return the indices of the ``items`` that are such words on ``wires``, and those words."""
     index, found, words, values = {wire: k for k, wire in enumerate(wires)}, [], [], []
     labels = set(wires)
     for k, item in enumerate(items):

@@ -1,4 +1,4 @@
-"""The reader of a state, pure or mixed, that a subsystem is compared with."""
+"""Reading a state, pure or mixed, that a subsystem is compared with."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, brief, check_size, warn
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import is_square
-from pl_espovm._inputs.arrays import as_array, to_numpy
+from pl_espovm._inputs.arrays import as_array, check_finite_array, to_numpy
 from pl_espovm._inputs.target_forms import as_target, target_on
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.target import NORM_TOLERANCE
@@ -63,7 +63,7 @@ def _warn_of_register_order(
     wires: Sequence[Hashable],
     register: Sequence[Hashable],
 ) -> None:
-    """Warn if the state would be another in the order of ``wires``, as a smaller one is read."""
+    """Warn if it matters that the state is read in the register's order, not that of ``wires``."""
     if not np.allclose(matrix, given if given.ndim == 2 else np.outer(given, given.conj())):
         warn(
             "the other state is on all of the shadow's wires, so it is read in their order "
@@ -75,8 +75,7 @@ def _warn_of_register_order(
 
 def _checked(array: Any) -> ComplexArray:
     matrix = np.asarray(array, np.complex128)
-    if not np.isfinite(matrix).all():
-        raise ValueError("the density matrix holds NaN or infinity. Check how it was computed.")
+    check_finite_array("the density matrix", matrix)
     if np.abs(matrix - matrix.conj().T).max() > NORM_TOLERANCE:
         raise ValueError("the density matrix is not Hermitian. Check how it was computed.")
     if abs((trace := matrix.trace().real) - 1) > 10 * NORM_TOLERANCE:

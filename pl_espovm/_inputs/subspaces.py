@@ -1,4 +1,4 @@
-"""The reader of a space of states: the span of some, or the code space of some Pauli words."""
+"""Reading a subspace: the span of some states, or the code space of some Pauli words."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -86,7 +86,7 @@ def _is_hermitian(states: Any) -> bool:
 
 
 def _states(item: Any) -> Sequence[Target]:
-    """Read one entry of the list. The length of a vector says nothing about a span."""
+    """Return the states of one entry of the list. A vector need not be normalised."""
     plain = isinstance(item, list | tuple) and item and arrays.is_number(item[0])
     if plain or getattr(item, "ndim", None) == 1:
         vector = arrays.to_complex(arrays.as_array(item))
@@ -193,19 +193,13 @@ def _sparse_basis(targets: Sequence[Any]) -> list[Target]:
 
 
 def _chain_basis(chains: Sequence[Chain]) -> list[Target]:
-    # The rows of the Gram matrix's root have the chains' overlaps, so they stand in for them.
-    values, vectors = np.linalg.eigh([[_inner(a, b) for b in chains] for a in chains])
+    # The rows of the Gram matrix's root have the same inner products as the chains, so the mixes
+    # that make the rows orthonormal do so for the chains.
+    values, vectors = np.linalg.eigh([[complex(b.inner(a)[0]) for b in chains] for a in chains])
     kept = values > _DEPENDENT**2
     rows = (vectors[:, kept] * np.sqrt(values[kept])).conj()
     mixes = np.array(_gram_schmidt(list(rows))) @ np.linalg.pinv(rows)
     return [MpsTarget(_superposed(chains, mix)) for mix in mixes]
-
-
-def _inner(left: Chain, right: Chain) -> complex:
-    edge = np.ones((1, 1))
-    for bra, ket in zip(left.tensors, right.tensors, strict=True):
-        edge = np.tensordot(bra.conj(), np.tensordot(edge, ket, 1), ([0, 1], [0, 1]))
-    return complex(edge[0, 0])
 
 
 def _superposed(chains: Sequence[Chain], mix: ComplexArray) -> Chain:

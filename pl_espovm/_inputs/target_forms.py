@@ -1,4 +1,4 @@
-"""The reader of targets."""
+"""Reading a target from any form of a state, by passing it to the reader for that form."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -24,7 +24,7 @@ from pl_espovm._quantities.target import Target
 
 @dataclass(frozen=True, eq=False)
 class LaterTarget:
-    """Amplitudes that get their values only when JAX runs what it is now recording."""
+    """A target under ``jax.jit``, whose amplitudes have a shape but no values until it runs."""
 
     amplitudes: Any
 

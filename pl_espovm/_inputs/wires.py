@@ -1,4 +1,4 @@
-"""The reader of wires."""
+"""Reading wire labels, which may come as entries of NumPy, torch or autograd arrays."""
 
 import itertools
 from collections.abc import Hashable, Iterable, Sized
@@ -76,8 +76,8 @@ def read_size(num_qubits: Any) -> int:
     return count
 
 
-def _disguised(labels: Iterable[Any]) -> dict[Any, Hashable]:
-    """Map the labels that a dict would not take for their plain values to those values."""
+def _array_labels(labels: Iterable[Any]) -> dict[Any, Hashable]:
+    """Map each label that hashes unlike its plain value, as a tensor does, to that value."""
     plain = {label: plain_label(label) for label in labels}
     return {label: value for label, value in plain.items() if hash(label) != hash(value)}
 
@@ -92,7 +92,7 @@ def _relabelled(tape: Any, wire_map: dict[Any, Any]) -> Any:
 
 
 def wires_of(item: Any) -> Wires:
-    """Return ``item.wires``. A controlled gate merges its two lists on each reading, at a price."""
+    """Return ``item.wires`` as a tuple, faster than PennyLane does for a controlled gate."""
     if type(item) in _CONTROLLED:
         return item.control_wires.labels + item.target_wires.labels
     return item.wires.labels
@@ -105,11 +105,10 @@ def used_wires(tape: Any) -> set[Any]:
 
 def with_plain_wires(tape: Any) -> Any:
     """Return the tape with plain labels on its gates and measurements."""
-    return _relabelled(tape, wire_map) if (wire_map := _disguised(used_wires(tape))) else tape
+    return _relabelled(tape, wire_map) if (wire_map := _array_labels(used_wires(tape))) else tape
 
 
 def with_device_labels(tape: Any, device: Any) -> Any:
-    """Return a tape of plain labels with the device's own, if it was given those of an array."""
-    disguised = _disguised(device.wires or ())
-    wire_map = {plain: label for label, plain in disguised.items()}
+    """Undo :func:`with_plain_wires` for a device whose own labels are entries of an array."""
+    wire_map = {plain: label for label, plain in _array_labels(device.wires or ()).items()}
     return _relabelled(tape, wire_map) if wire_map else tape

@@ -1,4 +1,4 @@
-"""Plans and records as the parts of a file."""
+"""Converting plans and records to the header and arrays of a file, and back with checks."""
 
 from typing import Any
 
@@ -97,7 +97,7 @@ def read_outcomes(document: Document, name: str, num_qubits: int) -> IntArray:
 
 
 def plan_document(kind: str, plan: Plan, **header: Any) -> Document:
-    """Describe settings that are yet to be measured."""
+    """Return the contents of a file for settings that are yet to be measured."""
     header |= {"plans": [plan.name], "repeat_shots": plan.repeat_shots}
     return _document(kind, plan.scheme, plan.settings, **header)
 
@@ -114,7 +114,7 @@ def read_plan(document: Document) -> Plan:
 
 
 def record_document(record: Record, **header: Any) -> Document:
-    """Describe a shadow."""
+    """Return the contents of a shadow's file."""
     header |= {"plans": record.plans, "placements": record.placements}
     document = _document("shadow", record.scheme, record.settings, **header)
     document.arrays.update({f"outcomes_{k}": s.outcomes for k, s in enumerate(record.snapshots)})

@@ -24,7 +24,7 @@ MAX_BOND = 1024
 MAX_ENTRIES = 1 << 27
 
 _ROUNDING = 1e-26
-"""So small a share of the squared norm is dropped from a bond."""
+"""The share of the squared norm that a bond may lose as rounding noise."""
 _UNIFORMS_AT_ONCE = 1 << 20
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 
@@ -41,9 +41,9 @@ def plain(array: Array) -> Array:
 
 
 def split(matrix: Array, most: int | None = None, cutoff: float = _ROUNDING) -> tuple[Array, Array]:
-    """Return a matrix as the product of two, the second with the fewest orthonormal rows.
+    """Factor a matrix by a truncated SVD, as U·S and V†.
 
-    There are at most ``most`` rows, and a share ``cutoff`` of the squared norm may be lost.
+    At most ``most`` values are kept, and a share ``cutoff`` of the squared norm may be lost.
     """
     try:
         u, values, vh = np.linalg.svd(matrix, full_matrices=False)
@@ -56,7 +56,7 @@ def split(matrix: Array, most: int | None = None, cutoff: float = _ROUNDING) -> 
 
 
 class ChainBuilder:
-    """A matrix product state that is being changed. It keeps unit length, and its least bonds.
+    """A matrix product state that gates are applied to, kept normalised and in canonical form.
 
     The tensors to the left of one site, the centre, are isometries, and so are those to its right.
     """
@@ -65,7 +65,7 @@ class ChainBuilder:
         """Start from the tensors of a :class:`Chain`."""
         self.tensors, self._centre = list(tensors), 0
         self.log_norm = 0.0
-        """The logarithm of the length that the state would have by now."""
+        """The logarithm of the norm that the state would have if it were never normalised."""
 
     @classmethod
     def of(
@@ -184,14 +184,14 @@ class Chain:
         return mps.amplitudes(*self.matrices, np.ascontiguousarray(bits))
 
     def draw(self, letters: ByteArray, rng: np.random.Generator) -> tuple[ByteArray, ComplexArray]:
-        """Read a copy in each row of ``letters``. Return the bits, and their :meth:`amplitudes`."""
+        """Measure once in each row of Pauli ``letters``. Return the bits and their amplitudes."""
         matrices = self._complex_matrices if (letters == mps.Y).any() else self.matrices
         parts = np.array_split(letters, 1 + letters.size // _UNIFORMS_AT_ONCE)
         drawn = [mps.draw(*matrices, part, rng.random(part.shape)) for part in parts]
         return np.vstack([bits for bits, _ in drawn]), np.hstack([values for _, values in drawn])
 
     def draw_strings(self, count: int, rng: np.random.Generator) -> tuple[ByteArray, ComplexArray]:
-        """Read ``count`` copies in the computational basis, as :meth:`draw` does."""
+        """Measure ``count`` times in the computational basis, as :meth:`draw` does."""
         return self.draw(np.full((count, len(self)), mps.Z, np.uint8), rng)
 
     def vectors(self, sites: Sequence[int]) -> ComplexArray:
@@ -237,12 +237,19 @@ class Chain:
                 check_bonds("the state in the measured order", builder.bonds, remedy)
         return builder.build()
 
-    def overlap(self, other: "Chain") -> float:
-        """Return ⟨other|ρ|other⟩, where ρ is the state of as many first sites as ``other`` has."""
+    def inner(self, other: "Chain") -> Array:
+        """Return ⟨other|self⟩ over the sites of ``other``, which are this state's first ones.
+
+        It has one entry if both are as long, and else one for each index of the bond that is cut.
+        """
         edge = np.ones((1, 1))
         for bra, ket in zip(other.tensors, self.tensors, strict=False):
             edge = _step(edge, bra, ket)
-        return float(np.linalg.norm(edge) ** 2)
+        return edge[0]
+
+    def overlap(self, other: "Chain") -> float:
+        """Return ⟨other|ρ|other⟩, where ρ is the state of as many first sites as ``other`` has."""
+        return float(np.linalg.norm(self.inner(other)) ** 2)
 
     def expectations(self, words: Sequence[Mapping[int, Array]]) -> FloatArray:
         """Return the mean of each product of Hermitian matrices, keyed by their sites."""

@@ -7,7 +7,7 @@ from pl_espovm._core.packing import all_ones, num_words, random_strings, weight
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
-from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._kernels.bits import I_POWERS, ComplexArray, FloatArray, IntArray
 from pl_espovm._states.stabilizer_group import (
     Generators,
     check_vector_size,
@@ -78,7 +78,7 @@ class StabilizerState:
         self._simulator()
         rows, indices = self.generators, np.arange(len(vector))[:, None]
         for x, z, power in zip(rows.x, rows.z, rows.powers, strict=True):
-            phases = 1j ** (power + 2 * (weight(indices & z) & 1))
+            phases = I_POWERS[(power + 2 * weight(indices & z)) & 3]
             vector = (vector + scatter(self.num_qubits, indices ^ x, phases * vector)) / 2
         return vector * 2.0 ** (len(rows) - self.num_qubits)
 

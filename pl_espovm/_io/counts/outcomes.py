@@ -1,4 +1,8 @@
-"""The keys of counts as bits."""
+"""Reading the keys of counts as bits.
+
+The key ``"101"`` may be three bits, a longer string that lost its leading zeros, or a decimal
+number. The keys of all circuits together settle which, or else the counts are refused.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -8,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_espovm._core.errors import brief, is_integer
+from pl_espovm._core.packing import parse_bits
 from pl_espovm._io.counts.tallies import is_rounded, read_number
 from pl_espovm._kernels.bits import ByteArray
 
@@ -24,6 +29,8 @@ _THOUSANDS = re.compile("1[01]{0,2}(,[01]{3})+")
 
 
 class _Form(Enum):
+    """How a key was written."""
+
     BITS = auto()
     """Bits, all of which are written."""
     VALUE = auto()
@@ -74,8 +81,7 @@ class OutcomeReader:
         """Return one row of bits for each shot of a circuit."""
         table = self._tables[index]
         keys = zip(self._keys[index], table, strict=True)
-        text = "".join(self._bit_string(key, given, index) for key, given in keys)
-        rows = np.frombuffer(text.encode(), np.uint8).reshape(len(table), self._width) & 1
+        rows = parse_bits([self._bit_string(key, given, index) for key, given in keys], self._width)
         return np.repeat(rows, np.array(list(table.values()), np.int64), axis=0)
 
     def _bit_string(self, key: _Key, given: Any, index: int) -> str:

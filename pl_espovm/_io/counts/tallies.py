@@ -1,4 +1,4 @@
-"""How often each outcome came, from numbers or from text."""
+"""Reading the values of counts as whole numbers of shots, from numbers or from text."""
 
 import math
 import re
