@@ -295,5 +295,5 @@ def random_rates(n, seed):
 def all_scores(quantity, settings, inverse, control=False):
     """The score of every outcome, shape (settings, 2ⁿ)."""
     snapshots = with_all_outcomes(settings)
-    table = quantity.table(snapshots.settings, inverse, control)
+    table = inverse.stratum.score(quantity, inverse.channel).table(snapshots.settings, control)
     return table.scores(snapshots.outcomes).reshape(len(settings), -1)

@@ -17,7 +17,8 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import IntArray
 from pl_espovm._schemes.plan import Plan, Record
-from pl_espovm._schemes.scheme import Scheme, Stratum
+from pl_espovm._schemes.scheme import Scheme
+from pl_espovm._schemes.stratum import Stratum
 from pl_espovm._states.state import State
 
 _SHOTS_AT_ONCE = 1 << 16

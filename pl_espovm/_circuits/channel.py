@@ -164,3 +164,8 @@ class ModelledChannel(Channel):
             part = outcomes[start : start + _EVENTS_AT_ONCE // n]
             bits = unpack(part, n)
             part ^= pack(rng.random(bits.shape) < self.readout[np.arange(n), bits])
+
+
+def signs_of(channel: Channel | None, num_qubits: int) -> FloatArray:
+    """Return what each bit of each wire counts as, with a channel's readout errors undone."""
+    return np.tile([1.0, -1.0], (num_qubits, 1)) if channel is None else channel.unbiased_signs()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from pl_espovm._circuits.routes import neighbours_of
 from pl_espovm._core.errors import brief, checked_integer, is_integer
 
 _PATHS_PER_END = 40
@@ -45,11 +46,7 @@ class Chip:
 
     @cached_property
     def _neighbours(self) -> list[list[int]]:
-        neighbours: list[list[int]] = [[] for _ in self.readout]
-        for a, b in sorted(self.gates):
-            neighbours[a].append(b)
-            neighbours[b].append(a)
-        return neighbours
+        return neighbours_of(len(self.readout), self.gates)
 
     def couples(self, a: int, b: int) -> bool:
         return not self.gates or (min(a, b), max(a, b)) in self.gates

@@ -6,8 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 from pl_espovm._circuits.fold import TreeFold
-from pl_espovm._circuits.local_network import LocalNetwork
-from pl_espovm._circuits.network import Network
+from pl_espovm._circuits.network import LocalNetwork, Network
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._circuits.routes import Pairs, spanning_tree
 from pl_espovm._core.errors import MAX_WIRES, LimitError, brief

@@ -1,6 +1,7 @@
 """Trees and paths in a coupling graph. Saved shadows replay them, so they must never change."""
 
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,8 @@ Pairs = tuple[tuple[int, int], ...]
 _MOST_STEPS = 200_000
 
 
-def _neighbours(num_qubits: int, couplings: Pairs) -> list[list[int]]:
+def neighbours_of(num_qubits: int, couplings: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """List the qubits that each qubit is coupled to."""
     found: list[list[int]] = [[] for _ in range(num_qubits)]
     for a, b in sorted(couplings):
         found[a].append(b)
@@ -29,7 +31,7 @@ def spanning_tree(num_qubits: int, couplings: Pairs) -> Pairs | None:
         return None
     depths, neighbours = (
         distances[distances.max(axis=1).argmin()],
-        _neighbours(num_qubits, couplings),
+        neighbours_of(num_qubits, couplings),
     )
     wires = np.argsort(-depths, kind="stable")[:-1].tolist()
     return tuple((w, min(k for k in neighbours[w] if depths[k] < depths[w])) for w in wires)
@@ -39,7 +41,7 @@ def spanning_tree(num_qubits: int, couplings: Pairs) -> Pairs | None:
 def path_through(wires: range, couplings: Pairs) -> tuple[int, ...] | None:
     """Return an order of ``wires`` in which each is coupled to the next, if a search finds one."""
     inside = tuple(pair for pair in couplings if pair[0] in wires and pair[1] in wires)
-    neighbours, unvisited, path = _neighbours(wires.stop, inside), set(wires), []
+    neighbours, unvisited, path = neighbours_of(wires.stop, inside), set(wires), []
 
     def by_urgency(choices: list[int] | range) -> list[int]:
         """Put last the wire with the fewest ways on, which is the one to try first."""

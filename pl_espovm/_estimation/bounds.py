@@ -59,7 +59,7 @@ def lower_bound(estimator: Estimator, record: Record, failure: float) -> float:
     A fitted model of noise may itself be wrong, so it takes half of ``failure``, as a normal error.
     """
     pairs = zip(estimator.scores, estimator.samples(record), strict=True)
-    needed = [(sample, score.least) for score, sample in pairs if score.spread]
+    needed = [(sample, score.extremes.least) for score, sample in pairs if score.spread]
     if not all(np.isfinite(least) for _, least in needed):
         raise ValueError(
             "the scores of this shadow have no useful lower limit, as with blocks of a few wires. "

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
-from pl_espovm._core.runner import Runner
+from pl_espovm._core.runner import Runner, chunk_size
 from pl_espovm._estimation.scoring import Scorer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
-from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.stratum import Score
 from pl_espovm._states.state import PureState
 
 
@@ -31,7 +31,8 @@ class ShadowDensity:
         self, task: Callable[[Score], Callable[..., Any]], words: int | None
     ) -> Iterator[Any]:
         """Yield ``task(score)(snapshots, weights)`` for chunks of each stratum."""
-        tasks = []
+        n, tasks = len(self.record.scheme.wires), []
+        size = chunk_size(300 + 4 * (n * 2**n if words is None else words))
         for score, whole, weights in zip(
             self.scores, self.record.snapshots, self.weights, strict=True
         ):
@@ -39,13 +40,14 @@ class ShadowDensity:
                 offsets = whole.settings.offsets
                 tasks += [
                     partial(task(score), whole[p], weights[offsets[p.start] : offsets[p.stop]])
-                    for p in whole.settings.slices(score.density_chunk_size(words))
+                    for p in whole.settings.slices(size if score.stratum.varies else len(weights))
                 ]
         return self.runner.run(tasks, "gradient")
 
     def apply(self, vector: ComplexArray) -> ComplexArray:
         return sum(
-            self._parts(lambda score: partial(score.apply, vector), None), vector / len(vector)
+            self._parts(lambda score: partial(score.stratum.apply, score.channel, vector), None),
+            vector / len(vector),
         )
 
     def fidelity(self, target: PureState) -> float:

@@ -27,8 +27,8 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
-from pl_espovm._schemes.score import Score
 from pl_espovm._schemes.shots import Size
+from pl_espovm._schemes.stratum import Score
 
 Scorers = dict[Score, Scorer]
 """Work on settings that is kept between records which share them, as a gradient's shifts do."""
@@ -101,7 +101,7 @@ class Estimator:
                     "spread between at least two, so it is NaN. Lower shots_per_setting."
                 )
             elif (10 * shots + 1) * score.spread**2 > variance:
-                messages.append(score.missing(count))
+                messages.append(score.stratum.missing_shots(count))
         for message in dict.fromkeys(filter(None, messages)):
             warn(message)
 
@@ -183,19 +183,19 @@ class Estimator:
 
     def _moments(self, score: Score, settings: Settings, sample: Sample, gain: float) -> Moments:
         """Return a stratum's mean, with allowances for what its data cannot show."""
-        count, step = len(sample.values), gain * score.step
+        count, step = len(sample.values), gain * score.extremes.step
         if count < 2 and not score.stratum.varies:
             return Moments(sample.mean) + Moments.of_unseen(step, count)
         moments = Moments.of_mean(sample.mean, sample.residuals, sample.weights)
         shortfall = score.shortfall(count, self.scheme.wires)
         variance = np.maximum(moments.variance + gain**2 * shortfall.added, shortfall.floor)
         moments = replace(moments, variance=variance)
-        hidden = sample.off_target * score.setting_step(sample.power / gain**2)
+        hidden = sample.off_target * score.extremes.setting_step(sample.power / gain**2)
         if sample.rare_step is None:
             return moments + Moments.of_unseen(max(step, hidden), count)
         rare_settings = Moments(variance=(gain * sample.rare_step / count) ** 2)
         rare_settings += Moments.of_unseen(hidden, count)
-        if score.has_rare_settings:
+        if score.extremes.has_rare_settings:
             rare_settings += Moments(variance=sample.unseen**2)
         return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
 
@@ -224,7 +224,7 @@ def _stand_in(score: Score) -> Moments:
     """Return the part of a stratum with no values: nothing, its whole range, or no error bar."""
     if not score.spread:
         return Moments()
-    if score.mean_range is None:
+    if score.extremes.mean_range is None:
         return Moments(variance=np.nan)
-    low, high = score.mean_range
+    low, high = score.extremes.mean_range
     return Moments((low + high) / 2, (high - low) ** 2 / 4)

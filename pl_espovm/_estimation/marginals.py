@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, signs_of
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.bases import axes_at, bits_at, edges_at, letters_at, readings_at
 from pl_espovm._core.packing import pack, unpack
@@ -23,7 +23,7 @@ from pl_espovm._kernels import local, walsh
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._schemes.ensemble import Ensemble, EnsembleScheme
-from pl_espovm._schemes.outside import Outside, signs_of
+from pl_espovm._schemes.outside import Outside
 from pl_espovm._schemes.plan import Record
 
 _VALUES_AT_ONCE = 1 << 17

@@ -15,7 +15,7 @@ from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
-from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.stratum import Score
 
 _PROBE_SHOTS = 5000
 _STRONGEST_GAIN = 10.0

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pl_espovm._circuits.channel import signs_of
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.runner import Runner
 from pl_espovm._estimation.estimator import Estimator
@@ -9,7 +10,7 @@ from pl_espovm._estimation.moments import Moments, variance_noise
 from pl_espovm._kernels import local
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.outside import LocalWords, OutsideScheme, signs_of
+from pl_espovm._schemes.outside import LocalWords, OutsideScheme
 from pl_espovm._schemes.plan import Record
 
 _MOST_PLANE_ENTRIES = 1 << 25
@@ -40,7 +41,7 @@ def word_moments(record: Record, x: IntArray, z: IntArray, values: FloatArray) -
         if k == firsts[-1]:
             estimator.check(record.settings)
         (score,) = estimator.scores
-        unseen = Moments.of_unseen(score.step, count).variance
+        unseen = Moments.of_unseen(score.extremes.step, count).variance
         allowances.append(score.shortfall(count, scheme.wires).added + unseen)
     added = np.array(allowances)[lengths] * values**2
     means, second, third, fourth = sums.T

@@ -8,7 +8,7 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
-from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.stratum import Score
 
 _MOST_KEPT_TABLES = 64
 """A table takes a few milliseconds to make, and so holds at most a few megabytes."""

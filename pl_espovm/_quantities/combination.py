@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._states.state import Density
 
 
 class Combination(Quantity):
-    """Σ wₖ·Oₖ. The parts share snapshots, so bounds on their spreads add linearly."""
+    """Σ wₖ·Oₖ. ``sizes`` say how much each part matters, even while a trained weight is 0."""
 
     def __init__(self, weights: FloatArray, parts: Sequence[Quantity], source: Any = None) -> None:
         self.weights, self.parts, self.source = weights, parts, source
@@ -24,8 +22,7 @@ class Combination(Quantity):
         self.is_real = all(part.is_real for part in parts)
         self.trace_mean = float(self.weights @ [part.trace_mean for part in parts])
         self.largest_step = float(self.sizes @ [min(part.largest_step, 1e150) for part in parts])
-        ends = self.weights[:, None] * [part.diagonal_range for part in parts]
-        self.diagonal_range = float(ends.min(axis=1).sum()), float(ends.max(axis=1).sum())
+        self.diagonal_range = self.range_of([part.diagonal_range for part in parts])
 
     @property
     def trainable(self) -> bool:
@@ -41,16 +38,14 @@ class Combination(Quantity):
     def traceless_norm(self) -> float:
         return float(self.sizes @ np.sqrt([part.traceless_norm for part in self.parts])) ** 2
 
-    def check_inverse(self, inverse: Inverse) -> None:
-        for part in self.parts:
-            part.check_inverse(inverse)
+    @property
+    def diagonal_spread(self) -> float:
+        return float(self.sizes @ [part.diagonal_spread for part in self.parts])
 
-    def chunk_size(self, repeats: float, inverse: Inverse, control: bool = False) -> int:
-        return min(part.chunk_size(repeats, inverse) for part in self.parts)
-
-    def table(self, settings: Settings, inverse: Inverse, control: bool = False) -> Table:
-        tables = [part.table(settings, inverse) for part in self.parts]
-        return Table(lambda outcomes: self.weights @ [table.scores(outcomes) for table in tables])
+    def range_of(self, ranges: Sequence[tuple[float, float]]) -> tuple[float, float]:
+        """Return bounds on a sum with these weights, from bounds on each of its terms."""
+        ends = self.weights[:, None] * np.array(ranges)
+        return float(ends.min(axis=1).sum()), float(ends.max(axis=1).sum())
 
     def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
         return self.weights @ np.array([part.diagonal(outcomes, signs) for part in self.parts])

@@ -12,11 +12,10 @@ from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels import dense, stars
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.flattening import flat_frames
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.quantity import corrected_vector, digest
-from pl_espovm._quantities.target import Target, check_norm, is_real_up_to_phase
+from pl_espovm._quantities.target import Amplitudes, Target, check_norm, is_real_up_to_phase
 from pl_espovm._states.dense_state import by_kind_of_setting, one_pass_chunk, transform_pays
 from pl_espovm._states.recognition import is_level, recognised
 from pl_espovm._states.stabilizer_group import Generators

@@ -11,8 +11,8 @@ import numpy as np
 
 from pl_espovm._core.frames import onto_z
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
-from pl_espovm._quantities.amplitude_target import Flatness
 from pl_espovm._quantities.flattening import LEAST_PROGRESS, Axes, best_frames
+from pl_espovm._quantities.target import Flatness
 from pl_espovm._states.chain import PAULIS, Array, Chain, ChainBuilder
 
 SKETCH_BOND = 8

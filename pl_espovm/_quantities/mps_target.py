@@ -12,10 +12,10 @@ from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import mps, stars, trellis
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities import mps_flattening
-from pl_espovm._quantities.amplitude_target import Amplitudes, Flatness
 from pl_espovm._quantities.dense_target import MOST_WRITTEN_QUBITS, DenseTarget
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.quantity import digest
+from pl_espovm._quantities.target import Amplitudes, Flatness
 from pl_espovm._states.chain import Chain
 
 MOST_TABLED_QUBITS = 12

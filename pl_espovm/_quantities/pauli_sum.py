@@ -84,12 +84,23 @@ class PauliSum(Quantity):
     def traceless_norm(self) -> float:
         return float(np.square(self.values).sum() * 2.0**self.num_qubits)
 
+    @property
+    def diagonal_spread(self) -> float:
+        spread, (low, high) = (
+            float(np.linalg.norm(self.sizes[self.is_diagonal])),
+            self.diagonal_range,
+        )
+        # Σc² is the variance on the mixed state, and far too little for a low-rank matrix.
+        return max(spread, (high - low) / 2) if spread and not self.is_sum else spread
+
     def chunk_size(self, repeats: float, inverse: Inverse, control: bool = False) -> int:
+        """Return how many settings of ``repeats`` shots to put in one table."""
         work = len(self.values) if self._lookup is None else 4 * 2**self.num_qubits
         slots = 0 if inverse.channel is None else inverse.channel.num_slots
         return chunk_size(300 + (work * (4 + repeats / 4) + 10 * slots) * self.x.shape[1])
 
     def table(self, settings: Settings, inverse: Inverse, control: bool = False) -> Table:
+        """Prepare to score outcomes of ``settings``."""
         if self._lookup is not None:
             indices, signs = walsh.measured_paulis(settings.words, self.num_qubits)
             return inverse.table_of_spectra(settings, signs * self._lookup[indices])

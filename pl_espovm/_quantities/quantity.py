@@ -8,11 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_espovm._core.packing import as_keys
-from pl_espovm._core.snapshots import Settings
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._states.state import Density
 
 
@@ -27,7 +25,7 @@ class Quantity(ABC):
     diagonal_range: tuple[float, float]
     """Bounds on the entries of D."""
     source: Any = None
-    """The user's tensor that it was read from, if that requires grad. Only the bridge looks in."""
+    """The user's tensor that it was read from, if that requires a gradient."""
     is_sum = False
     """Whether it is a sum of Pauli words, not a state or a matrix on the whole register."""
     amplitudes_only = False
@@ -44,14 +42,6 @@ class Quantity(ABC):
         return self.source is not None
 
     @abstractmethod
-    def table(self, settings: Settings, inverse: Inverse, control: bool = False) -> Table:
-        """Prepare to score outcomes of ``settings``, with own scores if ``control`` is set."""
-
-    @abstractmethod
-    def chunk_size(self, repeats: float, inverse: Inverse, control: bool = False) -> int:
-        """Return how many settings of ``repeats`` shots to put in one table."""
-
-    @abstractmethod
     def diagonal(self, outcomes: IntArray, signs: FloatArray | None = None) -> FloatArray:
         """Return ⟨z|D|z⟩ for each outcome z, undoing readout errors if ``signs`` are given.
 
@@ -66,19 +56,17 @@ class Quantity(ABC):
         """Return the gradient of tr(ρO) with respect to the tensors that O was read from."""
         return []
 
-    def check_inverse(self, inverse: Inverse) -> None:
-        """Refuse, before any shot is spent, to be scored in a way that is past a limit."""
-        return
-
     @property
     def fingerprint(self) -> bytes | None:
-        """What equal quantities share and no others do, if choices made for it may be kept."""
+        """A digest of its content, to key caches by, or ``None`` if it must not be cached."""
         return None
 
     @property
-    def has_own_scores(self) -> bool:
-        """Whether it is a target, and its own scores are worth computing."""
-        return False
+    def diagonal_spread(self) -> float:
+        """The standard deviation of ⟨z|D|z⟩. Half its range bounds that for any state."""
+        low, high = self.diagonal_range
+        # A gradient needs every stratum, whatever the value needs.
+        return max((high - low) / 2, 0.1 * self.trainable)
 
     @property
     @abstractmethod

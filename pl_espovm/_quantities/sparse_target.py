@@ -11,12 +11,11 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import sparse
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.mps_target import MOST_TABLED_QUBITS, MpsTarget
 from pl_espovm._quantities.quantity import corrected_diagonal, digest
-from pl_espovm._quantities.target import Target, check_norm, is_real_up_to_phase
+from pl_espovm._quantities.target import Amplitudes, Target, check_norm, is_real_up_to_phase
 from pl_espovm._states.chain import Chain
 from pl_espovm._states.known_chains import dicke_chain, sparse_chain
 from pl_espovm._states.recognition import is_level, recognised

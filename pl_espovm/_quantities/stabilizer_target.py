@@ -9,11 +9,10 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stabilizer
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitude_target import Amplitudes
 from pl_espovm._quantities.dense_target import written_out
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.quantity import corrected_diagonal, digest
-from pl_espovm._quantities.target import Target
+from pl_espovm._quantities.target import Amplitudes, Target
 from pl_espovm._states.stabilizer_group import Generators
 from pl_espovm._states.stabilizer_state import elimination_nanoseconds
 

@@ -5,10 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.combination import Combination
-from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.target import Target
 
 
@@ -29,12 +27,6 @@ class Subspace(Combination, Target):
     def vector(self) -> ComplexArray:
         raise ValueError(f"{self} is a space of states, not one state. Use fidelity for it.")
 
-    def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:
-        return Combination.table(self, settings, inverse)
-
-    def _chunk_size(self, repeats: float, inverse: Inverse, control: bool) -> int:
-        return Combination.chunk_size(self, repeats, inverse)
-
     @cached_property
     def fingerprint(self) -> bytes | None:
         own = [part.fingerprint for part in self.parts]
@@ -43,7 +35,3 @@ class Subspace(Combination, Target):
     @property
     def traceless_norm(self) -> float:
         return len(self.parts) * (1 - self.trace_mean)
-
-    @property
-    def has_own_scores(self) -> bool:
-        return False

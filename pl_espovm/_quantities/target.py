@@ -2,10 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
+from pl_espovm._circuits.channel import Misreadings
 from pl_espovm._core.errors import check_size
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.snapshots import Settings
@@ -17,9 +18,6 @@ from pl_espovm._states.chain import Chain
 from pl_espovm._states.dense_state import outcome_probabilities
 from pl_espovm._states.stabilizer_group import Generators
 from pl_espovm._states.state import Density
-
-if TYPE_CHECKING:
-    from pl_espovm._quantities.amplitude_target import Amplitudes
 
 NORM_TOLERANCE = 1e-4
 """Wide enough for single precision and for amplitudes typed to four places."""
@@ -47,7 +45,7 @@ def is_real_up_to_phase(amplitudes: ComplexArray, largest: complex) -> bool:
 
 
 class Target(Quantity):
-    """A pure state. A new kind gives its overlaps, its diagonal, and the moments of that."""
+    """A pure state. A new kind gives its vector, its diagonal, and the moments of that."""
 
     generators: Generators | None = None
     wires: tuple[Hashable, ...] | None = None
@@ -71,20 +69,22 @@ class Target(Quantity):
         """Return :meth:`vector`, with no copy if the target holds it."""
         return self.vector()
 
-    @abstractmethod
     def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:
-        """Prepare to score settings of one block."""
+        """Prepare to score settings of one block. A subclass may have a faster way."""
+        return self._table_by_transform(settings, inverse)
 
-    @abstractmethod
     def _chunk_size(self, repeats: float, inverse: Inverse, control: bool) -> int:
         """Return the chunk size for :meth:`_table`."""
+        return self._transform_chunk_size()
 
     def table(self, settings: Settings, inverse: Inverse, control: bool = False) -> Table:
+        """Prepare to score outcomes of ``settings``, with own scores if ``control`` is set."""
         if inverse.flat:
             return self._table(settings, inverse, control)
         return self._table_by_transform(settings, inverse)
 
     def chunk_size(self, repeats: float, inverse: Inverse, control: bool = False) -> int:
+        """Return how many settings of ``repeats`` shots to put in one table."""
         if inverse.flat:
             return self._chunk_size(repeats, inverse, control)
         return self._transform_chunk_size()
@@ -112,6 +112,7 @@ class Target(Quantity):
         return Table(lambda outcomes: scale * (overlaps(outcomes) - 1), own_scores)
 
     def check_inverse(self, inverse: Inverse) -> None:
+        """Refuse, before any shot is spent, to be scored in a way that is past a limit."""
         if not inverse.flat:
             what = "a target that is scored on several blocks"
             check_size(what, self.num_qubits, _MOST_BLOCK_QUBITS, "qubits", "Leave block_size out.")
@@ -125,6 +126,7 @@ class Target(Quantity):
 
     @property
     def has_own_scores(self) -> bool:
+        """Whether its own mean score in a setting, the control variate, is cheap to compute."""
         return True
 
     @property
@@ -143,3 +145,52 @@ class Target(Quantity):
     def stabilizers(self) -> Generators | None:
         """Return the generators of its group if it is a stabilizer state, however it was given."""
         return self.generators
+
+
+class Flatness(NamedTuple):
+    """How v = 2ⁿ|σₓ|² is spread when x is drawn from the target. All are 1 for a flat one."""
+
+    kappa: float
+    """The mean of v."""
+    square: float
+    """The mean of v²."""
+    largest: float
+    """A bound on v."""
+
+
+class Amplitudes(Target):
+    """A target whose amplitudes can be looked up in any frame, so that stars can score it."""
+
+    def amplitudes(self) -> "Amplitudes":
+        return self
+
+    @property
+    def flatness(self) -> Flatness:
+        size = 1 / self.trace_mean
+        return Flatness(
+            self.moments[0] * size, self.moments[1] * size**2, self.diagonal_range[1] * size
+        )
+
+    @abstractmethod
+    def in_frame(self, frame: ComplexArray) -> "Amplitudes":
+        """Return the target with one unitary applied to each wire."""
+
+    @abstractmethod
+    def flat_frames(self, clifford_only: bool) -> list[ComplexArray]:
+        """Return the frames that make it flattest: one that keeps it real, and one of any kind."""
+
+    def check_misreadings(self, settings: Settings, readout: Misreadings) -> None:
+        """Refuse readout errors that would take too long to undo in stars like these."""
+
+    @abstractmethod
+    def star_table(self, settings: Settings, readout: Misreadings | None, control: bool) -> Table:
+        """Prepare to score stars as ±2ⁿ·Re((-i)ˢ·conj(σ(x))·σ(x⊕a)), with ``readout`` undone.
+
+        Own scores average to 1 - ``moments[0]`` over all stars, once those are scaled by their
+        number over 2ⁿ. The settings' frames are left aside. See :mod:`pl_espovm._kernels.stars`
+        for the rest.
+        """
+
+    @abstractmethod
+    def star_nanoseconds(self, repeats: float, mitigated: bool, control: bool) -> float:
+        """Estimate the time to score one star of ``repeats`` shots."""

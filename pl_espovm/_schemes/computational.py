@@ -1,36 +1,49 @@
-"""The computational basis, which measures the diagonal of a quantity."""
+"""Strata of one setting, and first of all the computational basis, which reads a diagonal."""
 
 from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel, ModelledChannel
+from pl_espovm._circuits.channel import Channel, ModelledChannel, signs_of
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity, corrected_vector
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.scheme import Stratum
-from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.allowances import Extremes
+from pl_espovm._schemes.stratum import Score, Stratum
 
 
-class Computational(Stratum):
-    """One setting with no gate. Nothing twirls it, so each wire's two readout errors count."""
+class FixedSetting(Stratum):
+    """A stratum of one setting, which by default reads every wire in Z.
 
-    kind = "computational"
+    Nothing flips its bits at random, so each wire's two readout errors count apart.
+    """
+
     varies = False
 
+    @property
+    def words(self) -> IntArray:
+        """The setting, as the one row of :attr:`Settings.words`."""
+        return Settings.in_z(self.num_qubits, np.arange(2)).words
+
+    @property
+    def frames(self) -> ComplexArray | None:
+        """Its frame, as :attr:`Settings.frames` holds it."""
+        return None
+
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
-        return Settings.in_z(self.num_qubits, offsets)
+        words = self.words.repeat(len(offsets) - 1, axis=0)
+        return Settings(self.num_qubits, words, offsets, self.frames)
 
     def could_draw(self, settings: Settings) -> bool:
-        drawn = self.draw(np.random.default_rng(0), settings.offsets)
-        return np.array_equal(drawn.words, settings.words) and settings.frames is None
+        frames = self.frames
+        framed = settings.frames is None if frames is None else settings.shares_frame(frames)
+        return framed and bool((settings.words == self.words).all())
 
     def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         return masks.any(axis=1).astype(float)
@@ -38,26 +51,41 @@ class Computational(Stratum):
     def network(self, layout: Layout) -> Network:
         return layout.local()
 
+    def width(self, layout: Layout) -> int:
+        return self.num_qubits
+
     def corrupt(
         self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
     ) -> None:
         channel.misread(snapshots.outcomes, rng)
 
+
+class Computational(FixedSetting):
+    """The computational basis, which needs no gate."""
+
+    kind = "computational"
+
+    def missing_shots(self, shots: int) -> str:
+        return (
+            f"there are {shots} computational-basis shots, so the diagonal of what is asked is "
+            "unknown and its whole range is in the error bar. Raise z_fraction."
+        )
+
     def score(self, quantity: Quantity, channel: Channel | None) -> Score:
+        # A weighted sum has a diagonal of its own, so it need not be taken apart.
         return DiagonalScore(self, quantity, channel)
 
-
-def _spread(quantity: Quantity) -> float:
-    """Return half the diagonal's range, which holds for any state, or else √Σc² of a Pauli sum."""
-    if isinstance(quantity, Combination):
-        return float(quantity.sizes @ [_spread(part) for part in quantity.parts])
-    low, high = quantity.diagonal_range
-    if not isinstance(quantity, PauliSum):
-        # A gradient needs every stratum, whatever the value needs.
-        return max((high - low) / 2, 0.1 * quantity.trainable)
-    spread = float(np.linalg.norm(quantity.sizes[quantity.is_diagonal]))
-    # Σc² is the variance on the mixed state, and far too little for a low-rank matrix.
-    return max(spread, (high - low) / 2) if spread and not quantity.is_sum else spread
+    def apply(
+        self,
+        channel: Channel | None,
+        vector: ComplexArray,
+        snapshots: Snapshots,
+        weights: FloatArray,
+    ) -> ComplexArray:
+        counts = np.bincount(snapshots.outcomes[:, 0], weights, len(vector)).astype(float)
+        if channel is not None and channel.readout.any():
+            counts = corrected_vector(counts, channel.unbiased_signs(), adjoint=True)
+        return vector * (counts - weights.sum() / len(vector))
 
 
 class DiagonalScore(Score):
@@ -70,19 +98,13 @@ class DiagonalScore(Score):
             return None
         return self.channel.unbiased_signs()
 
-    def check(self) -> None:
-        return
-
-    def chunk_size(self, repeats: float, control: bool) -> int:
-        return 1 << 30
-
     def table(self, settings: Settings, control: bool = False) -> Table:
         quantity = self.quantity
         return Table(lambda outcomes: quantity.diagonal(outcomes, self.signs) - quantity.trace_mean)
 
     @cached_property
     def spread(self) -> float:
-        return _spread(self.quantity)
+        return self.quantity.diagonal_spread
 
     @cached_property
     def gain(self) -> float:
@@ -103,48 +125,18 @@ class DiagonalScore(Score):
         square = fidelities * p3 + (1 - fidelities) * p2 * mixed
         return mean - mixed, np.maximum(square - mean**2, 0)
 
-    @property
-    def step(self) -> float:
-        return float(np.ptp(self.quantity.diagonal_range))
-
-    @property
-    def mean_range(self) -> tuple[float, float]:
-        low, high = self.quantity.diagonal_range
-        return low - self.quantity.trace_mean, high - self.quantity.trace_mean
-
-    def missing(self, shots: int) -> str:
-        return (
-            f"there are {shots} computational-basis shots, so the diagonal of what is asked is "
-            "unknown and its whole range is in the error bar. Raise z_fraction."
-        )
-
-    @property
-    def least(self) -> float:
-        if self.signs is None:
-            return self.mean_range[0]
-        # Undoing the errors weighs the diagonal's entries, some of them negatively.
-        reach = np.abs(self.signs).max(axis=1).prod()
-        return self.mean_range[0] - self.step * float(reach - 1) / 2
-
-    def density_chunk_size(self, words: int | None) -> int:
-        return 1 << 30
-
-    def probabilities(self, outcomes: IntArray, weights: FloatArray) -> FloatArray:
-        """Return the diagonal of ρ̂, all 2ⁿ entries."""
-        counts = np.bincount(outcomes[:, 0], weights, 2**self.stratum.num_qubits).astype(float)
-        return counts if self.signs is None else corrected_vector(counts, self.signs, adjoint=True)
-
-    def apply(
-        self, vector: ComplexArray, snapshots: Snapshots, weights: FloatArray
-    ) -> ComplexArray:
-        diagonal = self.probabilities(snapshots.outcomes, weights)
-        return vector * (diagonal - weights.sum() / len(vector))
+    @cached_property
+    def extremes(self) -> Extremes:
+        (low, high), mean = self.quantity.diagonal_range, self.quantity.trace_mean
+        # Undoing readout errors weighs the diagonal's entries, some of them negatively.
+        reach = 1.0 if self.signs is None else float(np.abs(self.signs).max(axis=1).prod())
+        step = float(high - low)
+        return Extremes(step, low - mean - step * (reach - 1) / 2, (low - mean, high - mean))
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
     ) -> FloatArray:
-        signs = np.tile([1.0, -1.0], (self.stratum.num_qubits, 1))
-        signs = signs if self.signs is None else self.signs
+        signs = signs_of(self.channel, self.stratum.num_qubits)
         factors = np.stack([np.ones_like(signs), signs], axis=2)[::-1].copy()
         values, diagonal = np.zeros(len(x)), ~x.any(axis=1) & z.any(axis=1)
         values[diagonal] = pauli.product_sums(snapshots.outcomes, weights, z[diagonal], factors)

@@ -1,7 +1,7 @@
 """The computational basis after a frame: the one setting beside stars or random stabilizers."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
 
@@ -11,17 +11,14 @@ from cachetools import LRUCache, cached
 from pl_espovm._circuits.channel import Channel
 from pl_espovm._core.frames import clifford_index, in_frame, inverted, is_frame
 from pl_espovm._core.saved import require
-from pl_espovm._core.snapshots import Settings, Snapshots
-from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitude_target import Amplitudes
-from pl_espovm._quantities.combination import Combination
+from pl_espovm._core.snapshots import Snapshots
+from pl_espovm._kernels.bits import ComplexArray, FloatArray
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
-from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.combined import CombinedScore
-from pl_espovm._schemes.computational import Computational, DiagonalScore
-from pl_espovm._schemes.score import NoScore, Score
+from pl_espovm._quantities.target import Amplitudes, Target
+from pl_espovm._schemes.computational import Computational, DiagonalScore, FixedSetting
+from pl_espovm._schemes.stratum import NoScore, Score
 
 _MOST_KEPT_QUBITS = 24
 
@@ -63,7 +60,7 @@ def as_stabilizer(quantity: Quantity, frame: ComplexArray | None = None) -> Stab
 
 
 @dataclass(frozen=True, eq=False)
-class FramedBasis(Computational):
+class FramedBasis(FixedSetting):
     """It measures the diagonal of a target in ``frame``."""
 
     kind = "framed basis"
@@ -79,34 +76,23 @@ class FramedBasis(Computational):
     def _is_clifford(self) -> bool:
         return all(clifford_index(unitary) is not None for unitary in self.frame)
 
-    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
-        return replace(super().draw(rng, offsets), frames=self.frame[None])
+    @property
+    def frames(self) -> ComplexArray:
+        return self.frame[None]
 
-    def could_draw(self, settings: Settings) -> bool:
-        drawn = self.draw(np.random.default_rng(0), settings.offsets)
-        return np.array_equal(drawn.words, settings.words) and settings.shares_frame(
-            self.frame[None]
-        )
-
-    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
-        if isinstance(quantity, Combination):
-            return CombinedScore(self, quantity, channel)
+    def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
         rotated = as_stabilizer(quantity, self.frame) if self._is_clifford else None
         target = rotated or amplitudes_in_frame(quantity, self.frame)
-        return (
-            NoScore(self, quantity, np.inf)
-            if target is None
-            else _FramedScore(self, target, channel)
-        )
-
-
-class _FramedScore(DiagonalScore):
-    stratum: FramedBasis
-
-    missing = Score.missing
+        if target is None:
+            return NoScore(self, quantity, np.inf)
+        return DiagonalScore(self, target, channel)
 
     def apply(
-        self, vector: ComplexArray, snapshots: Snapshots, weights: FloatArray
+        self,
+        channel: Channel | None,
+        vector: ComplexArray,
+        snapshots: Snapshots,
+        weights: FloatArray,
     ) -> ComplexArray:
-        frame = self.stratum.frame
-        return in_frame(super().apply(in_frame(vector, frame), snapshots, weights), inverted(frame))
+        basis, rotated = Computational(self.num_qubits), in_frame(vector, self.frame)
+        return in_frame(basis.apply(channel, rotated, snapshots, weights), inverted(self.frame))

@@ -6,13 +6,13 @@ Nothing flipped the bits at random before they were read, so both readout errors
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, signs_of
 from pl_espovm._core.bases import axes_at, readings_at
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.runner import chunk_size
@@ -20,16 +20,13 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import local, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity, corrected_vector
-from pl_espovm._quantities.target import Target
+from pl_espovm._schemes.allowances import Shortfall
 from pl_espovm._schemes.clifford import Clifford, CliffordScheme
-from pl_espovm._schemes.combined import CombinedScore
-from pl_espovm._schemes.ensemble_scores import ensemble_score
 from pl_espovm._schemes.scheme import Goal, Scheme
-from pl_espovm._schemes.score import Score, Shortfall
+from pl_espovm._schemes.stratum import GeneralScore, Score
 from pl_espovm._states.dense_state import outcome_probabilities, rotated_back, rotations
 
 _LETTER_OF_CODE = np.array([0, 0, 2, 1])
@@ -51,10 +48,29 @@ class Outside(Clifford):
         h, s, z = super().draw(rng, offsets).strings()
         return Settings.local(h, s, 0 * z, self.num_qubits, offsets)
 
-    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
-        if isinstance(quantity, Combination):
-            return CombinedScore(self, quantity, channel)
-        return OutsideScore(self, quantity, channel)
+    def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
+        return OutsideScore(self, quantity, channel, super()._score(quantity, None))
+
+    def apply(
+        self,
+        channel: Channel | None,
+        vector: ComplexArray,
+        snapshots: Snapshots,
+        weights: FloatArray,
+    ) -> ComplexArray:
+        settings, counts = snapshots.settings, snapshots.histograms(weights)
+        spectra = walsh.transform(_corrected(counts, channel, adjoint=True))
+        filtered = walsh.transform(spectra * Inverse(self).all_weights(settings)) / len(vector)
+        return rotated_back(rotations(vector, settings) * filtered, settings)
+
+
+def _corrected(rows: FloatArray, channel: Channel | None, adjoint: bool = False) -> FloatArray:
+    """Undo the readout errors in rows of all 2ⁿ scores, or of histograms if ``adjoint``."""
+    if channel is None:
+        return rows
+    return (
+        corrected_vector(rows.T, channel.unbiased_signs(), adjoint).reshape(-1, len(rows)).T.copy()
+    )
 
 
 class OutsideScheme(CliffordScheme):
@@ -74,11 +90,6 @@ class OutsideScheme(CliffordScheme):
     @property
     def traits(self) -> dict[str, Any]:
         return {"wires": list(self.wires), "ensemble": self.name}
-
-
-def signs_of(channel: Channel | None, num_qubits: int) -> FloatArray:
-    """Return what each bit of each wire counts as, with a channel's readout errors undone."""
-    return np.tile([1.0, -1.0], (num_qubits, 1)) if channel is None else channel.unbiased_signs()
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,19 +117,17 @@ class LocalWords:
         return axes.reshape(3 * len(places), settings.num_shots)
 
 
-class OutsideScore(Score):
-    """A target or a Pauli sum on outside data. Its scores spread as in random Pauli bases."""
+class OutsideScore(GeneralScore):
+    """A target or a Pauli sum on outside data. It spreads as the score ``in_paulis`` does."""
 
     stratum: Outside
 
-    def __init__(self, stratum: Outside, quantity: Quantity, channel: Channel | None) -> None:
+    def __init__(
+        self, stratum: Outside, quantity: Quantity, channel: Channel | None, in_paulis: Score
+    ) -> None:
         super().__init__(stratum, quantity, channel)
         self.inverse, self._signs = Inverse(stratum), signs_of(channel, stratum.num_qubits)
-        self._in_paulis = ensemble_score(stratum, quantity, None)
-
-    @cached_property
-    def own_mean(self) -> float | None:  # type: ignore[override]
-        return self._in_paulis.own_mean
+        self._in_paulis, self.own_mean = in_paulis, in_paulis.own_mean
 
     @cached_property
     def spread(self) -> float:
@@ -130,7 +139,7 @@ class OutsideScore(Score):
             return shortfall
         # The remedies for a shadow of our own are options that outside data does not have.
         cause = shortfall.warning.rpartition(". ")[0].replace("blocks of 1", "local bases")
-        return replace(shortfall, warning=f"{cause}. Take more settings.")
+        return shortfall._replace(warning=f"{cause}. Take more settings.")
 
     @cached_property
     def _words(self) -> LocalWords:
@@ -147,11 +156,10 @@ class OutsideScore(Score):
         quantity = self.quantity
         if isinstance(quantity, PauliSum):
             return self._table_of_words(settings, quantity.values)
-        assert isinstance(quantity, Target)
         spectra = walsh.transform(outcome_probabilities(quantity.vector(), settings))
         weighted = spectra * self.inverse.all_weights(settings) * quantity.trace_mean
         own = np.einsum("ka,ka->k", weighted, spectra)
-        return table_of_outcomes(settings, self._corrected(walsh.transform(weighted)), own)
+        return table_of_outcomes(settings, _corrected(walsh.transform(weighted), self.channel), own)
 
     def _table_of_words(self, settings: Settings, values: FloatArray) -> Table:
         words = self._words
@@ -161,20 +169,6 @@ class OutsideScore(Score):
             return local.shot_sums(planes, words.starts, words.rows, values)
 
         return Table(scores)
-
-    def _corrected(self, rows: FloatArray, adjoint: bool = False) -> FloatArray:
-        """Undo the readout errors in rows of all 2ⁿ scores, or of histograms if ``adjoint``."""
-        if self.channel is None:
-            return rows
-        return corrected_vector(rows.T, self._signs, adjoint).reshape(-1, len(rows)).T.copy()
-
-    def apply(
-        self, vector: ComplexArray, snapshots: Snapshots, weights: FloatArray
-    ) -> ComplexArray:
-        settings, counts = snapshots.settings, snapshots.histograms(weights)
-        spectra = walsh.transform(self._corrected(counts, adjoint=True))
-        filtered = walsh.transform(spectra * self.inverse.all_weights(settings)) / len(vector)
-        return rotated_back(rotations(vector, settings) * filtered, settings)
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray

@@ -13,8 +13,9 @@ from pl_espovm._circuits.noise import MeasurementNoise, Wires
 from pl_espovm._core.packing import num_words
 from pl_espovm._core.snapshots import Settings, Snapshots, even_offsets
 from pl_espovm._kernels.bits import ByteArray
-from pl_espovm._schemes.scheme import Scheme, Stratum
+from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size, cut
+from pl_espovm._schemes.stratum import Stratum
 
 
 class Circuit(NamedTuple):

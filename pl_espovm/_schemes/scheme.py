@@ -1,4 +1,4 @@
-"""What every way to measure is made of.
+"""A scheme is a way to measure: some strata, and the share of the shots that each gets.
 
     estimate = tr(O)/2ⁿ + Σ over the strata of a scheme of that stratum's mean score
 
@@ -6,90 +6,25 @@ A stratum's shots change its precision, never its weight.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.layout import Layout
-from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
 from pl_espovm._core.saved import Saved, require
-from pl_espovm._core.snapshots import Settings, Snapshots
-from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.quantity import Quantity
-from pl_espovm._schemes.learner import Learner
-from pl_espovm._schemes.score import FIDELITIES, Score
-from pl_espovm._states.state import State
-
-
-@dataclass(frozen=True, eq=False)
-class Stratum(Saved, ABC):
-    """A distribution over settings. A new kind needs only :meth:`draw` and :meth:`weights`."""
-
-    num_qubits: int
-
-    varies: ClassVar[bool] = True
-    """Whether its settings are random. If not, it has one, and its shots are independent."""
-
-    @abstractmethod
-    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
-        """Draw one setting for each run of shots in ``offsets``.
-
-        A uniform ``z`` flips every bit at random before it is read, which mitigation relies on.
-        """
-
-    @abstractmethod
-    def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
-        """Return 1/Pr[it is measured] for the Pauli word that each mask of an outcome reads.
-
-        Setting k owns the masks from ``starts[k]`` to ``starts[k + 1]``. The empty mask, and words
-        that are left to other strata, get 0.
-        """
-
-    @property
-    def overlap_scale(self) -> float | None:
-        """If every mask has the weight 2ⁿ·c, the factor c, which turns an overlap into a score."""
-        return None
-
-    def could_draw(self, settings: Settings) -> bool:
-        """Say whether settings from a file are ones that :meth:`draw` can give."""
-        return True
-
-    def network(self, layout: Layout) -> Network:
-        """Return the gates that read its settings."""
-        return layout.phases(self.num_qubits)
-
-    def width(self, layout: Layout) -> int:
-        """Count the qubits of its circuits, ancillas included."""
-        return self.network(layout).width
-
-    def check(self, layout: Layout) -> None:
-        """Refuse a layout that has no gates for its settings."""
-        return
-
-    def channel(self, layout: Layout, rates: Rates) -> ModelledChannel:
-        """Return what noise at these rates does to its outcomes."""
-        return ModelledChannel.of(self.network(layout), rates, layout.wires)
-
-    def corrupt(
-        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
-    ) -> None:
-        """Add simulated noise to outcomes, in place."""
-        channel.strike(snapshots, rng)
-
-    def sampler(
-        self, state: State, repeats: float
-    ) -> tuple[Callable[[Settings, int], IntArray], int]:
-        """Return what draws outcomes from a state in their frame, and its settings per chunk."""
-        return state.sample, state.chunk_size(repeats)
-
-    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
-        """Return how its snapshots are scored for ``quantity``, with ``channel`` undone."""
-        return Score(self, quantity, channel)
+from pl_espovm._schemes.prediction import (
+    FIDELITIES,
+    noisy_spread,
+    score_variances,
+    setting_variances,
+)
+from pl_espovm._schemes.stratum import Score, Stratum
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,8 +139,8 @@ class Scheme(Saved, ABC):
             for stratum in self.strata
         ]
 
-    def learner(self, quantities: Sequence[Quantity], rates: Rates | None) -> Learner | None:
-        """Return what fits it to a state from call to call, if shots can teach it anything."""
+    def learner(self, quantities: Sequence[Quantity], rates: Rates | None) -> Any:
+        """Return a :class:`Learner` to fit it to a state, or ``None`` if shots teach nothing."""
         return None
 
     def blind_spot(self) -> str:
@@ -229,9 +164,9 @@ class Scheme(Saved, ABC):
             if score.spread and not (share and np.isfinite(score.spread)):
                 return np.inf
             if score.spread:
-                variances = score.variances(fidelities)
+                variances = score_variances(score, fidelities)
                 if repeats > 1 and score.stratum.varies:
-                    variances = variances + (repeats - 1) * score.setting_variances(fidelities)
+                    variances = variances + (repeats - 1) * setting_variances(score, fidelities)
                 total = total + variances / share
         return float(np.max(total))
 
@@ -239,7 +174,9 @@ class Scheme(Saved, ABC):
         """Return the scheme with each stratum's share in proportion to its standard deviation."""
         squares = np.zeros(len(self.strata))
         for quantity, size in zip(goal.quantities, goal.sizes, strict=True):
-            squares += [score.noisy_spread**2 / size for score in self.scores(quantity, goal.rates)]
+            squares += [
+                noisy_spread(score) ** 2 / size for score in self.scores(quantity, goal.rates)
+            ]
         if not np.isfinite(squares).all():
             return self
         shares = np.sqrt(squares) if squares.any() else np.eye(len(squares))[-1]

@@ -27,14 +27,13 @@ from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.stabilizer_target import StabilizerTarget
-from pl_espovm._schemes.combined import CombinedScore
+from pl_espovm._schemes.allowances import Extremes
 from pl_espovm._schemes.framed_basis import FramedBasis, as_stabilizer
-from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
-from pl_espovm._schemes.score import NoScore, Score
+from pl_espovm._schemes.scheme import Goal, Scheme
+from pl_espovm._schemes.stratum import NoScore, Score, Stratum
 from pl_espovm._states.stabilizer_group import Generators
 
 _DRAW_ROWS = 1 << 14
@@ -98,9 +97,7 @@ class Elements(Stratum):
     def network(self, layout: Layout) -> Network:
         return layout.local()
 
-    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
-        if isinstance(quantity, Combination):
-            return CombinedScore(self, quantity, channel)
+    def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
         target = as_stabilizer(quantity)
         if target is None or not target.generators.expectations(self.x, self.z).all():
             return NoScore(self, quantity, np.inf)
@@ -128,9 +125,6 @@ class _ElementScore(Score):
     ) -> None:
         super().__init__(stratum, target, channel)
         self.spread = self.own_mean = stratum.share
-
-    def check(self) -> None:
-        return
 
     def chunk_size(self, repeats: float, control: bool) -> int:
         n = self.stratum.num_qubits
@@ -164,12 +158,10 @@ class _ElementScore(Score):
         share = self.stratum.share
         return share * fidelities, share**2 * (1 - fidelities**2)
 
-    def setting_step(self, power: float) -> float:
-        return self.stratum.share
-
-    @property
-    def least(self) -> float:
-        return -self.stratum.share * (1.0 if self.channel is None else self.channel.largest_gain)
+    @cached_property
+    def extremes(self) -> Extremes:
+        share, gain = self.stratum.share, 1.0 if self.channel is None else self.channel.largest_gain
+        return Extremes(self._usual_step(), least=-share * gain, setting_mean=share)
 
 
 def _shared_frame(generators: Generators) -> ComplexArray:

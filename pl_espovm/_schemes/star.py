@@ -25,15 +25,14 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import stars
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
-from pl_espovm._quantities.amplitude_target import Amplitudes
-from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.quantity import Quantity
-from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.combined import CombinedScore
+from pl_espovm._quantities.target import Amplitudes, Target
+from pl_espovm._schemes.allowances import Extremes, Shortfall
 from pl_espovm._schemes.framed_basis import FramedBasis, amplitudes_in_frame
-from pl_espovm._schemes.scheme import Goal, Scheme, Stratum
-from pl_espovm._schemes.score import FIDELITIES, NoScore, Score, Shortfall
+from pl_espovm._schemes.prediction import FIDELITIES
+from pl_espovm._schemes.scheme import Goal, Scheme
+from pl_espovm._schemes.stratum import NoScore, Score, Stratum
 from pl_espovm._states.state import State
 
 _MOST_FRAME_SOURCES = 4
@@ -104,9 +103,7 @@ class Stars(Stratum):
     ) -> tuple[Callable[[Settings, int], IntArray], int]:
         return state.sample_stars, state.star_chunk_size(repeats)
 
-    def score(self, quantity: Quantity, channel: Channel | None) -> Score:
-        if isinstance(quantity, Combination):
-            return CombinedScore(self, quantity, channel)
+    def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
         target = amplitudes_in_frame(quantity, self.frame)
         if target is None or (self.real and not target.is_real):
             return NoScore(self, quantity, np.inf)
@@ -118,8 +115,6 @@ class _StarScore(Score):
 
     stratum: Stars
     quantity: Amplitudes
-
-    has_rare_settings = True
 
     def __init__(self, stratum: Stars, target: Amplitudes, channel: Channel | None) -> None:
         super().__init__(stratum, target, channel)
@@ -188,18 +183,12 @@ class _StarScore(Score):
         gates, readings = self._factors
         return gates * readings**0.5
 
-    @property
-    def step(self) -> float:
-        return max(2 * self.spread, self.stratum.scale * self.quantity.flatness.kappa)
-
-    def setting_step(self, power: float) -> float:
-        # By Cauchy-Schwarz no star's mean score exceeds the mean square of all scores.
-        return power
-
-    @property
-    def least(self) -> float:
+    @cached_property
+    def extremes(self) -> Extremes:
+        scale, flatness = self.stratum.scale, self.quantity.flatness
         gain = 1.0 if self.channel is None else self.channel.largest_gain
-        return -self.stratum.scale * self.quantity.flatness.largest * gain
+        step = max(2 * self.spread, scale * flatness.kappa)
+        return Extremes(step, least=-scale * flatness.largest * gain, has_rare_settings=True)
 
     def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
         kappa = self.quantity.flatness.kappa

@@ -10,7 +10,7 @@ from pl_espovm._core.saved import require, same
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.choose import cost, tailor
 from pl_espovm._schemes.scheme import Goal, Scheme
-from pl_espovm._schemes.score import NoScore, Score
+from pl_espovm._schemes.stratum import NoScore, Score
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,7 @@ from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
 from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.options import child
 from pl_espovm._schemes.plan import Plan
+from pl_espovm._schemes.prediction import noisy_spread
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
 from pl_espovm._workflows.bill import Bill, Sending
@@ -211,7 +212,7 @@ def _predicted_error(estimator: Estimator, sizes: Sequence[Size]) -> tuple[float
     least = math.sqrt(estimator.scheme.variance(estimator.quantity, estimator.rates) / shots)
     most = math.hypot(
         *(
-            score.noisy_spread
+            noisy_spread(score)
             / math.sqrt((size.num_settings if score.stratum.varies else size.num_shots) or 1)
             for score, size in zip(estimator.scores, sizes, strict=True)
         )

@@ -14,6 +14,7 @@ from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.ensemble import EnsembleScheme
 from pl_espovm._schemes.options import Occasion, Options
+from pl_espovm._schemes.prediction import setting_variances
 from pl_espovm._schemes.scheme import Scheme
 
 _CIRCUITS = 200
@@ -163,7 +164,7 @@ def _shots(
     settings = _CIRCUITS / (sum(share for _, share in pairs) or 1.0)
     least = np.array([fidelity])
     floor = sum(
-        s.setting_variances(least)[0] / (settings * share) for s, share in pairs if s.spread
+        setting_variances(s, least)[0] / (settings * share) for s, share in pairs if s.spread
     )
     if floor >= variance:
         raise ValueError(

@@ -11,6 +11,7 @@ from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._schemes.choose import scheme_for
+from pl_espovm._schemes.prediction import score_variances
 from pl_espovm._schemes.scheme import Goal
 from pl_espovm._states.dense_state import DenseState
 from tests import reference
@@ -112,7 +113,7 @@ def test_a_targets_predicted_variance_is_exact_for_its_mixtures_with_noise(ensem
         ]
         basis = [variance(f * diagonal + (1 - f) / 2**n, diagonal) for f in fidelities]
         for score, exact in zip(scheme.scores(target), [random, basis], strict=False):
-            assert_allclose(score.variances(fidelities), exact, atol=1e-10)
+            assert_allclose(score_variances(score, fidelities), exact, atol=1e-10)
         total = np.array(random) / (1 - share) + np.array(basis) / 0.25
         assert scheme.variance(target) == pytest.approx(total.max(), abs=1e-10)
         assert scheme.variance(target, None, 1.0) == pytest.approx(total[-1], abs=1e-10)

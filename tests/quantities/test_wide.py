@@ -18,9 +18,9 @@ from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._quantities.quantity import corrected_vector
+from pl_espovm._schemes.allowances import Shortfall
 from pl_espovm._schemes.choose import scheme_for
 from pl_espovm._schemes.scheme import Goal
-from pl_espovm._schemes.score import Shortfall
 from pl_espovm._states.stabilizer_state import StabilizerState
 from tests import reference
 from tests.quantities import cases
@@ -145,7 +145,8 @@ def test_quantities_survive_pickling_and_name_a_chunk_size():
     noisy = Inverse(ensemble, channel_of("line", 3, MeasurementNoise(0.1)))
     for quantity, _ in cases.every_quantity(ensemble):
         for inverse in (Inverse(ensemble), noisy, Inverse(ensemble_of("complex", 3, 1, 0.3))):
-            assert min(quantity.chunk_size(1e9, inverse, control) for control in (False, True)) >= 1
+            score = inverse.stratum.score(quantity, inverse.channel)
+            assert min(score.chunk_size(1e9, control) for control in (False, True)) >= 1
         expected = reference.all_scores(quantity, settings, noisy)
         copy, inverse = pickle.loads(pickle.dumps((quantity, noisy)))
         assert np.array_equal(reference.all_scores(copy, settings, inverse), expected)

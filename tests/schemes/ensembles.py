@@ -1,10 +1,9 @@
 """The paper's ensembles by name, and the networks of the named layouts."""
 
 from pl_espovm._circuits import LAYOUTS
-from pl_espovm._schemes.blocks import Blocks
 from pl_espovm._schemes.clifford import Clifford
 from pl_espovm._schemes.computational import Computational
-from pl_espovm._schemes.equatorial import Equatorial
+from pl_espovm._schemes.equatorial import Blocks, Equatorial
 
 KINDS = ("complex", "real", "clifford")
 

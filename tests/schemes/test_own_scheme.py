@@ -12,7 +12,8 @@ from pl_espovm._core.errors import LimitError
 from pl_espovm._core.packing import all_ones, pack, random_strings, weight
 from pl_espovm._core.saved import Saved
 from pl_espovm._core.snapshots import Settings
-from pl_espovm._schemes.scheme import Scheme, Stratum
+from pl_espovm._schemes.scheme import Scheme
+from pl_espovm._schemes.stratum import Stratum
 from tests.qnodes import assert_calibrated, assert_close, asymmetric, make, state_of
 
 TARGET = state_of(asymmetric, 4, 1.6)

@@ -12,6 +12,7 @@ from pl_espovm._core.frames import clifford_index
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._quantities.inverse import Inverse
+from pl_espovm._schemes.prediction import score_variances
 from pl_espovm._schemes.stabilizer_settings import StabilizerScheme
 from pl_espovm._schemes.star import StarScheme
 from pl_espovm._states.dense_state import DenseState
@@ -81,7 +82,7 @@ def test_predicted_variances_own_scores_and_least_scores_are_right(n):
         for fidelity in (0.0, 0.6, 1.0):
             rho = fidelity * matrix + (1 - fidelity) * np.eye(2**n) / 2**n
             found = list(tailored.distributions(scheme, rho))
-            predicted = [s.variances(np.array([fidelity]))[0] for s in scheme.scores(target)]
+            predicted = [score_variances(s, np.array([fidelity]))[0] for s in scheme.scores(target)]
             assert_allclose(predicted, tailored.moments(scheme, target, found)[1], atol=1e-10)
         (settings, chances), score = found[0], scheme.scores(target)[0]
         if score.spread:
@@ -91,7 +92,9 @@ def test_predicted_variances_own_scores_and_least_scores_are_right(n):
         for noise in (None, rates):
             for score, (settings, _) in zip(scheme.scores(target, noise), found, strict=True):
                 if score.spread:
-                    assert tailored.all_scores(score, settings).min() >= score.least - 1e-10
+                    assert (
+                        tailored.all_scores(score, settings).min() >= score.extremes.least - 1e-10
+                    )
 
 
 def test_the_fast_scores_are_those_of_the_one_formula():

@@ -1,6 +1,5 @@
 """Strata of one fixed setting, each of which reads a group of commuting Pauli words."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,21 +14,14 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import groups
 from pl_espovm._kernels.bits import FloatArray, IntArray
-from pl_espovm._schemes.scheme import Stratum
+from pl_espovm._schemes.computational import FixedSetting
 
 _PLAIN = np.empty((0, 2))
 _FEW_VALUES, _VALUES_AT_ONCE = 1 << 14, 1 << 20
 
 
-class Basis(Stratum):
-    """One setting. Nothing twirls it, so each wire's two readout errors count apart."""
-
-    varies = False
-
-    @property
-    @abstractmethod
-    def words(self) -> IntArray:
-        """The setting, as the one row of :attr:`Settings.words`."""
+class Basis(FixedSetting):
+    """The setting of one commuting group. Its outcomes may be sums of the bits that were read."""
 
     def bits_read(self, outcomes: IntArray) -> IntArray:
         """Return the packed bits that the wires gave for each outcome."""
@@ -42,18 +34,6 @@ class Basis(Stratum):
     def wires_read(self, masks: IntArray) -> IntArray:
         """Return, for each mask of an outcome, the wires whose bits have the same parity."""
         return masks
-
-    def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
-        return Settings(self.num_qubits, self.words.repeat(len(offsets) - 1, axis=0), offsets)
-
-    def could_draw(self, settings: Settings) -> bool:
-        return bool((settings.words == self.words).all()) and settings.frames is None
-
-    def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
-        return masks.any(axis=1).astype(float)
-
-    def width(self, layout: Layout) -> int:
-        return self.num_qubits
 
     def corrupt(
         self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
@@ -81,9 +61,6 @@ class LocalBasis(Basis):
         letters = np.frombuffer(self.letters.encode(), np.uint8)[None]
         h, s = pack(letters == ord("Z")), pack(letters == ord("Y"))
         return Settings.local(h, s, 0 * s, self.num_qubits, np.arange(2)).words
-
-    def network(self, layout: Layout) -> Network:
-        return layout.local()
 
 
 @dataclass(frozen=True, eq=False)

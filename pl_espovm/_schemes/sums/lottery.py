@@ -15,8 +15,7 @@ from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.scheme import Stratum
-from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.stratum import Score, Stratum
 from pl_espovm._schemes.sums.group_bases import LocalBasis
 from pl_espovm._schemes.sums.words import Words, members_of, unit
 

@@ -1,4 +1,4 @@
-"""A sum's coefficients, split between the bases that read its words, and the scores they give.
+"""Sharing out the shots, and a sum's coefficients, between the bases that read its words.
 
 Any split whose parts add up to the coefficients is unbiased, if it is fixed before the shots.
 """
@@ -13,12 +13,41 @@ from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.score import Score
+from pl_espovm._schemes.allowances import Extremes
+from pl_espovm._schemes.stratum import Score
 from pl_espovm._schemes.sums.group_bases import Basis, Reader
 from pl_espovm._schemes.sums.words import Members, unit
 
+_BLIND_ROUNDS = 12
+_LEAST_SHARE = 0.01
+"""In units of an equal share."""
+_FEW_BASES = 3
 _STEP = 2.0
 """An outcome that was never seen is taken to move a score by so many times √Σc²."""
+
+
+def hedged(spreads: FloatArray, doubt: float = 1.0) -> FloatArray:
+    """Return shares in proportion to the spreads, or nearer to equal if they are few and in doubt.
+
+    In an eigenstate, two halves of a sum vary equally whatever their coefficients. Equal shares of
+    a few bases lose little at worst, and wrong ones can lose much.
+    """
+    even = doubt * min(1.0, _FEW_BASES / len(spreads)) ** 2
+    return (1 - even) * spreads / spreads.sum() + even / len(spreads)
+
+
+def blind_shares(members: Members, squares: FloatArray, most_settings: int | None) -> FloatArray:
+    """Return the shares that are best if the members are uncorrelated, with these c²·variance.
+
+    If the shots suffice for ``most_settings`` circuits, no basis gets less than one such.
+    """
+    shares = np.ones(len(members.spans))
+    least = max(_LEAST_SHARE / len(shares), 1 / (most_settings or np.inf))
+    for _ in range(_BLIND_ROUNDS):
+        wanted = hedged(np.sqrt(members.by_basis(squares * members.portions(shares) ** 2)))
+        above = np.maximum(wanted - least, 0.0)
+        shares = least + above * (1 - least * len(shares)) / (above.sum() or 1.0)
+    return shares / shares.sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +122,6 @@ class BasisScore(Score):
     def _reader(self) -> Reader:
         return Reader(self.stratum, self._masks, self.channel)
 
-    def check(self) -> None:
-        return
-
-    def chunk_size(self, repeats: float, control: bool) -> int:
-        return 1 << 30
-
     def table(self, settings: Settings, control: bool = False) -> Table:
         reader, values = self._reader, self._coefficients * self._signs
         return Table(lambda outcomes: reader.sums(outcomes, values))
@@ -108,17 +131,10 @@ class BasisScore(Score):
         squares = np.square(self._coefficients / self.spread)
         return float(np.sqrt(1 + squares @ (self._reader.squares - 1)))
 
-    @property
-    def step(self) -> float:
-        return self._step
-
-    @property
-    def mean_range(self) -> tuple[float, float]:
+    @cached_property
+    def extremes(self) -> Extremes:
         reach = float(np.abs(self._coefficients).sum())
-        return -reach, reach
-
-    def density_chunk_size(self, words: int | None) -> int:
-        return 1 << 30
+        return Extremes(self._step, mean_range=(-reach, reach))
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
