@@ -19,7 +19,7 @@ PLAIN = [
     "_io",
 ]
 LAYERS = [*PLAIN, "_inputs", "_results", "_backends", "_pennylane", "targets", "_workflows"]
-EVERYWHERE = {"numpy", "scipy", "stim", *sys.stdlib_module_names}
+EVERYWHERE = {"cachetools", "numpy", "scipy", "stim", *sys.stdlib_module_names}
 ONLY_IN = {
     "llvmlite": ["_kernels/"],
     "numba": ["_kernels/", "_core/runner.py", "_core/progress.py"],
