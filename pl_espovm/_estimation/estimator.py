@@ -19,10 +19,11 @@ from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.density import ShadowDensity
 from pl_espovm._estimation.mitigation import Mitigation, check_gain, mitigation
-from pl_espovm._estimation.moments import Moments, median_of_means
+from pl_espovm._estimation.moments import Moments, errors_of_mean, median_of_means
 from pl_espovm._estimation.samples import Sample, controlled
 from pl_espovm._estimation.scoring import Scorer, setting_means
-from pl_espovm._estimation.sources import Sources
+from pl_espovm._estimation.sketch import sketch_of
+from pl_espovm._estimation.sources import Sources, calibration_errors
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
@@ -154,26 +155,31 @@ class Estimator:
     def estimate(self, record: Record) -> Answer:
         """Return the estimate with all that its error bar needs."""
         samples, effect = self.samples(record), self.mitigation(record)
-        moments, rest = self.moments(record, samples, effect.gain)
+        moments, rest, errors = self.moments(record, samples, effect.gain)
         shares = np.ones(1)
         if self._groups > 1 and any(samples):
             means = np.sum([sample.group_means(self._groups) for sample in samples if sample], 0)
             moments, shares = median_of_means(means, moments)
         rest += Moments(variance=effect.variance)
-        sources = Sources.of([record], self.noise, effect.deviations)
+        sources = sketch_of(record).sources(errors)
+        if calibrations := calibration_errors(self.noise, effect.deviations):
+            sources = replace(sources, calibrations=calibrations)
         return Answer(moments + rest, self.cotangents(record, samples, shares), sources)
 
     def moments(
         self, record: Record, samples: Sequence[Sample | None], gain: float
-    ) -> tuple[Moments, Moments]:
-        """Return the part of the estimate that the samples give, and the rest."""
+    ) -> tuple[Moments, Moments, list[FloatArray | None]]:
+        """Return the part of the estimate that the samples give, the rest, and their errors."""
         moments, rest = Moments(), Moments(self.quantity.trace_mean)
+        errors: list[FloatArray | None] = []
         for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
             if sample is None:
+                errors.append(None)
                 rest += _stand_in(score)
             else:
-                moments += self._moments(score, settings, sample, gain)
-        return moments, rest
+                errors.append(own := errors_of_mean(sample.residuals, sample.weights))
+                moments += self._moments(score, settings, sample, own, gain)
+        return moments, rest, errors
 
     def mitigation(self, record: Record) -> Mitigation:
         """Return what undoing the noise does to the error bar."""
@@ -181,12 +187,14 @@ class Estimator:
             return Mitigation()
         return mitigation(self.quantity, self.scores, record, self.noise)
 
-    def _moments(self, score: Score, settings: Settings, sample: Sample, gain: float) -> Moments:
+    def _moments(
+        self, score: Score, settings: Settings, sample: Sample, errors: FloatArray, gain: float
+    ) -> Moments:
         """Return a stratum's mean, with allowances for what its data cannot show."""
         count, step = len(sample.values), gain * score.extremes.step
         if count < 2 and not score.stratum.varies:
             return Moments(sample.mean) + Moments.of_unseen(step, count)
-        moments = Moments.of_mean(sample.mean, sample.residuals, sample.weights)
+        moments = Moments(sample.mean) + Moments.of_errors(errors)
         shortfall = score.shortfall(count, self.scheme.wires)
         variance = np.maximum(moments.variance + gain**2 * shortfall.added, shortfall.floor)
         moments = replace(moments, variance=variance)

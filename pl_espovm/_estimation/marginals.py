@@ -32,7 +32,7 @@ _HAAR_RARITY = 9 / 5
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class WordEstimates:
     """Some settings' estimates of the words that they read, shape ``(settings, 2ᵏ)``.
 
     A word is named by its index in ``words``, or is a product of the ``axes``.
@@ -77,7 +77,7 @@ class Marginal(ABC):
         return len(self.shots)
 
     @abstractmethod
-    def read(self, rows: IntArray) -> Reading:
+    def read(self, rows: IntArray) -> WordEstimates:
         """Return the estimates of these settings, each divided by its chance and its damping."""
 
     @abstractmethod
@@ -115,7 +115,7 @@ class Marginal(ABC):
         count, step = len(self) if count is None else count, max(1, _VALUES_AT_ONCE // self.size)
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
-    def readings_by_run(self) -> Iterator[tuple[slice, Reading]]:
+    def readings_by_run(self) -> Iterator[tuple[slice, WordEstimates]]:
         """Read all settings."""
         return ((run, self.read(np.arange(run.start, run.stop))) for run in self.runs())
 
@@ -185,14 +185,14 @@ class Local(Marginal):
     def _chances(self, rows: IntArray) -> FloatArray:
         return np.where(self._letters[rows] == 2, self.chances[:, 1], self.chances[:, 0])
 
-    def read(self, rows: IntArray) -> Reading:
+    def read(self, rows: IntArray) -> WordEstimates:
         signs = self._signs / self._chances(rows)[:, :, None]
         values = local.parities(self._frequencies(rows), signs)
         values[:, 0] = 0
         if self._axes is not None:
-            return Reading(values, axes=self._axes[rows])
+            return WordEstimates(values, axes=self._axes[rows])
         digits = (self._letters[rows] + 1) * 4 ** np.arange(len(self.widths))[::-1]
-        return Reading(values, _products(digits, np.add))
+        return WordEstimates(values, _products(digits, np.add))
 
     def read_chances(self, rows: IntArray) -> FloatArray:
         return _products(self._chances(rows), np.multiply)
@@ -266,12 +266,12 @@ class Entangled(Marginal):
         weights[inside] = inverse.weights(settings, starts, wide[masks])
         return weights
 
-    def read(self, rows: IntArray) -> Reading:
+    def read(self, rows: IntArray) -> WordEstimates:
         words, signs = walsh.measured_paulis(self._words[rows], k := self.readings.shape[1])
         values = signs * walsh.transform(self._frequencies(rows))
         x, z = self._digits
         indices = x[words >> k] ^ z[words & (self.size - 1)]
-        return Reading(values * self._weights(rows, self._channel), indices)
+        return WordEstimates(values * self._weights(rows, self._channel), indices)
 
     def read_chances(self, rows: IntArray) -> FloatArray:
         weights = self._weights(rows, None)

@@ -34,11 +34,6 @@ class Moments:
         )
 
     @classmethod
-    def of_mean(cls, mean: float, residuals: FloatArray, weights: FloatArray) -> "Moments":
-        """Describe a mean whose error is Σ weights·residuals, for independent residuals."""
-        return cls(mean) + cls.of_errors(errors_of_mean(residuals, weights))
-
-    @classmethod
     def of_errors(cls, errors: FloatArray) -> "Moments":
         """Describe the sum of independent errors, from one draw of each."""
         if len(errors) < 2:

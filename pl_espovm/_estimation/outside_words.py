@@ -5,8 +5,9 @@ import numpy as np
 from pl_espovm._circuits.channel import signs_of
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.runner import Runner
-from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._estimation.estimator import Answer, Estimator
 from pl_espovm._estimation.moments import Moments, variance_noise
+from pl_espovm._estimation.sketch import sketch_of
 from pl_espovm._kernels import local
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -17,20 +18,24 @@ _MOST_PLANE_ENTRIES = 1 << 25
 
 
 def takes_words(record: Record, noise: MeasurementNoise | None, groups: int) -> bool:
-    """Say whether :func:`word_moments` serves. With more data, one word at a time costs no more."""
+    """Say whether :func:`word_answers` serves. With more data, one word at a time costs no more."""
     settings = record.settings[0]
     small = 3 * settings.num_qubits * settings.num_shots <= _MOST_PLANE_ENTRIES
     plain = noise is None and groups == 1 and len(settings) > 1
     return isinstance(record.scheme, OutsideScheme) and plain and small
 
 
-def word_moments(record: Record, x: IntArray, z: IntArray, values: FloatArray) -> list[Moments]:
+def word_answers(record: Record, x: IntArray, z: IntArray, values: FloatArray) -> list[Answer]:
     """Estimate each word times its value, and warn of the rarest if it is too rare."""
     (snapshots,), scheme = record.snapshots, record.scheme
     n, count = len(scheme.wires), len(snapshots.settings)
     words = LocalWords.of(x, z, n)
     planes = words.planes(snapshots, signs_of(None, n))
-    sums = local.word_statistics(planes, words.starts, words.rows, snapshots.settings.offsets)
+    sketch, offsets = sketch_of(record), snapshots.settings.offsets
+    sums, errors = local.word_statistics(
+        planes, words.starts, words.rows, offsets, sketch.cells[0], sketch.size
+    )
+    errors *= values[:, None]
     sums *= values[:, None] ** np.arange(1, 5)
     # What the data cannot show depends only on a word's length, so one of each length is asked.
     _, firsts, lengths = np.unique(np.diff(words.starts), return_index=True, return_inverse=True)
@@ -46,4 +51,7 @@ def word_moments(record: Record, x: IntArray, z: IntArray, values: FloatArray) -
     added = np.array(allowances)[lengths] * values**2
     means, second, third, fourth = sums.T
     fields = np.array([means, second + added, third, variance_noise(count, second, fourth)])
-    return [Moments(*row) for row in fields.T.tolist()]
+    sources = map(sketch.of_sums, errors, second.tolist())
+    return [
+        Answer(Moments(*row), (), own) for row, own in zip(fields.T.tolist(), sources, strict=True)
+    ]

@@ -1,6 +1,6 @@
 """How an error bar and an interval pass through arithmetic."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.sources import Sources
+
+Terms = Sequence[tuple[float, Moments]]
+"""Estimates with their weights in a sum."""
 
 SLOPES: dict[Callable[..., Any], Callable[..., tuple[float, ...]]] = {
     np.add: lambda a, b: (1, 1),
@@ -18,22 +22,31 @@ SLOPES: dict[Callable[..., Any], Callable[..., tuple[float, ...]]] = {
     np.abs: lambda a: (np.copysign(1, a),),
     np.exp: lambda a: (np.exp(a),),
     np.log: lambda a: (1 / a,),
+    np.sin: lambda a: (np.cos(a),),
+    np.cos: lambda a: (-np.sin(a),),
+    np.tanh: lambda a: (np.cosh(a) ** -2,),
+    np.arcsin: lambda a: ((1 - a * a) ** -0.5,),
+    np.arccos: lambda a: (-((1 - a * a) ** -0.5),),
+    np.arctan: lambda a: (1 / (1 + a * a),),
 }
 """The derivatives of each operation by its operands."""
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Image(Moments):
-    """A function of an estimate, monotonic on each side of 0. It maps the interval's ends."""
+    """A function of an estimate. Its interval holds the function's values on the estimate's."""
 
     origin: Moments = field(default_factory=Moments)
     function: Callable[[Any], Any] = np.positive
 
     def interval(self, confidence: float) -> tuple[float, float]:
         low, high = self.origin.interval(confidence)
-        points = np.array([low, high, -0.0, 0.0] if low < 0 < high else [low, high])
         with np.errstate(all="ignore"):
-            ends = self.function(points)
+            # Between the ends, a function may turn, have a pole, or stop being defined.
+            turns = np.pi / 2 * (np.ceil(max(low, -1e9) / (np.pi / 2)) + np.arange(4))
+            inner = np.append(turns, [-1.0, -0.0, 0.0, 1.0])
+            ends = self.function(np.append(inner[(low < inner) & (inner < high)], [low, high]))
         return float(np.fmin.reduce(ends)), float(np.fmax.reduce(ends))
 
 
@@ -57,14 +70,22 @@ class Total(Moments):
         return float(self.mean - stretch * below), float(self.mean + stretch * above)
 
 
-def propagated(
-    operation: Callable[..., Any], operands: list[Moments], covariance: float
-) -> Moments:
-    """Return an operation on estimates. ``covariance`` is that of its two first-order terms."""
+@dataclass(frozen=True)
+class Joint(Total):
+    """Such a sum of estimates that share data. Its own skew and degrees of freedom count too."""
+
+    def interval(self, confidence: float) -> tuple[float, float]:
+        low, high = Moments.interval(self, confidence)
+        lower, higher = super().interval(confidence) if self.variance else (low, high)
+        return float(np.fmin(low, lower)), float(np.fmax(high, higher))
+
+
+def terms_of(operation: Callable[..., Any], operands: Sequence[Moments]) -> Terms:
+    """Write the error of an operation on estimates as a sum, with its curvature."""
     values = [np.float64(operand.mean) for operand in operands]
-    mean, slopes = float(operation(*values)), SLOPES[operation](*values)
+    slopes = SLOPES[operation](*values)
     if len(operands) == 1:
-        return _image(operands[0], operation, slopes[0])
+        return [(1.0, _image(operands[0], operation, slopes[0]))]
     left, right = operands
     terms = list(zip(slopes, operands, strict=True))
     if operation in (np.divide, np.power):
@@ -76,7 +97,7 @@ def propagated(
     elif operation is np.multiply and left.variance and right.variance:
         # Where both factors are near 0, this is all the error that their product has.
         terms.append((1.0, Moments(variance=left.variance * right.variance)))
-    return _weighted(mean, terms, covariance)
+    return terms
 
 
 def _swapped(operation: Callable[..., Any], right: Any, left: Any) -> Any:
@@ -94,18 +115,41 @@ def _image(origin: Moments, function: Callable[[Any], Any], slope: float) -> Mom
     return Image(float(value), float(variance), origin=origin, function=function)
 
 
-def _weighted(mean: float, terms: list[tuple[float, Moments]], covariance: float = 0.0) -> Moments:
-    """Return an estimate whose error is a weighted sum of others', which may have a covariance."""
+def propagated(
+    mean: float, terms: Terms, operands: Sequence[tuple[float, Moments, Sources]]
+) -> tuple[Moments, Sources, bool]:
+    """Return the error of a function of estimates, its sources, and whether they shared data.
+
+    ``operands`` has the slope in each estimate, and ``terms`` the same errors with any curvature.
+    """
     terms = [(weight, term) for weight, term in terms if weight and term.variance]
+    sources, covariance, shared, first_order = Sources(), 0.0, False, 0.0
+    for slope, moments, own in operands:
+        scaled = own * slope
+        if slope and moments.variance:
+            covariance += sources.calibration_covariance(scaled)
+            shared |= not sources.plans.isdisjoint(scaled.plans)
+            first_order += np.square(slope) * moments.variance
+        sources += scaled
     total = Moments(mean)
     for w, term in terms:
         total += Moments(0, w**2 * term.variance, w**3 * term.third, w**4 * term.variance_noise)
-    total = replace(total, variance=float(np.maximum(total.variance + 2 * covariance, 0)))
-    if all(type(term) is Moments for _, term in terms):
-        return total
-    flat = [
-        (weight * inner, part)
-        for weight, term in terms
-        for inner, part in (term.terms if isinstance(term, Total) else [(1.0, term)])
-    ]
-    return Total(**vars(total), terms=tuple(flat))
+    if (curvature := total.variance - first_order) > _ROUNDING * first_order:
+        # The product of two errors varies up to twice as much if they are correlated.
+        sources = sources.with_allowance(curvature * (1 + shared))
+    if shared:
+        total = replace(sources.moments(), mean=mean)
+    else:
+        total = replace(total, variance=float(np.maximum(total.variance + 2 * covariance, 0)))
+    if any(type(term) is not Moments for _, term in terms):
+        total = (Joint if shared else Total)(**vars(total), terms=tuple(_flat(terms, shared)))
+    return total, sources, shared
+
+
+def _flat(terms: Terms, shared: bool) -> Iterator[tuple[float, Moments]]:
+    """Take apart the terms that are sums. A joint one stays whole among independent terms."""
+    for weight, term in terms:
+        if isinstance(term, Total) and (shared or not isinstance(term, Joint)):
+            yield from ((weight * inner, part) for inner, part in _flat(term.terms, shared))
+        else:
+            yield weight, term

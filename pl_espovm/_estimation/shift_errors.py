@@ -33,14 +33,12 @@ class Shift:
 
     @classmethod
     def of(cls, estimator: Estimator, record: Record, kept: Scorers, effect: Mitigation) -> "Shift":
-        samples = estimator.samples(record, kept)
-        sampled, rest = estimator.moments(record, samples, effect.gain)
-        total, shared, errors = sampled + rest, Moments(), []
-        for score, sample in zip(estimator.scores, samples, strict=True):
-            if sample and score.stratum.varies and len(sample.values) > 1:
-                shared += Moments.of_mean(0, sample.residuals, sample.weights)
-                centred = sample.residuals - sample.weights @ sample.residuals
-                errors.append(sample.weights * centred / np.sqrt(1 - sample.weights))
+        sampled, rest, found = estimator.moments(
+            record, estimator.samples(record, kept), effect.gain
+        )
+        pairs = zip(record.scheme.strata, found, strict=True)
+        errors = [each for s, each in pairs if s.varies and each is not None and len(each) > 1]
+        total, shared = sampled + rest, sum(map(Moments.of_errors, errors), Moments())
         own = Moments(
             total.mean,
             np.maximum(total.variance - shared.variance, 0),
@@ -71,7 +69,7 @@ def weighted_sums(
 
 
 def _shared(weights: FloatArray, errors: FloatArray) -> FloatArray:
-    """Return the variance, third cumulant and variance's variance, as ``Moments.of_mean`` does."""
+    """Return the variance, third cumulant and variance's variance, as ``Moments.of_errors``."""
     count, found = errors.shape[1], np.zeros((3, len(weights)))
     rows, step = np.flatnonzero(weights.any(axis=1)), max(1, _NUMBERS_AT_ONCE // count)
     for start in range(0, len(rows), step):

@@ -1,59 +1,185 @@
-"""Where the error of an estimate comes from, which says what it may be combined with."""
+"""Where the error of an estimate comes from, and so its covariance with other estimates.
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+To first order, an error is a sum of independent terms: one for each random setting, one for each
+shot of a fixed setting, and one for each uncertainty of a calibration. An estimate keeps its terms
+as vectors. Those of a sum of estimates add up, and the variance is the sum of their squares.
+
+Where a covariance is not known, the standard errors add up instead. That is the worst case.
+"""
+
+import math
+import uuid
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+
+import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise
+from pl_espovm._estimation.moments import Moments
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
+
+Plans = frozenset[str]
+_ROUNDING = 1e-12
+
+
+class Cause(Enum):
+    """What a vector of errors is due to. The first three are independent of each other."""
+
+    SETTINGS = auto()
+    SHOTS = auto()
+    ALLOWANCE = auto()
+    """One number, for what the data cannot show: rare scores, or a function's curvature."""
+    UNKNOWN = auto()
+    """One number, for an error that may depend on its plans' data in any way."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """The name of a vector of errors. Sources that have no plan in common are independent."""
+
+    plans: Plans
+    cause: Cause
+    name: int = field(default_factory=lambda: uuid.uuid4().int)
+    call: int | None = field(default=None, compare=False)
+    """Shots that one call took in different runs of a plan are independent too."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """The draws of settings and the calibrations behind an estimate, by their names."""
+    """The error of one estimate, as vectors by their sources."""
 
-    plans: frozenset[str] = frozenset()
-    calibrations: Mapping[bytes, FloatArray | None] = field(default_factory=dict)
-    """How far each of a calibration's independent uncertainties moves the value, if it is known."""
+    errors: Mapping[Source, FloatArray] = field(default_factory=dict)
+    plans: Plans = frozenset()
+    calibrations: Mapping[bytes, FloatArray] = field(default_factory=dict)
+    """How far each of a calibration's independent uncertainties moves the value, or NaN."""
+    shots: Mapping[int, int] = field(default_factory=dict)
+    """The shots of each record, so that they are counted once."""
 
     @classmethod
-    def of(
-        cls,
-        records: Iterable[Record],
-        noise: MeasurementNoise | None,
-        deviations: FloatArray | None = None,
-    ) -> "Sources":
-        """Name what an estimate from these records rests on, if ``noise`` is removed from it."""
-        name = None if noise is None else noise._fit_name()
+    def of(cls, records: Iterable[Record], noise: MeasurementNoise | None) -> "Sources":
+        """Describe an error that depends on these records and on ``noise`` in an unknown way."""
         plans = frozenset(plan for record in records for plan in record.plans)
-        return cls(plans, {} if name is None else {name: deviations})
+        return cls(plans=plans, calibrations=calibration_errors(noise, np.full(1, np.nan)))
 
     def __mul__(self, factor: float) -> "Sources":
-        scaled = {k: None if v is None else factor * v for k, v in self.calibrations.items()}
-        return Sources(self.plans, scaled)
+        if factor == 1:
+            return self
+        errors = {source: factor * own for source, own in self.errors.items()}
+        calibrations = {name: factor * own for name, own in self.calibrations.items()}
+        return Sources(errors, self.plans, calibrations, self.shots)
 
     def __add__(self, other: "Sources") -> "Sources":
-        both = {**self.calibrations, **other.calibrations}
-        for name in self.calibrations.keys() & other.calibrations.keys():
-            mine, theirs = self.calibrations[name], other.calibrations[name]
-            both[name] = None if mine is None or theirs is None else mine + theirs
-        return Sources(self.plans | other.plans, both)
+        errors, calibrations = {**self.errors}, {**self.calibrations}
+        for source, own in other.errors.items():
+            errors[source] = errors[source] + own if source in errors else own
+        for name, own in other.calibrations.items():
+            calibrations[name] = calibrations[name] + own if name in calibrations else own
+        shots = {**self.shots, **other.shots}
+        return Sources(errors, self.plans | other.plans, calibrations, shots)
 
-    def covariance(self, other: "Sources") -> float:
-        """Return the covariance of two estimates, or refuse if it is not known."""
-        if not self.plans.isdisjoint(other.plans):
+    def completed(self, variance: float) -> "Sources":
+        """Return the sources of a measured estimate, made to account for all of its variance."""
+        variance -= self._calibration_variance()
+        rest = variance - (found := replace(self, calibrations={}).variance())
+        if abs(rest) <= _ROUNDING * found:
+            return self
+        if rest < 0:
+            scale = math.sqrt(max(variance, 0) / found) if found else 0.0
+            return replace(self * scale, calibrations=self.calibrations)
+        if self.errors:
+            return self.with_allowance(rest)
+        return replace(self, errors={Source(self.plans, Cause.UNKNOWN): np.sqrt([rest])})
+
+    def with_allowance(self, variance: float) -> "Sources":
+        """Add to the variance, in equal parts for the plans."""
+        scopes = dict.fromkeys(source.plans for source in self.errors)
+        each = np.sqrt([variance / max(len(scopes), 1)])
+        return self + Sources({Source(plans, Cause.ALLOWANCE): each for plans in scopes})
+
+    def in_call(self, call: int) -> "Sources":
+        """Mark its shots as taken by ``call``, which took no shot twice."""
+        errors = {
+            replace(source, call=call) if source.cause is Cause.SHOTS else source: own
+            for source, own in self.errors.items()
+        }
+        return replace(self, errors=errors)
+
+    def _calibration_variance(self) -> float:
+        return sum(float(np.nansum(own * own)) for own in self.calibrations.values())
+
+    def calibration_covariance(self, other: "Sources") -> float:
+        """Return the covariance that comes from shared calibrations, or refuse if it is unknown."""
+        shared = self.calibrations.keys() & other.calibrations.keys()
+        total = sum(float((self.calibrations[k] * other.calibrations[k]).sum()) for k in shared)
+        if math.isnan(total):
             raise ValueError(
-                "the estimates share snapshots or settings, so their errors are not independent. "
-                "Ask for the combination as one observable, or collect each with its own seed. "
-                "For a number with no error bar, combine their .value."
+                "the estimates share the error of one calibration, and that of a gradient cannot "
+                "be followed. Calibrate for each, or combine their .value."
             )
-        total = 0.0
-        for name in self.calibrations.keys() & other.calibrations.keys():
-            mine, theirs = self.calibrations[name], other.calibrations[name]
-            if mine is None or theirs is None:
-                raise ValueError(
-                    "the estimates share the error of one calibration, so they are not "
-                    "independent. Calibrate for each, or combine their .value."
-                )
-            total += float(mine @ theirs)
         return total
+
+    def variance(self) -> float:
+        """Return the variance, or a bound on it where a covariance is not known."""
+        circles, total = _circles(self.errors), self._calibration_variance()
+        known: dict[tuple[Plans, Cause, int], float] = defaultdict(float)
+        for source, own in self.errors.items():
+            known[circles[source.plans], source.cause, source.call or source.name] += own @ own
+        stderrs: dict[Plans, dict[Cause, float]] = defaultdict(lambda: defaultdict(float))
+        for (circle, cause, _), variance in known.items():
+            stderrs[circle][cause] += math.sqrt(variance)
+        for by_cause in stderrs.values():
+            total += np.square(by_cause.pop(Cause.UNKNOWN, 0) + math.hypot(*by_cause.values()))
+        return float(total)
+
+    def moments(self) -> Moments:
+        """Return the variance, with the skew and the degrees of freedom that the vectors show."""
+        parts = (Moments.of_errors(own) for own in self.errors.values() if len(own) > 1)
+        return replace(sum(parts, Moments()), variance=self.variance())
+
+
+def calibration_errors(
+    noise: MeasurementNoise | None, deviations: FloatArray
+) -> dict[bytes, FloatArray]:
+    """Return ``deviations`` under the name of the calibration, if ``noise`` is one."""
+    name = None if noise is None else noise._fit_name()
+    return {} if name is None else {name: deviations}
+
+
+def _circles(sources: Iterable[Source]) -> dict[Plans, Plans]:
+    """Map each source's plans to all that are tied to them by sources with several plans."""
+    scopes, circle_of = dict.fromkeys(source.plans for source in sources), dict[str, Plans]()
+    for plans in scopes:
+        circle = plans.union(*{circle_of[plan] for plan in plans if plan in circle_of})
+        circle_of |= dict.fromkeys(circle, circle)
+    return {plans: circle_of[min(plans)] if plans else plans for plans in scopes}
+
+
+def covariance_matrix(entries: Sequence[Sources]) -> FloatArray:
+    """Return the covariance of each pair of estimates, with NaN where it is not known."""
+    users: dict[Source | bytes, dict[int, FloatArray]] = defaultdict(dict)
+    for k, entry in enumerate(entries):
+        for key, own in (*entry.errors.items(), *entry.calibrations.items()):
+            if own.any():
+                users[key][k] = own
+    matrix = np.zeros((len(entries), len(entries)))
+    for rows in users.values():
+        vectors = np.array(np.broadcast_arrays(*rows.values()))
+        matrix[np.ix_([*rows], [*rows])] += vectors @ vectors.T
+    sources = [key for key in users if isinstance(key, Source) and key.cause is not Cause.ALLOWANCE]
+    circles, related = _circles(sources), defaultdict(list)
+    for source in sources:
+        related[circles[source.plans]].append(source)
+    for circle in related.values():
+        for source in circle:
+            rows_of = [k for other in circle if _is_unknown(source, other) for k in users[other]]
+            matrix[np.ix_([*users[source]], rows_of)] = np.nan
+    return matrix
+
+
+def _is_unknown(left: Source, right: Source) -> bool:
+    """Say whether two sources whose plans are tied may have a covariance that no vector shows."""
+    may_depend = left.cause is right.cause or Cause.UNKNOWN in (left.cause, right.cause)
+    return may_depend and (left.call or left.name) != (right.call or right.name)

@@ -11,12 +11,15 @@ from pl_espovm._circuits.noise import MeasurementNoise, Rates
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, brief, check_size, warn
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation import pairs
+from pl_espovm._estimation.estimator import Answer
 from pl_espovm._estimation.links import is_sorted, link
 from pl_espovm._estimation.marginals import Marginal, marginals
 from pl_espovm._estimation.matrices import matrix_of, table_of
 from pl_espovm._estimation.moments import Moments, group_edges, median_of_means
 from pl_espovm._estimation.nonlinear import Logarithm, Smaller, ratio
 from pl_espovm._estimation.pairs import Expansion, Linked
+from pl_espovm._estimation.sketch import sketch_of
+from pl_espovm._estimation.sources import Sources
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._schemes.ensemble import Ensemble, EnsembleScheme
 from pl_espovm._schemes.outside import Outside
@@ -184,58 +187,71 @@ def _product(left: Subsystem, right: Subsystem, pair_shots: bool = True) -> Expa
     return sum(map(pairs.between_settings, rest), total)
 
 
-def _noise_variance(value: float, of: Callable[..., float], *sides: Subsystem) -> float:
-    """Return what the errors of fitted noise models add to the variance of ``of(*sides)``."""
-    # Two copies of one calibration err together.
-    if len({side.noise and side.noise._fit_name() for side in sides}) == 1:
-        moves = list(zip(*(side.moved() for side in sides), strict=True))
-    else:
-        moves = [
-            (*sides[:k], moved, *sides[k + 1 :]) for k, s in enumerate(sides) for moved in s.moved()
+def _calibrations(value: float, of: Callable[..., float], *sides: Subsystem) -> Sources:
+    """Return how far each uncertainty of the sides' calibrations moves ``of(*sides)``."""
+    names, found = [side.noise and side.noise._fit_name() for side in sides], {}
+    for name in filter(None, dict.fromkeys(names)):
+        # Two copies of one calibration err together.
+        moves = {k: side.moved() for k, side in enumerate(sides) if names[k] == name}
+        # Each move is let go of once it is used, as it holds a table of all words.
+        moved = [
+            of(*(moves[k].pop(0) if k in moves else side for k, side in enumerate(sides)))
+            for _ in range(len(moves[names.index(name)]))
         ]
-    # Each move is let go of once it is used, as it holds a table of all words.
-    return sum((of(*moves.pop()) - value) ** 2 for _ in range(len(moves)))
+        found[name] = np.array(moved) - value
+    return Sources(calibrations=found)
 
 
-def _purity(side: Subsystem, groups: int, named: bool) -> Moments:
+def _sources(found: Expansion, *sides: Subsystem) -> Sources:
+    """Return the errors that the sides' settings and shots give an estimate."""
+    each = (sketch_of(s.record).sources([found.errors.get(p) for p in s.parts]) for s in sides)
+    return sum(each, Sources())
+
+
+def _purity(side: Subsystem, groups: int, named: bool) -> Answer:
     side.check("purity", 2 * groups)
     # What a shadow of our own says of its whole register rests on pairs of settings alone, unless
     # those say nothing at all.
     pair_shots = named or isinstance(side.ensemble, Outside)
-    moments = _product(side, side, pair_shots).moments()
-    if not pair_shots and moments.variance >= 1:
-        moments, pair_shots = _product(side, side).moments(), True
-    variance = _noise_variance(moments.mean, lambda s: _product(s, s, pair_shots).value, side)
+    found = _product(side, side, pair_shots)
+    if not pair_shots and found.moments().variance >= 1:
+        found, pair_shots = _product(side, side), True
+    moments = found.moments()
+    fitted = _calibrations(moments.mean, lambda s: _product(s, s, pair_shots).value, side)
     if groups > 1:
         parts = [_product(part, part, pair_shots).moments() for part in side.groups(groups)]
         # Groups lose the pairs between them, so their own variances count, not the whole's.
         pooled = replace(moments, variance=sum(part.variance for part in parts) / groups**2)
         moments, _ = median_of_means(np.array([part.mean for part in parts]), pooled)
-    return moments + Moments(variance=variance)
+    return Answer(moments + fitted.moments(), (), _sources(found, side) + fitted)
 
 
-def purity(side: Subsystem, groups: int, named: bool) -> Moments:
+def purity(side: Subsystem, groups: int, named: bool) -> Answer:
     """Return tr(ρ²). ``named`` says whether the user chose the wires."""
-    moments = _purity(side, groups, named)
-    _check_precision("purity", _is_useless(moments), side)
-    return moments
+    answer = _purity(side, groups, named)
+    _check_precision("purity", _is_useless(answer.moments), side)
+    return answer
 
 
-def entropy(side: Subsystem, groups: int, named: bool, base: float) -> Moments:
+def entropy(side: Subsystem, groups: int, named: bool, base: float) -> Answer:
     """Return -log tr(ρ²)."""
-    moments = _purity(side, groups, named)
+    moments, _, sources = _purity(side, groups, named)
     _check_precision("entropy", not 4 * moments.variance < max(moments.mean, 0) ** 2, side)
-    return Logarithm.of(moments, 2.0 ** -len(side.wires), base)
+    found = Logarithm.of(moments, 2.0 ** -len(side.wires), base)
+    return Answer(found, (), sources * (-(base**found.mean) / found.unit))
 
 
-def overlap(left: Subsystem, other: Subsystem | ComplexArray) -> Moments:
+def overlap(left: Subsystem, other: Subsystem | ComplexArray) -> Answer:
     """Return tr(ρσ), where σ is another shadow's state or an exact matrix."""
     sides, estimate, links = _comparison(left, other, "overlap")
-    moments = estimate(*sides).moments(links)
-    variance = _noise_variance(moments.mean, lambda *moved: estimate(*moved).value, *sides)
-    moments += Moments(variance=variance)
+    found = estimate(*sides)
+    fitted = _calibrations(found.value, lambda *moved: estimate(*moved).value, *sides)
+    moments = found.moments(links) + fitted.moments()
     _check_precision("overlap", _is_useless(moments), *sides)
-    return moments
+    # The error of two settings that go together belongs to neither side alone.
+    linked = any(len(each.link.left) for each in links)
+    sources = Sources.of([s.record for s in sides], None) if linked else _sources(found, *sides)
+    return Answer(moments, (), sources + fitted)
 
 
 def _comparison(
@@ -251,7 +267,7 @@ def _comparison(
     return (left,), lambda side: pairs.with_known(side.parts, table), []
 
 
-def cross_fidelity(left: Subsystem, other: Subsystem | ComplexArray) -> Moments:
+def cross_fidelity(left: Subsystem, other: Subsystem | ComplexArray) -> Answer:
     """Return tr(ρσ)/max(tr ρ², tr σ²), the smaller of two ratios."""
     sides, estimate, links = _comparison(left, other, "cross fidelity")
     known = [] if isinstance(other, Subsystem) else [Expansion(float(np.vdot(other, other).real))]
@@ -266,9 +282,11 @@ def cross_fidelity(left: Subsystem, other: Subsystem | ComplexArray) -> Moments:
     (top, purities), least = terms(*sides), 2.0 ** -len(left.wires)
     purities.sort(key=lambda each: -each.value)
     first, second = (ratio(top, each, least, links) for each in purities)
-    moments = Smaller.of(first, second, _noise_variance(first.mean, value, *sides))
+    fitted = _calibrations(first.mean, value, *sides)
+    moments = Smaller.of(first, second, fitted.variance())
     _check_precision("cross fidelity", _is_useless(moments), *sides)
-    return moments
+    # It has a kink where the purities are equal, so no one slope says how it follows the data.
+    return Answer(moments, (), Sources.of([side.record for side in sides], None) + fitted)
 
 
 def density_matrix(side: Subsystem) -> ComplexArray:

@@ -5,6 +5,7 @@ first wire most significant.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pl_espovm._kernels.bits import FloatArray, IntArray, inlined, kernel, summing_kernel
 
@@ -126,14 +127,21 @@ def word_sums(
 
 @summing_kernel
 def word_statistics(
-    planes: FloatArray, starts: IntArray, rows: IntArray, offsets: IntArray
-) -> FloatArray:
+    planes: FloatArray,
+    starts: IntArray,
+    rows: IntArray,
+    offsets: IntArray,
+    cells: NDArray[np.uint16],
+    size: int,
+) -> tuple[FloatArray, FloatArray]:
     """Return each word's mean score, and the sums of its settings' errors to the powers 2, 3, 4.
 
-    The error of a setting with the share w of the shots is w·(its mean - the mean)/√(1 - w).
+    The error of a setting with the share w of the shots is w·(its mean - the mean)/√(1 - w). The
+    second array has each word's errors added up by their settings' ``cells``.
     """
     count, shots = len(offsets) - 1, planes.shape[1]
     found, product = np.empty((len(starts) - 1, 4)), np.empty(shots)
+    sums = np.zeros((len(found), size))
     shares = (offsets[1:] - offsets[:-1]) / shots
     scales = 1 / np.sqrt(1 - shares)
     for t in range(len(found)):
@@ -146,7 +154,9 @@ def word_statistics(
         mean = total / shots
         for k in range(count):
             error = scales[k] * (product[k] * (1 / shots) - shares[k] * mean)
-            square = error * error
+            product[k], square = error, error * error
             second, third, fourth = second + square, third + square * error, fourth + square**2
         found[t, 0], found[t, 1], found[t, 2], found[t, 3] = mean, second, third, fourth
-    return found
+        for k in range(count):
+            sums[t, cells[k]] += product[k]
+    return found, sums

@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 
 
+def _forward(operation: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda self, *other: self._apply(operation, self, *other)
+
+
+def _both_ways(operation: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _forward(operation), lambda self, other: self._apply(operation, other, self)
+
+
 class Arithmetic(ABC):
-    """Python's operators, and the methods that ``np.sqrt``, ``np.exp`` and ``np.log`` look for."""
+    """Python's operators, and the methods that NumPy's functions of the same names look for."""
 
     __array_priority__ = 1000  # A NumPy array or scalar on the left then leaves the work to us.
 
@@ -17,35 +25,17 @@ class Arithmetic(ABC):
     def _apply(self, operation: Callable[..., Any], *operands: Any) -> Any:
         """Return ``operation`` of the operands, of which this is one, or ``NotImplemented``."""
 
-    def __add__(self, other: Any) -> Any:
-        return self._apply(np.add, self, other)
-
-    def __radd__(self, other: Any) -> Any:
-        return self._apply(np.add, other, self)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._apply(np.subtract, self, other)
-
-    def __rsub__(self, other: Any) -> Any:
-        return self._apply(np.subtract, other, self)
-
-    def __mul__(self, other: Any) -> Any:
-        return self._apply(np.multiply, self, other)
-
-    def __rmul__(self, other: Any) -> Any:
-        return self._apply(np.multiply, other, self)
-
-    def __truediv__(self, other: Any) -> Any:
-        return self._apply(np.divide, self, other)
-
-    def __rtruediv__(self, other: Any) -> Any:
-        return self._apply(np.divide, other, self)
-
-    def __pow__(self, other: Any) -> Any:
-        return self._apply(np.power, self, other)
-
-    def __rpow__(self, other: Any) -> Any:
-        return self._apply(np.power, other, self)
+    __add__, __radd__ = _both_ways(np.add)
+    __sub__, __rsub__ = _both_ways(np.subtract)
+    __mul__, __rmul__ = _both_ways(np.multiply)
+    __truediv__, __rtruediv__ = _both_ways(np.divide)
+    __pow__, __rpow__ = _both_ways(np.power)
+    __lt__, __le__ = _forward(operator.lt), _forward(operator.le)
+    __gt__, __ge__ = _forward(operator.gt), _forward(operator.ge)
+    __abs__, exp, log, tanh = map(_forward, (np.abs, np.exp, np.log, np.tanh))
+    sin, cos, arcsin, arccos, arctan = map(
+        _forward, (np.sin, np.cos, np.arcsin, np.arccos, np.arctan)
+    )
 
     def __neg__(self) -> Any:
         return self * -1
@@ -53,29 +43,18 @@ class Arithmetic(ABC):
     def __pos__(self) -> Any:
         return self
 
-    def __abs__(self) -> Any:
-        return self._apply(np.abs, self)
-
     def sqrt(self) -> Any:
         """Return the square root, as ``np.sqrt`` does."""
         return self**0.5
 
-    def exp(self) -> Any:
-        """Return the exponential, as ``np.exp`` does."""
-        return self._apply(np.exp, self)
+    def log2(self) -> Any:
+        """Return the logarithm to the base 2, as ``np.log2`` does."""
+        return self.log() / np.log(2)
 
-    def log(self) -> Any:
-        """Return the natural logarithm, as ``np.log`` does."""
-        return self._apply(np.log, self)
+    def log10(self) -> Any:
+        """Return the logarithm to the base 10, as ``np.log10`` does."""
+        return self.log() / np.log(10)
 
-    def __lt__(self, other: Any) -> Any:
-        return self._apply(operator.lt, self, other)
-
-    def __le__(self, other: Any) -> Any:
-        return self._apply(operator.le, self, other)
-
-    def __gt__(self, other: Any) -> Any:
-        return self._apply(operator.gt, self, other)
-
-    def __ge__(self, other: Any) -> Any:
-        return self._apply(operator.ge, self, other)
+    def hypot(self, other: Any) -> Any:
+        """Return the root of the sum of the squares, as ``np.hypot`` does."""
+        return (self**2 + other**2).sqrt()

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,8 +22,8 @@ from pl_espovm._core.tensors import (
     with_gradient,
 )
 from pl_espovm._estimation.moments import Moments
-from pl_espovm._estimation.propagation import SLOPES, propagated
-from pl_espovm._estimation.sources import Sources
+from pl_espovm._estimation.propagation import SLOPES, Terms, propagated, terms_of
+from pl_espovm._estimation.sources import Sources, covariance_matrix
 from pl_espovm._inputs.arrays import to_numpy
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._results.arithmetic import Arithmetic
@@ -45,9 +46,9 @@ class Estimate(Arithmetic, Row):
 
     The value is never clipped, so a fidelity may lie outside [0, 1]: clipping would bias it.
 
-    Arithmetic with numbers, or with estimates from other data, gives an estimate. Comparisons go by
-    the value. In ``pandas.DataFrame``, a list of estimates has the columns ``value``, ``stderr``,
-    and the 95% interval's ``low`` and ``high``.
+    Arithmetic with numbers or other estimates gives an estimate, with the covariance of any that
+    share data. Comparisons go by the value. In ``pandas.DataFrame``, a list of estimates has the
+    columns ``value``, ``stderr``, and the 95% interval's ``low`` and ``high``.
 
     >>> estimate = ghz_shadow.fidelity(espovm.targets.ghz(3))
     >>> low, high = (1 - estimate).interval(0.999)
@@ -65,10 +66,15 @@ class Estimate(Arithmetic, Row):
         family: int = 1,
         num_shots: int | None = None,
     ) -> None:
-        """With no ``sources``, it is taken to share its data with every other estimate."""
+        """Only an exact value needs no ``sources``. The intervals of a ``family`` hold together."""
         self._moments, self._cotangents, self._family = moments, cotangents, family
-        self._sources = Sources() if moments.variance == 0 else sources
-        self._num_shots = num_shots
+        self._measured, self._num_shots = sources, num_shots
+
+    @cached_property
+    def _sources(self) -> Sources:
+        """Where all of its variance comes from. Most estimates are never asked."""
+        given, variance = self._measured, self._moments.variance
+        return (given or Sources()).completed(variance) if variance else Sources()
 
     @property
     def value(self) -> Any:
@@ -84,6 +90,19 @@ class Estimate(Arithmetic, Row):
     def stderr(self) -> Tensor:
         """The standard error, or NaN if the data has fewer than two settings."""
         return to_tensor(math.sqrt(self._moments.variance))
+
+    @property
+    def covariance(self) -> Tensor:
+        """The covariance of each pair of an array's entries. For one value it is ``stderr**2``.
+
+        The allowances for rare scores stand on the diagonal alone. A covariance that is not known,
+        as between the entries of a gradient, is NaN.
+
+        >>> purities = ghz_shadow.purity(wires=[0]) * np.array([1, -2])
+        >>> purities.covariance.sign().tolist()
+        [[1.0, -1.0], [-1.0, 1.0]]
+        """
+        return to_tensor(float(self._moments.variance))
 
     @property
     def num_shots(self) -> int | None:
@@ -112,6 +131,8 @@ class Estimate(Arithmetic, Row):
         if any(getattr(operand, "shape", ()) for operand in operands):
             return _entry_by_entry(operation, *operands)
         estimates = list(map(_as_estimate, operands))
+        if operation is np.multiply and operands[0] is operands[1]:
+            return self**2
         if operation in SLOPES:
             return _result(operation, estimates)
         return operation(*map(float, estimates))
@@ -143,8 +164,6 @@ class Estimate(Arithmetic, Row):
 class EstimateArray(Arithmetic):
     """An :class:`Estimate` whose ``value`` and ``stderr`` have a shape. It can be indexed."""
 
-    num_shots = None
-
     def __init__(self, entries: NDArray[Any]) -> None:
         self._entries, self.shape = entries, entries.shape
 
@@ -159,6 +178,17 @@ class EstimateArray(Arithmetic):
             np.reshape([float(entry.stderr) for entry in self._entries.flat], self.shape)
         )
 
+    @property
+    def covariance(self) -> Tensor:
+        matrix = covariance_matrix([entry._sources for entry in self._entries.flat])
+        np.fill_diagonal(matrix, [entry._moments.variance for entry in self._entries.flat])
+        return to_tensor(matrix.reshape(2 * self.shape))
+
+    @property
+    def num_shots(self) -> int | None:
+        shots = {k: n for entry in self._entries.flat for k, n in entry._sources.shots.items()}
+        return sum(shots.values()) or None
+
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and the upper ends. Each entry's interval holds on its own."""
         ends = np.array([entry.interval(confidence) for entry in self._entries.flat])
@@ -168,6 +198,14 @@ class EstimateArray(Arithmetic):
     def _apply(self, operation: Callable[..., Any], *operands: Any) -> Any:
         known = all(map(_is_operand, operands))
         return _entry_by_entry(operation, *operands) if known else NotImplemented
+
+    def _outliving_trace(self) -> "EstimateArray":
+        return _array_of([entry._outliving_trace() for entry in self._entries.flat], self.shape)
+
+    def __array_wrap__(self, array: NDArray[Any], *_: Any) -> Any:
+        """Make an estimate of what a function of NumPy's found entry by entry."""
+        estimates = array.size and all(isinstance(entry, Estimate) for entry in array.flat)
+        return EstimateArray(array)[()] if estimates else array[()]
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -191,7 +229,9 @@ class EstimateArray(Arithmetic):
 
 
 class _Measured(EstimateArray):
-    """An array that may be large, so its entries are made only when they are needed."""
+    """A gradient. It may be large, so its entries are made only when they are needed."""
+
+    num_shots = None
 
     def __init__(self, fields: FloatArray, sources: Sources) -> None:
         self._fields, self._sources, self.shape = fields, sources, fields.shape[1:]
@@ -207,8 +247,7 @@ class _Measured(EstimateArray):
     @cached_property
     def _entries(self) -> NDArray[Any]:  # type: ignore[override]
         rows = self._fields.reshape(4, -1).T
-        entries = (estimates_of(row, self._sources) for row in rows)
-        return np.fromiter(entries, object, len(rows)).reshape(self.shape)
+        return _array_of([estimates_of(row, self._sources) for row in rows], self.shape)._entries
 
 
 def estimates_of(fields: FloatArray, sources: Sources) -> Any:
@@ -216,6 +255,36 @@ def estimates_of(fields: FloatArray, sources: Sources) -> Any:
     if fields.ndim > 1:
         return _Measured(fields, sources)
     return Estimate(Moments(*fields.tolist()), sources=sources)
+
+
+def _array_of(entries: Sequence[Estimate], shape: tuple[int, ...]) -> EstimateArray:
+    return EstimateArray(np.fromiter(entries, object, len(entries)).reshape(shape))
+
+
+def stacked(estimates: Sequence[Estimate]) -> Any:
+    """Return the scalar estimates of one call as an array.
+
+    Where the call ran one plan several times, the shots of those runs are taken to be independent.
+    """
+    call, entries = uuid.uuid4().int, []
+    for each in estimates:
+        entry = Estimate(each._moments, each._cotangents, None, each._family, each.num_shots)
+        entry._sources, entry._loses_gradient = each._sources.in_call(call), each._loses_gradient
+        entries.append(entry)
+    return _array_of(entries, (len(entries),))
+
+
+def combined(value: Any, slopes: Any, estimates: Sequence[Estimate]) -> Any:
+    """Return a function of the scalar estimates of one call, given its value and its slopes.
+
+    The error is that of ``slopes @ estimates``, so ``slopes`` has one axis more than ``value``.
+    """
+    values, operands, entries = to_numpy(value), list(stacked(estimates)), []
+    rows = to_numpy(slopes).astype(float).reshape(values.size, len(operands))
+    for mean, row in zip(values.flat, rows, strict=True):
+        pairs = [(row[k], operands[k]) for k in np.flatnonzero(row)]
+        entries.append(_derived(float(mean), [(w, each._moments) for w, each in pairs], pairs))
+    return _array_of(entries, values.shape)[()]
 
 
 def _is_operand(value: Any) -> bool:
@@ -251,26 +320,32 @@ def _entry_by_entry(operation: Callable[..., Any], *operands: Any) -> Any:
 def _result(operation: Callable[..., Any], operands: list[Estimate]) -> Estimate:
     """Return an operation's result, with its gradient and its error to the first order."""
     values = [np.float64(operand._moments.mean) for operand in operands]
-    pairs = list(zip(SLOPES[operation](*values), operands, strict=True))
-    noisy = [(slope, each) for slope, each in pairs if each._moments.variance]
-    sources, covariance = _joined_sources(noisy)
-    moments = propagated(operation, [operand._moments for operand in operands], covariance)
+    mean, slopes = float(operation(*values)), SLOPES[operation](*values)
+    if math.isnan(mean) and np.isfinite(values).all():
+        warn(
+            f"{operation.__name__}({', '.join(f'{value:.3g}' for value in values)}) has no real "
+            "value, so the result is NaN. Estimates are not clipped, and noise can take one out "
+            "of its range. Use more shots, or map the ends of its interval().",
+            RuntimeWarning,
+        )
+    terms = terms_of(operation, [operand._moments for operand in operands])
+    return _derived(mean, terms, list(zip(slopes, operands, strict=True)))
+
+
+def _derived(mean: float, terms: Terms, pairs: Sequence[tuple[float, Estimate]]) -> Estimate:
+    """Return a function of estimates, given its slope in each and the terms of its error."""
+    operands = [each for _, each in pairs]
+    noisy = [(w, each._moments, each._sources) for w, each in pairs if each._moments.variance]
+    moments, sources, shared = propagated(mean, terms, noisy)
     cotangents = [
         Cotangent(source, slope * slopes)
         for slope, each in pairs
         for source, slopes in each._cotangents
     ]
-    family, shots = max(each._family for each in operands), [each.num_shots for each in operands]
-    result = Estimate(moments, cotangents, sources, family, sum(filter(None, shots)) or None)
+    # A combination of answers from the same data is one new question, whose shots count once.
+    family = 1 if shared else max((each._family for each in operands), default=1)
+    shots = list(sources.shots.values()) if shared else [each.num_shots or 0 for each in operands]
+    result = Estimate(moments, cotangents, None, family, sum(shots) or None)
+    result._sources = sources
     result._loses_gradient = any(each._loses_gradient for each in operands)
     return result
-
-
-def _joined_sources(noisy: list[tuple[float, Estimate]]) -> tuple[Sources | None, float]:
-    """Return the sources of a weighted sum of up to two estimates, and its terms' covariance."""
-    found = [each._sources * slope for slope, each in noisy if each._sources]
-    if len(noisy) < 2:
-        return next(iter(found), None), 0.0
-    if len(found) < 2:
-        raise ValueError("the estimates may share their data. Combine their .value.")
-    return found[0] + found[1], found[0].covariance(found[1])

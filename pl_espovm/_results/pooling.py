@@ -6,6 +6,7 @@ from typing import Any
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size
 from pl_espovm._core.saved import same
+from pl_espovm._estimation.sketch import pooled
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
 
@@ -27,7 +28,7 @@ class Pool:
         """All the snapshots as one record, which then takes the place of its parts."""
         records = self._records
         if len(records) > 1:
-            self._records = records = (Record.join(records),)
+            self._records = records = (pooled(records),)
         return records[0]
 
     def __add__(self, other: "Pool") -> "Pool":
@@ -68,14 +69,14 @@ class Metadata:
         return Metadata({**self.values, **values}, self.pooled.difference(values))
 
     def __add__(self, other: "Metadata") -> "Metadata":
-        values, pooled = {}, set()
+        values, listed = {}, set()
         for key in {**self.values, **other.values}:
             mine = self._distinct(key)
             both = mine + [value for value in other._distinct(key) if value not in mine]
             values[key] = both if len(both) > 1 else both[0]
             if len(both) > 1:
-                pooled.add(key)
-        return Metadata(values, frozenset(pooled))
+                listed.add(key)
+        return Metadata(values, frozenset(listed))
 
     def _distinct(self, key: str) -> list[Any]:
         if key not in self.values:

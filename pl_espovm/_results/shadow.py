@@ -22,9 +22,7 @@ from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import subsystems
 from pl_espovm._estimation.estimator import Answer, Estimator, check_control_variate
 from pl_espovm._estimation.matrices import nearest_state
-from pl_espovm._estimation.moments import Moments
-from pl_espovm._estimation.outside_words import takes_words, word_moments
-from pl_espovm._estimation.sources import Sources
+from pl_espovm._estimation.outside_words import takes_words, word_answers
 from pl_espovm._estimation.subsystems import Subsystem
 from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable
@@ -214,8 +212,7 @@ class Shadow:
             estimator.check(record.settings)
         found = [each.estimate(record) for each in estimators]
         if quick:
-            sources, each = Sources.of([record], None), (words.x, words.z, words.values)
-            found += [Answer(moments, (), sources) for moments in word_moments(record, *each)]
+            found += word_answers(record, words.x, words.z, words.values)
         answers, shots = [], self.num_shots
         for k in np.argsort(rest + quick).tolist():
             moments, cotangents, origin = found[k]
@@ -223,9 +220,8 @@ class Shadow:
             answers[-1]._loses_gradient = self._loses_gradient
         return asked.shaped(answers)
 
-    def _estimate(self, moments: Moments, *sides: Subsystem) -> Estimate:
-        sources = sum((Sources.of([side.record], side.noise) for side in sides), Sources())
-        estimate = Estimate(moments, sources=sources, num_shots=self.num_shots)
+    def _estimate(self, answer: Answer) -> Estimate:
+        estimate = Estimate(*answer, num_shots=self.num_shots)
         estimate._loses_gradient = self._loses_gradient
         return estimate
 
@@ -246,7 +242,7 @@ class Shadow:
         True
         """
         side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
-        return self._estimate(subsystems.purity(side, groups, wires is not None), side)
+        return self._estimate(subsystems.purity(side, groups, wires is not None))
 
     def entropy(
         self,
@@ -268,8 +264,7 @@ class Shadow:
         if base is not None and not (is_real(base) and 1 < base < math.inf):
             raise ValueError(f"base is {brief(base)}. Use 2 for bits, or None for nats.")
         side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
-        moments = subsystems.entropy(side, groups, wires is not None, base or math.e)
-        return self._estimate(moments, side)
+        return self._estimate(subsystems.entropy(side, groups, wires is not None, base or math.e))
 
     def density_matrix(
         self,
@@ -332,7 +327,7 @@ class Shadow:
 
     def _compared(
         self,
-        compare: Callable[[Subsystem, Subsystem | ComplexArray], Moments],
+        compare: Callable[[Subsystem, Subsystem | ComplexArray], Answer],
         other: Any,
         wires: Any,
         noises: Any,
@@ -342,14 +337,14 @@ class Shadow:
         side = self._subsystem(wires, mine)
         if not isinstance(other, Shadow):
             matrix = read_density(other, side.wires, self.wires)
-            return self._estimate(compare(side, matrix), side)
+            return self._estimate(compare(side, matrix))
         if wires is None and set(self.wires) != set(other.wires):
             raise ValueError(
                 f"the shadows have the wires {brief(list(self.wires))} and "
                 f"{brief(list(other.wires))}. Pass wires= that both have."
             )
         second = other._subsystem(side.wires, theirs)
-        estimate = self._estimate(compare(side, second), side, second)
+        estimate = self._estimate(compare(side, second))
         estimate._loses_gradient |= other._loses_gradient
         return estimate
 

@@ -70,6 +70,10 @@ def test_a_line_maps_the_value_the_error_and_the_interval(shadows, offset, facto
         lambda x, c: c**x,
         lambda x, c: abs(-x) + np.sqrt(c * +np.float64(1) + 0 * x),
         lambda x, c: np.log(np.sqrt(np.exp(c * x) + 1)),
+        lambda x, c: np.square(np.reciprocal(c * x)),
+        lambda x, c: np.log2(np.log10(np.hypot(c * x, 3))),
+        lambda x, c: np.arccos(np.sin(np.tanh(c * x))),
+        lambda x, c: np.arcsin(np.cos(np.arctan(c * x))),
     ],
 )
 def test_numbers_of_any_kind_on_either_side(estimate, kind, function):
@@ -87,6 +91,16 @@ def test_an_interval_around_zero_passes_through_curves(estimate):
     assert (small**2).interval() == pytest.approx((0, max(low**2, high**2)))
     assert np.sqrt(small).interval() == pytest.approx((0, math.sqrt(high)))
     assert (1 / small).interval() == (-np.inf, np.inf)
+
+
+def test_an_interval_holds_the_turning_point_of_a_sine(estimate):
+    assert np.sin(estimate - float(estimate) + math.pi / 2 + 1e-3).interval()[1] == 1
+
+
+@pytest.mark.parametrize("function", [np.sqrt, np.log, np.log2, lambda x: x**1.5])
+def test_a_root_or_a_logarithm_of_a_negative_estimate_warns(estimate, function):
+    with pytest.warns(RuntimeWarning, match=r"-0\.\d+.* has no real value"):
+        assert math.isnan(function(-estimate))
 
 
 def test_a_square_at_zero_keeps_an_error_bar(estimate):
@@ -140,30 +154,6 @@ def test_sums_and_means(shadows):
     assert float(np.mean(estimates).stderr) == pytest.approx(stderr / 3)
 
 
-def test_shared_data_is_refused(shadows, estimate, tmp_path):
-    both = circuit(lambda: (espovm.fidelity(TARGET), espovm.fidelity([1, 0, 0, 0])), seed=5)
-    both()
-    shadows[0].save(tmp_path / "shadow.espovm")
-    other = shadows[1].fidelity(TARGET)
-    pairs = [
-        (estimate, estimate),
-        (1 - estimate, shadows[0].expval(qml.Z(0))),
-        (estimate, shadows[0].purity()),
-        (shadows[0].entropy([0]), shadows[0].entropy([1])),
-        (other, shadows[0].overlap(shadows[1])),
-        shadows[0].expval([qml.Z(0), qml.X(1)]),
-        (estimate, (shadows[0] + shadows[2]).fidelity(TARGET)),
-        (estimate, circuit()((0.3, 0.1)).fidelity(TARGET)),
-        (estimate, espovm.load(tmp_path / "shadow.espovm").fidelity(TARGET)),
-        (estimate, pickle.loads(pickle.dumps(estimate))),
-        (estimate + other, other),
-        both.estimates,
-    ]
-    for left, right in pairs:
-        with pytest.raises(ValueError, match="share snapshots or settings"):
-            left - right
-
-
 def test_entropies_and_ratios_keep_their_own_intervals(shadows):
     entropy, ratio = shadows[0].entropy([0]), shadows[1].cross_fidelity(shadows[2])
     assert (entropy / math.log(2)).interval() == pytest.approx(
@@ -199,8 +189,13 @@ def test_the_error_of_one_calibration_adds_in_a_sum_and_cancels_in_a_difference(
     assert float((a + b).stderr) ** 2 == pytest.approx(
         float(own + 2 * fitted), abs=0.05 * float(fitted)
     )
-    with pytest.raises(ValueError, match="one calibration"):
-        a - shadows[1].purity(mitigate=calibration)
+    # Noise lowers both a fidelity and a purity, so a calibration's error moves them the same way.
+    for other, sign in ((shadows[1].purity, 1), (shadows[1].entropy, -1)):
+        c = other(mitigate=calibration)
+        parts = a.stderr**2 - shadows[0].fidelity(TARGET, mitigate=known).stderr ** 2
+        parts *= c.stderr**2 - other(mitigate=known).stderr ** 2
+        covariance = ((a + c).stderr ** 2 - (a - c).stderr ** 2) / 4
+        assert 0.8 < sign * covariance / parts.sqrt() < 1.05
 
 
 def test_arrays_work_entry_by_entry(estimate):
@@ -217,8 +212,7 @@ def test_arrays_work_entry_by_entry(estimate):
     assert (first > 0).tolist() == (first.value > 0).tolist()
     assert pd.DataFrame(first)["stderr"].tolist() == first.stderr.tolist()
     assert np.array(pickle.loads(pickle.dumps(first)), float).tolist() == first.value.tolist()
-    with pytest.raises(ValueError, match="share snapshots or settings"):
-        sum(first)
+    torch.testing.assert_close(np.square(first).value, first.value**2)
 
 
 def test_lists_and_dicts_go_into_data_frames(shadows):

@@ -241,6 +241,6 @@ def test_the_start_of_some_data_is_not_independent_of_the_whole():
     whole, start = from_bases(bits, bases), from_bases(bits[:200], bases[:200])
     with pytest.raises(ValueError, match="share settings"):
         whole + start
-    with pytest.raises(ValueError, match="not independent"):
-        whole.expval(qml.Z(0)) - start.expval(qml.Z(0))
+    left, right = whole.expval(qml.Z(0)), start.expval(qml.Z(0))
+    assert (left + right).stderr > left.stderr.hypot(right.stderr)
     assert (start + from_bases(bits[200:], bases[200:])).num_shots == whole.num_shots
