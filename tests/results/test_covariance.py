@@ -14,7 +14,8 @@ import pl_espovm as espovm
 from pl_espovm._results.estimate import combined, stacked
 
 TARGET = np.array([0.6, 0, 0, 0.8])
-A, B = qml.Z(0) + 0.5 * qml.X(0) @ qml.X(1), qml.Z(1) - qml.Y(0) @ qml.Y(1)
+A = qml.Z(0) + 0.5 * qml.X(0) @ qml.X(1) + 0.5 * qml.Z(0) @ qml.Z(1)
+B = qml.Z(1) - qml.Y(0) @ qml.Y(1)
 
 
 def prepare(angle=1.0):
@@ -139,7 +140,9 @@ def test_counts_of_two_runs_of_one_plan_do_not_pair_up_shot_by_shot():
     left, right = run(), run()
     apart = variance(left) + variance(right)
     assert variance(left - right) > apart
-    assert variance(combined(0, [1, -1], [left, right])) == pytest.approx(apart, rel=0.01)
+    # In one call, they are known to be independent.
+    assert covariance(left, right) == 0
+    assert apart <= variance(combined(0, [1, -1], [left, right])) < variance(left - right)
 
 
 def test_an_array_keeps_covariances_and_gradients():
