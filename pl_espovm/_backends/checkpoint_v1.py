@@ -18,7 +18,7 @@ from pl_espovm._backends.sampler import Order
 from pl_espovm._backends.tapes import counts_tape, operations
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import warn
-from pl_espovm._core.saved import same
+from pl_espovm._core.saved import require, same
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_outcomes, read_plan
 from pl_espovm._kernels.bits import IntArray
@@ -137,7 +137,7 @@ def _read_run(folder: Path, plan: Plan, preparations: int) -> OldRun:
         indices, shots = zip(*document.header["shots"], strict=True)
         bits = read_outcomes(document, "bits", plan.width)
         fits = sum(shots) == len(bits) and 0 <= min(indices) <= max(indices) < count
-        storage.require(fits and document.header["draws"] == [plan.name], "it is another run's")
+        require(fits and document.header["draws"] == [plan.name], "it is another run's")
         return list(zip(indices, np.split(bits, np.cumsum(shots)[:-1]), strict=True))
 
     paths = sorted(folder.glob(f"batch-{plan.name[:8]}-*.espovm"))

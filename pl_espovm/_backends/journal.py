@@ -9,6 +9,7 @@ import numpy as np
 from pl_espovm._backends.jobs import Job, Part
 from pl_espovm._core.errors import is_integer
 from pl_espovm._core.packing import pack
+from pl_espovm._core.saved import require
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_outcomes
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
@@ -46,7 +47,7 @@ class Variances(NamedTuple):
     def read(cls, document: storage.Document) -> "Variances":
         values = document.arrays["values"]
         fits = values.ndim == 1 and values.dtype == np.float64 and not (values < 0).any()
-        storage.require(fits, "its variances are invalid")
+        require(fits, "its variances are invalid")
         return cls(values)
 
 
@@ -170,16 +171,14 @@ class Journal:
             *(header["qubits"] or ()),
             *arrays["parts"].flat,
         ]
-        storage.require(all(is_integer(k) and k >= 0 for k in numbers), "its numbers are invalid")
+        require(all(is_integer(k) and k >= 0 for k in numbers), "its numbers are invalid")
         ours = header["draws"] == [plan.name for plan in self._plans]
-        storage.require(ours and max(parts).circuit < circuits, "it is another run's")
+        require(ours and max(parts).circuit < circuits, "it is another run's")
         bits = None
         if "bits" in arrays:
             rows, returned = read_outcomes(document, "bits", width), arrays["returned"]
             fits = len(returned) == len(parts) and returned.min() > 0
-            storage.require(
-                fits and returned.sum() == len(rows), "its bits do not fit its circuits"
-            )
+            require(fits and returned.sum() == len(rows), "its bits do not fit its circuits")
             bits = np.split(rows, np.cumsum(returned)[:-1])
         entry = Entry(Job(header["shots"], parts), header["id"], header["qubits"], bits)
         return header["number"], entry

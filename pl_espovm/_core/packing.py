@@ -21,7 +21,8 @@ def is_bit_string(text: Any, width: int) -> bool:
 
 def parse_bits(texts: Collection[str], width: int) -> ByteArray:
     """Return strings of 0 and 1 as rows of bits, shape ``(strings, width)``."""
-    return np.frombuffer("".join(texts).encode(), np.uint8).reshape(len(texts), width) & 1
+    codes = np.frombuffer("".join(texts).encode(), np.uint8)
+    return codes.reshape(len(texts), width) & np.uint8(1)
 
 
 def pack(bits: NDArray[Any]) -> IntArray:

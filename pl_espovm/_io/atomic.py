@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import safer
 
@@ -24,6 +24,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
     regular = os.path.isfile(path) or not os.path.exists(path)
     # Under a name of safer's own choice, a new file would be readable by its owner alone.
     partial = goal.parent / f".espovm-{secrets.token_hex(8)}.partial"
+    file: Any  # The type that safer declares lacks fileno.
     with safer.open(path, "wb", temp_file=partial, enabled=regular) as file:
         yield file
         if regular:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise, Rates, Wires
 from pl_espovm._core.errors import MAX_WIRES, brief
+from pl_espovm._core.saved import require
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_qubits
 from pl_espovm._kernels.bits import FloatArray, IntArray
@@ -138,12 +139,12 @@ class Calibration(MeasurementNoise):
         wires = tuple(map(storage.decode_label, header["wires"]))
         pairs, parameters, covariance = arrays["pairs"], arrays["parameters"], arrays["covariance"]
         n, size = len(wires), len(parameters)
-        storage.require(0 < len(set(wires)) == n <= MAX_WIRES, "its wires are invalid")
+        require(0 < len(set(wires)) == n <= MAX_WIRES, "its wires are invalid")
         shaped = (
             pairs.shape[1:] == (3,) and covariance.shape == 2 * parameters.shape and size >= 2 * n
         )
         inside = shaped and ((pairs >= 0) & (pairs < [n, n, size - 2 * n])).all()
-        storage.require(inside and np.isfinite(covariance).all(), "its arrays do not fit together")
+        require(inside and np.isfinite(covariance).all(), "its arrays do not fit together")
         qubits = None if header.get("qubits") is None else read_qubits(header["qubits"], n)
         from_stars = header.get("from_stars") is True
         fit = Fit(parameters, covariance, float(header["p_value"]), from_stars, qubits)

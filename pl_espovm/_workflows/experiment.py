@@ -12,6 +12,7 @@ from pl_espovm._backends.plugins import backend_for
 from pl_espovm._backends.tapes import Register
 from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import brief, is_real
+from pl_espovm._core.saved import require
 from pl_espovm._inputs.operations import check_storable, from_gates, to_gates
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
@@ -239,7 +240,7 @@ class Experiment:
     def _read_wires(document: storage.Document, plan: Plan) -> tuple[Hashable, ...]:
         wires = (*plan.wires, *map(storage.decode_label, document.header["other_wires"]))
         fits = len(set(wires)) == len(wires) >= plan.width
-        storage.require(fits, "its wires do not fit its layout")
+        require(fits, "its wires do not fit its layout")
         return wires
 
     @classmethod

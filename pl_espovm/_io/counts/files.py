@@ -66,7 +66,7 @@ def _read_json(text: str, name: str) -> Any:
 class _JsonLines(json.JSONDecoder):
     """Reads several values that follow each other as one list."""
 
-    def decode(self, s: str, *_: Any) -> Any:  # type: ignore[override]
+    def decode(self, s: str, *_: Any) -> Any:
         values, end = [], 0
         while start := _VISIBLE.search(s, end):
             value, end = self.raw_decode(s, start.start())
