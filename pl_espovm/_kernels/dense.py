@@ -1,9 +1,11 @@
 """Sampling from a state vector, and overlaps with one, in a single read-only pass each.
 
-Both rest on the phased sum Σ (-i)^(xᵀAx + 2p·x) ψ[x] over a block of contiguous amplitudes. The
-vector is held as *planes*: rows of 32 real parts followed by 32 imaginary parts. Within a row the
-phase is a scalar, times one row of a Walsh sign table, times a pattern that is the same for every
-row. The pattern is therefore applied once, to the accumulators.
+Both rest on the phased sum Σ (-i)^(xᵀAx + 2p·x) ψ[x] over a block of contiguous amplitudes, where A
+is a setting's matrix and p an outcome. A snapshot costs O(2ⁿ).
+
+The vector is held as *planes*: rows of 32 real parts followed by 32 imaginary parts. Within a row
+the phase is a scalar, times one row of a Walsh sign table, times a pattern that is the same for
+every row. The pattern is therefore applied once, to the sums of the 32 lanes.
 """
 
 from typing import Any
@@ -39,14 +41,14 @@ _ODD = (np.bitwise_count(_LANE[:, None] & _LANE) & 1).astype(np.int64)
 _ODD_LANES = _ODD @ (1 << _LANE)
 
 
-def aligned_zeros(size: int) -> FloatArray:
-    """Return zeros that start on a cache line, so that no vector load straddles two."""
-    buffer = np.zeros(size + 8)
+def _aligned(size: int) -> FloatArray:
+    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
+    buffer = np.empty(size + 8)
     start = -buffer.ctypes.data % 64 // 8
     return buffer[start : start + size]
 
 
-SIGNS = aligned_zeros(2 * LANES * LANES)
+SIGNS = _aligned(2 * LANES * LANES)
 """Row c holds (-1)^(c·lane), and row 32 + c its negative."""
 SIGNS[:] = np.concatenate([1 - 2 * _ODD, 2 * _ODD - 1]).ravel()
 
@@ -54,10 +56,10 @@ SIGNS[:] = np.concatenate([1 - 2 * _ODD, 2 * _ODD - 1]).ravel()
 def to_planes(vectors: ComplexArray) -> FloatArray:
     """Lay out the rows of ``vectors`` as planes, each padded to at least 32 amplitudes."""
     count, size = vectors.shape
-    planes = aligned_zeros(2 * count * max(size, LANES))
+    planes = _aligned(2 * count * max(size, LANES))
     rows = vectors.reshape(-1, min(size, LANES))
-    view = planes.reshape(-1, 2, LANES)[:, :, : rows.shape[1]]
-    view[:, 0], view[:, 1] = rows.real, rows.imag
+    view = planes.reshape(-1, 2, LANES)
+    view[:, 0, :size], view[:, 1, :size], view[:, :, size:] = rows.real, rows.imag, 0
     return planes
 
 
@@ -118,18 +120,8 @@ def _phased_lanes(
 
 
 @inlined
-def _phased_sum(
-    planes: FloatArray,
-    signs: FloatArray,
-    rows: IntArray,
-    pattern: tuple[int, int],
-    n: int,
-    linear: int,
-    start: int,
-    bits: int,
-) -> complex:
-    real, imag = _phased_lanes(planes, signs, rows, pattern, n, linear, start, bits)
-    return complex(total(real), total(imag))
+def _summed(lanes: tuple[Any, Any]) -> complex:
+    return complex(total(lanes[0]), total(lanes[1]))
 
 
 @inlined
@@ -158,32 +150,29 @@ def _sample_low_bits(
     pattern, lane = _lane_pattern(rows), x & (LANES - 1)
     real, imag = _phased_lanes(planes, signs, rows, pattern, n, z, x - lane, LANE_BITS)
     own = 1 << lane
-    carried = complex(total(select(own, real, zeros())), total(select(own, imag, zeros())))
+    carried = _summed((select(own, real, zeros()), select(own, imag, zeros())))
     outcome = 0
     for j in range(bits):
         start = ((x >> j) ^ 1) << j
         if j < LANE_BITS:
             block = ((1 << (1 << j)) - 1) << (start & (LANES - 1))
             weights = select(block, load(signs, outcome * LANES), zeros())
-            other = complex(
-                total(multiply_add(weights, real, zeros())),
-                total(multiply_add(weights, imag, zeros())),
-            )
+            lanes = multiply_add(weights, real, zeros()), multiply_add(weights, imag, zeros())
+            other = _summed(lanes)
         else:
-            other = _phased_sum(planes, signs, rows, pattern, n, z ^ outcome, start, j)
+            other = _summed(_phased_lanes(planes, signs, rows, pattern, n, z ^ outcome, start, j))
         drawn, carried = _decide(carried, other, (x >> j) & 1, uniforms[j])
         outcome |= drawn << j
     return outcome, carried
 
 
 @kernel
-def cumulative_weights(planes: FloatArray) -> FloatArray:
-    """Return the running sum of |ψ|², padding included."""
-    cumulative, running = np.empty(len(planes) // 2), 0.0
-    for index in range(len(cumulative)):
-        real = index + (index & -LANES)
-        running += planes[real] ** 2 + planes[real + LANES] ** 2
-        cumulative[index] = running
+def cumulative_weights(amplitudes: ComplexArray) -> FloatArray:
+    """Return the running sum of |ψ|²."""
+    cumulative, running = np.empty(len(amplitudes)), 0.0
+    for x in range(len(amplitudes)):
+        running += amplitudes[x].real ** 2 + amplitudes[x].imag ** 2
+        cumulative[x] = running
     return cumulative
 
 
@@ -212,9 +201,10 @@ def sample(
 ) -> IntArray:
     """Draw one outcome for each setting, none of which has a wire in ``h``.
 
-    ``starts`` are indices drawn from |ψ|², and ``uniforms`` has shape ``(shots, n)``. The method is
-    that of Bravyi, Gosset and Liu (arXiv:2112.08499). Above ``TILE_BITS`` it is fastest with the
-    starts sorted, as neighbours then read the same tiles.
+    The method is that of Bravyi, Gosset and Liu (arXiv:2112.08499): begin with a string drawn from
+    |ψ|², and redraw one bit after each Hadamard gate. ``starts`` holds those strings as indices
+    into the padded vector, and ``uniforms`` has shape ``(shots, n)``. Above ``TILE_BITS`` it is
+    fastest with the starts sorted, as neighbours then read the same tiles.
     """
     shots = len(settings)
     rows = np.zeros((shots, max(n, LANE_BITS)), np.int64)
@@ -231,9 +221,8 @@ def sample(
             for k in range(shots):
                 start = (((starts[k] >> j) ^ 1) << j) + tile
                 linear, pattern = settings[k, 2] ^ outcomes[k], _lane_pattern(rows[k])
-                other[k] += _phased_sum(
-                    planes, signs, rows[k], pattern, n, linear, start, TILE_BITS
-                )
+                lanes = _phased_lanes(planes, signs, rows[k], pattern, n, linear, start, TILE_BITS)
+                other[k] += _summed(lanes)
         for k in range(shots):
             drawn, carried[k] = _decide(carried[k], other[k], (starts[k] >> j) & 1, uniforms[k, j])
             outcomes[k] |= drawn << j
@@ -254,7 +243,8 @@ def overlaps(
     for tile in range(0, 1 << n, 1 << bits):
         for k in range(shots):
             linear, pattern = settings[k, 2] ^ outcomes[k], _lane_pattern(rows[k])
-            sums[k] += _phased_sum(planes, signs, rows[k], pattern, n, linear, tile, bits)
+            lanes = _phased_lanes(planes, signs, rows[k], pattern, n, linear, tile, bits)
+            sums[k] += _summed(lanes)
     return sums.real**2 + sums.imag**2
 
 
@@ -343,7 +333,8 @@ def overlaps_restricted(
         lower_rows(settings[k], n, rows)
         count = _restrict(planes, rows, n, h, flipped & h, part)
         linear, bits = _compress(flipped, ((1 << n) - 1) & ~h), max(count, LANE_BITS)
-        amplitude = _phased_sum(part, signs, rows, _lane_pattern(rows), count, linear, 0, bits)
+        lanes = _phased_lanes(part, signs, rows, _lane_pattern(rows), count, linear, 0, bits)
+        amplitude = _summed(lanes)
         values[k] = (amplitude.real**2 + amplitude.imag**2) * (1 << (n - count))
     return values
 

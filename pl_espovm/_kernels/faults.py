@@ -1,4 +1,4 @@
-"""Pauli faults in a measurement circuit, pushed to its end, where they flip the outcome.
+"""Noise in a measurement circuit: each Pauli fault is pushed to the end, where it flips bits.
 
 A circuit is a table of *slots* ``(kind, first qubit, second qubit)`` and one power per slot, which
 is 0 where the setting leaves the slot out. A slot of strength θ has, with probability 1 - e^(-θ),
@@ -99,7 +99,10 @@ def decay(
     starts: IntArray,
     masks: IntArray,
 ) -> FloatArray:
-    """Return -log λ(a) for each mask: the summed strength of the slots that can flip a·p."""
+    """Return -log λ(a) for each mask a, where noise damps the parity a·p by the factor λ(a).
+
+    That is the summed strength of the slots whose faults can flip the parity.
+    """
     frame, flips = _workspace(slots, n)
     noisy, decays = np.flatnonzero(strengths), np.zeros(len(masks))
     for k in range(len(powers)):

@@ -1,4 +1,4 @@
-"""A short circuit that turns commuting words on at most 64 wires into words of Z.
+"""Finding a short circuit that diagonalises commuting Pauli words, on at most 64 coupled wires.
 
 Any word Q that commutes with all of them can be folded by CNOTs into Z on one wire, which is then
 done (compare Murairi and Cervia, arXiv:2306.00170). Each step takes the Q whose tree of couplings
@@ -34,7 +34,7 @@ def _search(neighbours: IntArray, alive: int, root: int, tree: IntArray) -> int:
 
 @inlined
 def _cost(tree: IntArray, size: int, support: int) -> int:
-    """Count the CNOTs that fold ``support`` onto the root: one an edge, and one more a gap."""
+    """Count the CNOTs that fold ``support`` onto the root. An edge to a wire outside takes two."""
     cost = 0
     for k in range(size - 1, 0, -1):
         if (support >> tree[k, 0]) & 1:
@@ -95,7 +95,7 @@ def _to_z(j: int, x: int, z: int, columns: IntArray, gates: IntArray, count: int
 
 @kernel
 def fold(columns: IntArray, neighbours: IntArray) -> IntArray:
-    """Return gates as rows ``(kind, first, second)`` of positions. It overwrites ``columns``."""
+    """Return the circuit's gates as rows ``(kind, first, second)``, overwriting ``columns``."""
     n = len(columns)
     gates, count = np.empty((2 * n * (n + 2), 3), np.int64), 0
     tree, basis = np.empty((n, 2), np.int64), np.empty((n, 3), np.int64)

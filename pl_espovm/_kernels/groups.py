@@ -34,9 +34,9 @@ def _join_letters(x: IntArray, z: IntArray, t: int, letters: IntArray) -> bool:
 
 @kernel
 def qubit_wise(x: IntArray, z: IntArray, most: int) -> IntArray:
-    """Return bases of single wires that read all words, or ``most + 1`` that do not.
+    """Sort the words into qubit-wise commuting groups, and give up after ``most + 1`` of them.
 
-    A row is the X part and the Z part of a word that holds the letter of each wire.
+    Each row is one group's basis, as the X part and the Z part of a word with each wire's letter.
     """
     waiting, count = np.arange(len(x)), len(x)
     bases, size = np.empty((16, 2 * x.shape[1]), np.int64), 0
@@ -72,9 +72,9 @@ def _join_generators(x: int, z: int, rows: IntArray, rank: int) -> int:
 
 @kernel
 def commuting(x: IntArray, z: IntArray, n: int, most: int) -> IntArray:
-    """Return the generators of groups that hold all words, or of ``most + 1`` that do not.
+    """Sort words on at most 64 wires into commuting groups, and give up after ``most + 1``.
 
-    The words are on at most 64 wires. The shape is ``(groups, n, 2)``, and unused rows are zero.
+    Returns each group's generators (x, z), shape ``(groups, n, 2)``. Unused rows are zero.
     """
     waiting, count = np.arange(len(x)), len(x)
     groups, size = np.empty((16, 2 * n), np.int64), 0
@@ -99,9 +99,10 @@ def commuting(x: IntArray, z: IntArray, n: int, most: int) -> IntArray:
 def readings(
     masks: IntArray, outcomes: IntArray, signs: FloatArray, gains: FloatArray
 ) -> FloatArray:
-    """Return gain·Π signs[j, bit j of p] over a mask's positions j, shape ``(outcomes, masks)``.
+    """Return each word's value in each outcome p, shape ``(outcomes, masks)``.
 
-    With no rows in ``signs``, the product is (-1) to the parity of p on the mask.
+    That is its gain times (-1) to the parity of p on its mask. If ``signs`` has rows, position j
+    gives the factor ``signs[j, bit j of p]`` in place of ±1, which undoes readout errors.
     """
     values = np.empty((len(outcomes), len(masks)))
     for shot in range(len(outcomes)):

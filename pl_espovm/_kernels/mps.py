@@ -1,4 +1,4 @@
-"""Sweeps along a matrix product state.
+"""Amplitudes and samples of a matrix product state, by sweeps from its first site to its last.
 
 Every site has a matrix for each value of its bit, and an amplitude is the product of the matrices
 that its bits pick. They are held times √2, so that amplitudes come out times √2ⁿ and stay near 1.
@@ -184,6 +184,7 @@ def path_sums(
 ) -> ComplexArray:
     """Return 2ⁿ Σ w(d)·conj(ψ(x⊕d))·ψ(x⊕d⊕a) over all strings d, for each row x of ``bits``.
 
+    This scores a star with its readout errors undone, for the weights of :mod:`.trellis`.
     Setting k owns the rows from ``offsets[k]`` to ``offsets[k + 1]``, and its a is ``apart[k]``.
     Its w(d) is the product of the weights along a path through a trellis, from state 0 to state 0:
     in state t, the bit b of d at a site weighs ``weights[k, site, b, t]`` and leads to state

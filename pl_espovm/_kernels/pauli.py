@@ -1,4 +1,4 @@
-"""Pauli words under a setting, and sums of outcome parities.
+"""Which Pauli words a setting measures, and their values from the parities of outcomes.
 
 A word is a pair of bit strings x and z, and stands for the Hermitian operator i^|x∧z| Xˣ Zᶻ.
 """
@@ -111,7 +111,10 @@ def parity_sums(
 def product_sums(
     strings: IntArray, values: FloatArray, outcomes: IntArray, factors: FloatArray
 ) -> FloatArray:
-    """Return Σₜ values[t]·Πⱼ factors[j, bit j of strings[t], bit j of p] for each outcome p."""
+    """Return Σₜ values[t]·Πⱼ factors[j, bit j of strings[t], bit j of p] for each outcome p.
+
+    This scores a diagonal operator with the readout error of each wire undone.
+    """
     sums = np.zeros(len(outcomes))
     for shot in range(len(outcomes)):
         for t in range(len(strings)):
@@ -138,7 +141,7 @@ def expectations(vectors: ComplexArray, x: IntArray, z: IntArray) -> FloatArray:
 
 @kernel
 def block_patterns(x: IntArray, z: IntArray, block_of: IntArray) -> IntArray:
-    """Encode how each word meets the blocks, for :func:`split_patterns`."""
+    """Count the kinds of block that each word has, packed in one integer for fast sorting."""
     codes = np.zeros(len(x), np.int64)
     for t in range(len(x)):
         has_x = has_z = num_y = 0
@@ -157,7 +160,7 @@ def block_patterns(x: IntArray, z: IntArray, block_of: IntArray) -> IntArray:
 
 
 def split_patterns(codes: IntArray) -> IntArray:
-    """Return four rows that describe the words.
+    """Unpack the codes of :func:`block_patterns` into four rows.
 
     They are: how many blocks before the last hold an X or Y; how many hold only Z; whether the last
     block, which may be shorter, is empty (0) or of the first (1) or second (2) kind; and whether

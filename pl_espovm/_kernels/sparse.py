@@ -1,4 +1,7 @@
-"""States with few non-zero amplitudes, on any number of qubits."""
+"""Scoring targets with few non-zero amplitudes, at a cost that does not depend on 2ⁿ.
+
+V is a setting's circuit, and its *pivots* are the wires outside ``h``.
+"""
 
 import numpy as np
 
@@ -95,7 +98,7 @@ def expectations(
     settings: IntArray,
     n: int,
 ) -> tuple[IntArray, IntArray, FloatArray]:
-    """Return offsets, masks a and values ⟨ψ|V†ZᵃV|ψ⟩ of all that may be non-zero in each setting.
+    """Return the parities ⟨ψ|V†ZᵃV|ψ⟩ that may be non-zero: settings' offsets, masks a, values.
 
     ``pairs`` lists the index pairs t ≤ u of the support, and ``groups`` holds the offsets of the
     runs in which ``support[t] ^ support[u]`` is the same. The mask 0 is among the results.

@@ -1,4 +1,4 @@
-"""Stabilizer states under a setting, by bit-packed Gaussian elimination.
+"""Sampling and scoring stabilizer states, by bit-packed Gaussian elimination for each setting.
 
 A generator is i^power Xˣ Zᶻ. The products of generators that a setting measures form the left null
 space of Z + X·A mod 2. Each gives a *constraint*: the outcome's parity on a mask is fixed.
@@ -134,7 +134,7 @@ def constraints(
 def impose(
     starts: IntArray, found: IntArray, offsets: IntArray, flips: IntArray, outcomes: IntArray
 ) -> None:
-    """Turn uniform ``outcomes`` into ones that are uniform under the constraints, in place.
+    """Turn uniform ``outcomes`` into samples of the state, by fixing each parity in place.
 
     ``flips`` says, for each shot, which generators have had their sign changed by noise.
     """

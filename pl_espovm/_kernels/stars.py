@@ -1,8 +1,8 @@
-"""Stars: settings that pair each bit string x with x⊕a, and read one sign.
+"""Sampling and scoring stars: settings that interfere each bit string x with x⊕a.
 
 The *pivot* is the first wire of a. It has an edge to each other wire of a, and all wires but it are
-in ``h``. With c = outcome ⊕ z, the pivot's bit of c is the sign and the others are the x whose
-pivot bit is 0. With s = 1 if the pivot is read in Y, that outcome has the chance
+in ``h``. With c = outcome ⊕ z, the pivot's bit of c is a sign, and the other bits are the x of the
+pair whose pivot bit is 0. With s = 1 if the pivot is read in Y, that outcome has the chance
 
     |ψ(x) ± (-i)ˢ ψ(x⊕a)|² / 2.
 """
@@ -22,7 +22,7 @@ from pl_espovm._kernels.bits import (
 
 
 @inlined
-def highest_bit(word: int) -> int:
+def _highest_bit(word: int) -> int:
     """Return the position of the highest set bit of a word that is not 0."""
     position = 0
     for span in (32, 16, 8, 4, 2, 1):
@@ -39,7 +39,7 @@ def write(a: IntArray, y: ByteArray, n: int, settings: IntArray) -> None:
         for w in range(width):
             settings[k, w] = -1 if n >= 64 * (w + 1) else (1 << (n - 64 * w)) - 1
             if a[k, w]:
-                pivot = 64 * w + highest_bit(a[k, w])
+                pivot = 64 * w + _highest_bit(a[k, w])
         settings[k, pivot >> 6] ^= 1 << (pivot & 63)
         settings[k, width + (pivot >> 6)] = np.int64(y[k]) << (pivot & 63)
         start = 192 * width + pivot * (pivot - 1) // 2
@@ -73,16 +73,6 @@ def _interference(first: complex, second: complex, y: int) -> float:
 
 
 @kernel
-def cumulative_weights(amplitudes: ComplexArray) -> FloatArray:
-    """Return the running sum of |ψ|²."""
-    cumulative, running = np.empty(len(amplitudes)), 0.0
-    for x in range(len(amplitudes)):
-        running += amplitudes[x].real ** 2 + amplitudes[x].imag ** 2
-        cumulative[x] = running
-    return cumulative
-
-
-@kernel
 def sample(
     amplitudes: ComplexArray,
     settings: IntArray,
@@ -91,7 +81,10 @@ def sample(
     starts: IntArray,
     uniforms: FloatArray,
 ) -> IntArray:
-    """Draw outcomes from ``starts``, which are drawn from |ψ|². Bits past n pick a vector."""
+    """Draw each shot's outcome, given a string from |ψ|² in ``starts`` that picks its pair.
+
+    ``amplitudes`` may hold the vectors of a mixture one after the other.
+    """
     a, pivots, y = read(settings, n)
     outcomes = np.empty(len(starts), np.int64)
     for k in range(len(settings)):
@@ -132,7 +125,7 @@ def _undo_flip(table: FloatArray, flip: int, kept: float, moved: float) -> None:
         for x in range(len(table)):
             table[x] *= kept + moved
         return
-    span = 1 << highest_bit(flip)
+    span = 1 << _highest_bit(flip)
     for start in range(0, len(table), 2 * span):
         for x in range(start, start + span):
             low, high = np.uint64(x), np.uint64(x ^ flip)
@@ -144,7 +137,7 @@ def _undo_flip(table: FloatArray, flip: int, kept: float, moved: float) -> None:
 def tables(
     vector: ComplexArray, settings: IntArray, n: int, flips: IntArray, errors: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the score of every pair with the sign +, and the target's own mean scores.
+    """Return the score of every outcome with the sign +, and its mean on the target itself.
 
     Reading j is wrong with chance ``errors[j]``, and then flips the bits ``flips[k, j]`` of an
     outcome of setting k. The tables undo that. They are indexed by x without its pivot bit.

@@ -1,4 +1,4 @@
-"""Undoing wrong readings of a star, one site at a time.
+"""The weights that undo a star's readout errors, in a form that a sweep along an MPS can sum.
 
 Each reading is the parity of some bits of the outcome: a *check*. If the outcome was flipped by d,
 reading j was wrong just where its check on d is odd. So the inverse of the errors weighs d by a

@@ -1,4 +1,7 @@
-"""Kernels that treat all 2ⁿ outcomes of a setting at once. V is the setting's circuit."""
+"""All 2ⁿ outcomes of a setting at once, by a Walsh-Hadamard transform in O(n·2ⁿ).
+
+V is the setting's circuit, and its *pivots* are the wires outside ``h``.
+"""
 
 import numpy as np
 
@@ -58,11 +61,7 @@ def _tabulate(setting: IntArray, n: int, rows: IntArray, moved: IntArray, power:
 @kernel
 def rotate(vector: ComplexArray, settings: IntArray, n: int) -> ComplexArray:
     """Return V·vector for each setting, shape ``(settings, 2ⁿ)``."""
-    rows, moved, power = (
-        np.empty(n, np.int64),
-        np.empty(1 << n, np.int64),
-        np.empty(1 << n, np.int64),
-    )
+    rows, (moved, power) = np.empty(n, np.int64), np.empty((2, 1 << n), np.int64)
     rotated = np.empty((len(settings), 1 << n), np.complex128)
     for k in range(len(settings)):
         _tabulate(settings[k], n, rows, moved, power)
@@ -76,11 +75,7 @@ def rotate(vector: ComplexArray, settings: IntArray, n: int) -> ComplexArray:
 @kernel
 def rotate_back(vectors: ComplexArray, settings: IntArray, n: int) -> ComplexArray:
     """Return Σₖ Vₖ†·vectors[k], overwriting ``vectors``."""
-    rows, moved, power = (
-        np.empty(n, np.int64),
-        np.empty(1 << n, np.int64),
-        np.empty(1 << n, np.int64),
-    )
+    rows, (moved, power) = np.empty(n, np.int64), np.empty((2, 1 << n), np.int64)
     result = np.zeros(1 << n, np.complex128)
     for k in range(len(settings)):
         _tabulate(settings[k], n, rows, moved, power)
@@ -93,9 +88,9 @@ def rotate_back(vectors: ComplexArray, settings: IntArray, n: int) -> ComplexArr
 
 @kernel
 def measured_paulis(settings: IntArray, n: int) -> tuple[IntArray, FloatArray]:
-    """Name V†ZᵃV for every setting and mask a, as an index and a sign of shape ``(settings, 2ⁿ)``.
+    """Return the Pauli word V†ZᵃV that each setting measures as the parity of each mask a.
 
-    The index of the Pauli word with X part x and Z part z is ``x·2ⁿ + z``.
+    The words come as indices ``x·2ⁿ + z`` and signs, both of shape ``(settings, 2ⁿ)``.
     """
     rows, block = np.empty((n, 1), np.int64), np.empty(64, np.int64)
     field, form = np.zeros(1 << n, np.int64), np.zeros(1 << n, np.int64)

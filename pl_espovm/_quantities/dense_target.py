@@ -1,6 +1,5 @@
 """A target that is given by all of its amplitudes."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,7 +15,7 @@ from pl_espovm._quantities.flattening import flat_frames
 from pl_espovm._quantities.inverse import Inverse, Table
 from pl_espovm._quantities.quantity import corrected_vector, digest
 from pl_espovm._quantities.target import Amplitudes, Target, check_norm, is_real_up_to_phase
-from pl_espovm._states.dense_state import by_kind_of_setting, one_pass_chunk, transform_pays
+from pl_espovm._states.dense_state import one_pass, one_pass_chunk, transform_pays
 from pl_espovm._states.recognition import is_level, recognised
 from pl_espovm._states.stabilizer_group import Generators
 from pl_espovm._states.state import Density
@@ -28,7 +27,11 @@ class DenseTarget(Amplitudes):
     """2ⁿ amplitudes, first wire most significant. A snapshot costs one pass over them."""
 
     def __init__(self, vector: ComplexArray, source: Any = None, free_phases: bool = False) -> None:
-        """Take over ``vector``. With ``free_phases``, its phases are being trained."""
+        """Normalise ``vector`` in place, and keep it.
+
+        ``source`` is the tensor that it was read from, if that is being trained. With
+        ``free_phases`` that tensor is complex, so the target never counts as real.
+        """
         num_qubits = len(vector).bit_length() - 1
         super().__init__(num_qubits, f"vector({num_qubits})")
         self.source = source
@@ -99,13 +102,10 @@ class DenseTarget(Amplitudes):
     def _table(self, settings: Settings, inverse: Inverse, control: bool) -> Table:
         if self._uses_transform(settings.repeats, inverse, control):
             return self._table_by_transform(settings, inverse)
-        n, words = self.num_qubits, settings.per_shot()
+        kernels, words = (dense.overlaps, dense.overlaps_restricted), settings.per_shot()
 
-        def overlaps(outcomes: IntArray) -> Any:
-            def run(kernel: Callable[..., FloatArray]) -> Callable[[slice | IntArray], FloatArray]:
-                return lambda k: kernel(self._planes, dense.SIGNS, words[k], n, outcomes[k, 0])
-
-            return by_kind_of_setting(words, run(dense.overlaps), run(dense.overlaps_restricted))
+        def overlaps(outcomes: IntArray) -> FloatArray:
+            return one_pass(kernels, self._planes, words, self.num_qubits, outcomes[:, 0])
 
         return self._table_of_overlaps(overlaps, inverse)
 

@@ -1,7 +1,11 @@
-"""States that are held as amplitudes."""
+"""Sampling from a state that is held as its 2ⁿ amplitudes, or as a mixture of such vectors.
+
+A setting with few shots costs one pass over the amplitudes for each. One with many costs a single
+Walsh-Hadamard transform, which gives the chances of all its outcomes.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +22,7 @@ _SHOTS_PER_TILE = 48
 
 
 def one_pass_chunk(num_qubits: int, repeats: float) -> int:
-    """Return how many settings to give a one-pass kernel at once: enough to share its tiles."""
+    """Return how many settings to give :func:`one_pass` at once, so that shots share the cache."""
     least = max(1, int(_SHOTS_PER_TILE / repeats)) if num_qubits > dense.TILE_BITS else 1
     return chunk_size(repeats * (200 + 2**num_qubits / 8), least)
 
@@ -49,30 +53,37 @@ def rotated_back(vectors: ComplexArray, settings: Settings) -> ComplexArray:
 
 def outcome_probabilities(vector: ComplexArray, settings: Settings) -> FloatArray:
     """Return |⟨p|V|vector⟩|² for every setting and outcome, shape ``(settings, 2ⁿ)``."""
-    rotated = rotations(vector, settings)
-    return rotated.real**2 + rotated.imag**2
+    parts = rotations(vector, settings).view(np.float64)
+    parts *= parts
+    return parts[:, ::2] + parts[:, 1::2]
 
 
-def by_kind_of_setting(
-    words: IntArray,
-    equatorial: Callable[[slice | IntArray], FloatArray | IntArray],
-    restricted: Callable[[slice | IntArray], FloatArray | IntArray],
-) -> FloatArray | IntArray:
-    """Run one function on the rows of ``words`` with an empty ``h``, and the other on the rest."""
+def one_pass(
+    kernels: Sequence[Callable[..., Any]], planes: FloatArray, words: IntArray, n: int, *shots: Any
+) -> Any:
+    """Run a kernel of :mod:`pl_espovm._kernels.dense` on each shot's setting in ``words``.
+
+    The first of the two ``kernels`` takes the settings with an empty ``h``, and the second the
+    rest. Each array in ``shots`` has one row for each shot.
+    """
+
+    def run(kernel: Callable[..., Any], rows: slice | IntArray) -> Any:
+        return kernel(planes, dense.SIGNS, words[rows], n, *(array[rows] for array in shots))
+
     has_h = words[:, 0] != 0
     if not has_h.any():
-        return equatorial(slice(None))
+        return run(kernels[0], slice(None))
     plain, others = np.flatnonzero(~has_h), np.flatnonzero(has_h)
-    values = restricted(others)
+    values = run(kernels[1], others)
     results = np.empty_like(values, shape=len(words))
-    results[plain], results[others] = equatorial(plain), values
+    results[plain], results[others] = run(kernels[0], plain), values
     return results
 
 
 class DenseState:
     """The state ρ = Σᵥ |v⟩⟨v|, over the rows of ``vectors``, which need not have unit length.
 
-    One draw from all the squared amplitudes picks a row and starts the sampler within it.
+    A shot begins with one draw from all the squared amplitudes, which picks a row and a string.
     """
 
     def __init__(self, vectors: ComplexArray) -> None:
@@ -98,13 +109,13 @@ class DenseState:
 
     @cached_property
     def _cumulative(self) -> FloatArray:
-        return dense.cumulative_weights(self._planes)
+        return dense.cumulative_weights(self.vectors.ravel())
 
     def in_frame(self, frame: ComplexArray) -> "DenseState":
         return DenseState(in_frame(self.vectors, frame))
 
     def given(self, bits: Sequence[int]) -> tuple["DenseState", float]:
-        """Return the other wires' state once the first have read ``bits``, and that chance."""
+        """Post-select the first wires on ``bits``. Return the others' state, and the chance."""
         index = int("".join(map(str, bits)), 2)
         vectors = self.vectors.reshape(len(self.vectors), 2 ** len(bits), -1)[:, index]
         chance = float(np.linalg.norm(vectors) ** 2)
@@ -130,25 +141,18 @@ class DenseState:
                 table += outcome_probabilities(vector, settings)
             return walsh.draw_outcomes(table, settings.offsets, rng.random(shots))[:, None]
 
-        starts = dense.draw_indices(self._cumulative, rng.random(shots))
+        starts = self._draw_strings(rng, shots)
+        if 2**n < LANES:  # The planes pad each vector to a whole row.
+            starts += (starts >> n) * (LANES - 2**n)
         order = np.argsort(starts, kind="stable") if n > dense.TILE_BITS else slice(None)
         words, starts, uniforms = settings.per_shot()[order], starts[order], rng.random((shots, n))
-
-        def run(kernel: Any, k: Any) -> IntArray:
-            return kernel(self._planes, dense.SIGNS, words[k], n, starts[k], uniforms[k])
-
-        outcomes = np.empty((shots, 1), np.int64)
-        kernels = partial(run, dense.sample), partial(run, dense.sample_restricted)
-        outcomes[order, 0] = by_kind_of_setting(words, *kernels)
+        outcomes, kernels = np.empty((shots, 1), np.int64), (dense.sample, dense.sample_restricted)
+        outcomes[order, 0] = one_pass(kernels, self._planes, words, n, starts, uniforms)
         return outcomes
 
-    @cached_property
-    def _unpadded_cumulative(self) -> FloatArray:
-        return stars.cumulative_weights(self.vectors.ravel())
-
     def _draw_strings(self, rng: np.random.Generator, shots: int) -> IntArray:
-        """Draw from |ψ|². The bits past the wires' say which of the vectors."""
-        return dense.draw_indices(self._unpadded_cumulative, rng.random(shots))
+        """Draw indices into all the amplitudes by |ψ|²: 2ⁿ times the row, plus the bit string."""
+        return dense.draw_indices(self._cumulative, rng.random(shots))
 
     def star_chunk_size(self, repeats: float) -> int:
         return chunk_size(50 + 10 * self.num_qubits * repeats)

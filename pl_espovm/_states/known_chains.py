@@ -1,4 +1,4 @@
-"""Chains for states that are given in other ways."""
+"""Matrix product states for |0…0⟩, Dicke states, state vectors and sparse states."""
 
 import math
 

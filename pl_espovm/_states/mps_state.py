@@ -1,4 +1,4 @@
-"""States that are held as a matrix product state."""
+"""Sampling from a matrix product state, and its exact fidelities and expectation values."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -50,7 +50,7 @@ def can_sample(settings: Settings, num_sites: int, sites: Sequence[int]) -> bool
 
 
 class MpsState:
-    """The state of some sites of a chain, which are the measured wires in their order."""
+    """A matrix product state, of which ``sites`` are the measured wires, in their order."""
 
     def __init__(self, chain: Chain, sites: Sequence[int]) -> None:
         self.chain, self.sites = chain, list(sites)
@@ -67,7 +67,7 @@ class MpsState:
         return MpsState(self.chain.rotated(dict(zip(self.sites, frame, strict=True))), self.sites)
 
     def given(self, bits: Sequence[int]) -> tuple["MpsState", float]:
-        """Return the other wires' state once the first have read ``bits``, and that chance."""
+        """Post-select the first wires on ``bits``. Return the others' state, and the chance."""
         builder = ChainBuilder(self.chain.tensors)
         pairs = zip(self.sites, bits, strict=False)
         builder.superpose({site: _PROJECTORS[bit, None] for site, bit in pairs})
@@ -90,7 +90,7 @@ class MpsState:
         return spread
 
     def sample_stars(self, settings: Settings, seed: int) -> IntArray:
-        """Draw a string from |ψ|². Its amplitude and its partner's give the chance of the sign."""
+        """Draw x from |ψ|², and then the sign from the interference of ψ(x) with ψ(x⊕a)."""
         n, rng, owners = self.num_qubits, np.random.default_rng(seed), settings.owners
         packed, positions, y = stars.read(settings.words, n)
         a, pivots, shots = unpack(packed, n)[owners], n - 1 - positions[owners], len(owners)
@@ -138,12 +138,12 @@ class MpsState:
 
     def fidelity(self, target: PureState) -> float:
         if target.generators is not None:
-            return self._weight_in(target.generators)
+            return self._stabilizer_fidelity(target.generators)
         chain = target.chain() or vector_chain(target.vector())
         return self.chain.with_first(self.sites).overlap(chain)
 
-    def _weight_in(self, generators: Generators) -> float:
-        """Return the squared length that is left after each projector (1 + S)/2."""
+    def _stabilizer_fidelity(self, generators: Generators) -> float:
+        """Return the fidelity to a stabilizer state, by applying each projector (1 + S)/2."""
         builder = ChainBuilder(self.chain.tensors)
         for word in generators.strings():
             terms = {self.sites[k]: PAULIS[[0, word[k]]] for k in word.pauli_indices()}

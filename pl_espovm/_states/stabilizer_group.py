@@ -17,7 +17,7 @@ from pl_espovm._kernels.bits import I_POWERS, ByteArray, ComplexArray, FloatArra
 
 @dataclass(frozen=True, eq=False)
 class Generators:
-    """The operators i^powers Xˣ Zᶻ, one to a row."""
+    """The generators i^powers Xˣ Zᶻ of a stabilizer state, one to a row, as packed bit strings."""
 
     num_qubits: int
     x: IntArray
@@ -72,7 +72,7 @@ class Generators:
 
     @cached_property
     def x_rank(self) -> int:
-        """A pure state has 2 to this power non-zero amplitudes."""
+        """The rank of the X parts. A pure state has 2 to this power non-zero amplitudes."""
         return int(self.reduced.x.any(axis=1).sum())
 
     def products(self, chosen: ByteArray) -> "Generators":

@@ -29,7 +29,10 @@ def noiseless_generators(circuit: stim.Circuit, num_qubits: int) -> Generators:
 
 
 class StabilizerState:
-    """The first ``num_qubits`` qubits of a Stim circuit. Noise only flips the generators' signs."""
+    """The state of the first ``num_qubits`` qubits of a Stim circuit.
+
+    Pauli noise only flips the signs of the generators, so Stim draws those flips for each shot.
+    """
 
     def __init__(self, circuit: stim.Circuit, num_qubits: int) -> None:
         self.num_qubits = num_qubits

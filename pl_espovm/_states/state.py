@@ -1,4 +1,4 @@
-"""What is asked of a state."""
+"""The protocols of states: what a fast path samples from, and what exact values need."""
 
 from typing import Protocol
 
@@ -9,7 +9,7 @@ from pl_espovm._states.stabilizer_group import Generators
 
 
 class PureState(Protocol):
-    """A target, as a state sees it."""
+    """The forms in which a target can be read, to take its exact fidelity with a state."""
 
     generators: Generators | None
 

@@ -61,12 +61,18 @@ def test_sample_makes_the_same_choices_as_a_gate_by_gate_simulation(kernel, n):
 
 
 @pytest.mark.parametrize("n", [1, 5, 7])
-def test_cumulative_weights_count_padding_as_zero(n):
+def test_planes_are_aligned_and_padded_with_zeros(n):
     vectors = np.array([reference.random_state(n, seed) for seed in range(3)])
-    padded = np.pad(np.abs(vectors) ** 2, ((0, 0), (0, max(0, dense.LANES - 2**n))))
+    padded = np.pad(vectors, ((0, 0), (0, max(0, dense.LANES - 2**n))))
     planes = dense.to_planes(vectors)
+    real, imag = planes.reshape(-1, 2, dense.LANES).swapaxes(0, 1)
     assert planes.ctypes.data % 64 == 0
-    assert_allclose(dense.cumulative_weights(planes), np.cumsum(padded), rtol=1e-12)
+    assert np.array_equal((real + 1j * imag).ravel(), padded.ravel())
+
+
+def test_cumulative_weights():
+    vector = reference.random_state(5, 0)
+    assert_allclose(dense.cumulative_weights(vector), np.cumsum(np.abs(vector) ** 2), rtol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 96])
