@@ -66,6 +66,27 @@ def _eliminate(matrix: IntArray, g: int, hits: IntArray) -> bool:
 
 
 @inlined
+def _product(
+    generators: tuple[IntArray, IntArray, IntArray], chosen: IntArray, xs: IntArray, zs: IntArray
+) -> int:
+    """Set ``xs`` and ``zs`` to the product of the chosen generators, and return its power of i."""
+    (x, z, powers), power = generators, 0
+    for w in range(len(xs)):
+        xs[w] = zs[w] = 0
+    for word in range(len(xs)):
+        rest = chosen[word]
+        while rest:
+            g = 64 * word + lowest_bit(rest)
+            rest &= rest - 1
+            power += powers[g]
+            for w in range(len(xs)):
+                power += 2 * popcount(zs[w] & x[g, w])
+                xs[w] ^= x[g, w]
+                zs[w] ^= z[g, w]
+    return power
+
+
+@inlined
 def _describe(
     generators: tuple[IntArray, IntArray, IntArray],
     setting: IntArray,
@@ -74,21 +95,9 @@ def _describe(
     scratch: IntArray,
 ) -> None:
     """Fill in a constraint's mask and parity from its label, by multiplying the generators."""
-    x, z, powers = generators
-    width, power = x.shape[1], 0
+    width = len(scratch)
     mask = constraint[:width]
-    for w in range(width):
-        mask[w] = scratch[w] = 0
-    for word in range(width):
-        rest = constraint[width + word]
-        while rest:
-            g = 64 * word + lowest_bit(rest)
-            rest &= rest - 1
-            power += powers[g]
-            for w in range(width):
-                power += 2 * popcount(scratch[w] & x[g, w])
-                mask[w] ^= x[g, w]
-                scratch[w] ^= z[g, w]
+    power = _product(generators, constraint[width:], mask, scratch)
     for w in range(width):
         power += 2 * popcount(mask[w] & scratch[w] & setting[w])
         mask[w] ^= (mask[w] ^ scratch[w]) & setting[w]
@@ -206,17 +215,8 @@ def products(
     x: IntArray, z: IntArray, powers: IntArray, chosen: IntArray
 ) -> tuple[IntArray, IntArray, IntArray]:
     """Multiply the generators that each row of ``chosen`` names, generator g by position g."""
-    width = x.shape[1]
-    xs, zs = np.zeros((len(chosen), width), np.int64), np.zeros((len(chosen), width), np.int64)
-    total = np.zeros(len(chosen), np.int64)
+    xs, zs = np.empty((2, len(chosen), x.shape[1]), np.int64)
+    total = np.empty(len(chosen), np.int64)
     for k in range(len(chosen)):
-        for word in range(width):
-            rest = chosen[k, word]
-            while rest:
-                g = 64 * word + lowest_bit(rest)
-                rest &= rest - 1
-                total[k] += powers[g] + 2 * common_bits(zs[k], x[g])
-                for w in range(width):
-                    xs[k, w] ^= x[g, w]
-                    zs[k, w] ^= z[g, w]
+        total[k] = _product((x, z, powers), chosen[k], xs[k], zs[k])
     return xs, zs, total & 3
