@@ -7,7 +7,7 @@ import numpy as np
 
 from pl_espovm._circuits.fold import DirectFold
 from pl_espovm._circuits.layout import Layout, built
-from pl_espovm._circuits.network import Network, PhaseNetwork, Slot
+from pl_espovm._circuits.network import Network, PhaseNetwork, Slot, layers
 from pl_espovm._kernels import faults
 from pl_espovm._kernels.bits import ByteArray, IntArray
 
@@ -25,11 +25,9 @@ class EdgeNetwork(PhaseNetwork):
         ]
         return np.array(ordered, np.int64).reshape(-1, 2)
 
-    def _phases(self) -> list[Slot]:
-        return [Slot.on(faults.PHASE, wire) for wire in range(self.num_qubits)]
-
     def _tables(self) -> tuple[list[Slot], list[Slot]]:
-        return [Slot.on(faults.CZ, *pair) for pair in self.pairs.tolist()] + self._phases(), []
+        edges = [Slot.on(faults.CZ, *pair) for pair in self.pairs.tolist()]
+        return edges + layers(self.num_qubits, faults.PHASE), []
 
     def _switch(self, matrices: ByteArray) -> tuple[ByteArray, ByteArray]:
         edges = matrices[:, *self.pairs.T]

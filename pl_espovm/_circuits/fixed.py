@@ -3,11 +3,12 @@
 import numpy as np
 import stim
 
-from pl_espovm._circuits.network import Network, Slot
+from pl_espovm._circuits.network import Network, Slot, layers
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import faults, folding, pauli
 from pl_espovm._kernels.bits import ByteArray, IntArray
+from pl_espovm._states.stabilizer_group import Generators
 
 MAX_FIXED_QUBITS = 64
 _STIM_GATES = {faults.H: "H {0}", faults.PHASE: "S_DAG {0}", faults.CNOT: "CX {0} {1}"}
@@ -34,39 +35,19 @@ def are_gates(gates: IntArray, num_qubits: int) -> bool:
     return bool(known.all() and inside.all()) and num_qubits <= MAX_FIXED_QUBITS
 
 
-def _reduce(rows: list[int], columns: range, start: int) -> list[int]:
-    """Bring the rows from ``start`` on into reduced echelon form, and return the pivot columns."""
-    pivots: list[int] = []
-    for column in columns:
-        here = start + len(pivots)
-        found = next((k for k in range(here, len(rows)) if rows[k] >> column & 1), None)
-        if found is not None:
-            pivot, rows[found] = rows[found], rows[here]
-            rows[:] = [row ^ pivot if row >> column & 1 else row for row in rows]
-            rows[here] = pivot
-            pivots.append(column)
-    return pivots
-
-
-def _setting(x: ByteArray, z: ByteArray) -> tuple[ByteArray, ByteArray]:
+def _setting(words: Generators) -> tuple[ByteArray, ByteArray]:
     """Return the ``h`` and A that measure n independent commuting words, up to their signs.
 
     The wires outside ``h`` are the pivots of the words' X parts. Once the Z parts are cleared on
     ``h``, each pivot's word spells out its row of A.
     """
-    n = len(x)
-    packed = np.packbits(np.hstack([x, z]), axis=1, bitorder="little")
-    rows = [int.from_bytes(row, "little") for row in packed]
-    pivots = _reduce(rows, range(n), 0)
+    n = words.num_qubits
     # The words of Z alone are orthogonal to the X parts, so their last pivots are the other wires.
-    _reduce(rows, range(2 * n - 1, n - 1, -1), len(pivots))
-    data = np.frombuffer(
-        b"".join(row.to_bytes(packed.shape[1], "little") for row in rows), np.uint8
-    )
-    bits = np.unpackbits(data.reshape(n, -1), axis=1, count=2 * n, bitorder="little")[: len(pivots)]
-    h, matrix = np.ones(n, np.uint8), np.zeros((n, n), np.uint8)
+    rows, _ = words.eliminate(range(n), reversed(range(n)))
+    x, z = (unpack(part[rows.x.any(axis=1)], n) for part in (rows.x, rows.z))
+    h, matrix, pivots = np.ones(n, np.uint8), np.zeros((n, n), np.uint8), x.argmax(axis=1)
     h[pivots] = 0
-    matrix[pivots] = np.where(h, bits[:, :n], bits[:, n:])
+    matrix[pivots] = np.where(h, x, z)
     return h, matrix | matrix.T
 
 
@@ -83,7 +64,7 @@ def _additions(masks: IntArray) -> list[tuple[int, int]]:
     return steps
 
 
-def _mapped(strings: IntArray, images: IntArray) -> IntArray:
+def mapped(strings: IntArray, images: IntArray) -> IntArray:
     """Apply the linear map that takes the bit of each wire to its row of ``images``."""
     result = np.zeros_like(strings)
     for position, image in enumerate(images[::-1]):
@@ -94,17 +75,19 @@ def _mapped(strings: IntArray, images: IntArray) -> IntArray:
 class FixedNetwork(Network):
     """Gates that are always on, and the sums of the bits read that give a setting's outcome.
 
-    The canonical circuit of that setting, in ``words``, would take far more gates.
+    The canonical circuit of that setting, in ``words``, would take far more gates. ``to_bits`` and
+    ``to_outcomes`` are the linear maps between an outcome and the bits that the wires gave, and
+    ``to_masks`` takes a mask of an outcome to the wires whose bits have the same parity.
     """
 
     def __init__(self, gates: IntArray, num_qubits: int) -> None:
         self.num_qubits = n = num_qubits
         lines = [_STIM_GATES[kind].format(a, b) for kind, a, b in gates.tolist()]
         tableau = stim.Circuit("\n".join([f"I {n - 1}", *lines])).to_tableau().inverse()
-        _, _, x, z, _, negative = tableau.to_numpy()
-        h, matrix = _setting(x, z)
+        read, negative = Generators.from_tableau(tableau), tableau.to_numpy()[-1]
+        h, matrix = _setting(read)
         unsigned = Settings.from_matrices(h[None], matrix[None]).words
-        found = pauli.measured(pack(x), pack(z), unsigned, n)[1]
+        found = pauli.measured(read.x, read.z, unsigned, n)[1]
         steps = _additions(found[:, :1])
         inverse = np.eye(n, dtype=np.uint8)
         for source, target in steps:
@@ -112,23 +95,11 @@ class FixedNetwork(Network):
         # The setting's z flips outcomes, and so can take up the signs.
         flips = inverse @ (negative ^ (found[:, -1] < 0)) & 1
         self.words = Settings.from_matrices(h[None], (matrix + 2 * np.diag(flips))[None]).words
-        self._to_bits = pack(unpack(found[:, :1], n).T)
-        self._to_outcomes, self._to_masks = pack(inverse.T), pack(inverse)
+        self.to_bits = pack(unpack(found[:, :1], n).T)
+        self.to_outcomes, self.to_masks = pack(inverse.T), pack(inverse)
         slots = [Slot.on(*gate) for gate in gates.tolist()]
-        slots += [Slot.on(faults.MEASURE, wire) for wire in range(n)]
+        slots += layers(n, faults.MEASURE)
         self.slots = np.array(slots + [Slot.on(faults.XOR, *step) for step in steps], np.int64)
 
     def powers(self, settings: Settings) -> ByteArray:
         return np.ones((len(settings), len(self.slots)), np.uint8)
-
-    def bits_read(self, outcomes: IntArray) -> IntArray:
-        """Return the packed bits that the wires gave for each outcome."""
-        return _mapped(outcomes, self._to_bits)
-
-    def outcomes(self, bits: IntArray) -> IntArray:
-        """Undo :meth:`bits_read`."""
-        return _mapped(bits, self._to_outcomes)
-
-    def wires_read(self, masks: IntArray) -> IntArray:
-        """Return, for each mask of an outcome, the wires whose bits have the same parity."""
-        return _mapped(masks, self._to_masks)

@@ -1,4 +1,7 @@
-"""The networks for stars: CNOTs fold the wires of a onto one, which is read in X or Y.
+"""The circuits that measure stars.
+
+A star pairs each bit string x with x⊕a. CNOTs *fold* the wires where a is 1 onto one wire, which is
+read in X or Y. The first of those wires is the star's *pivot*.
 
 A Pauli on each wire comes first. It gives the setting's ``z``, and its ``marks`` choose among the
 Paulis that do. So it is uniform, and turns whatever noise follows into Pauli noise.
@@ -9,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_espovm._circuits.network import Network, Slot
+from pl_espovm._circuits.network import Network, Slot, layers
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.snapshots import Settings
 from pl_espovm._kernels import faults, stars
@@ -17,7 +20,7 @@ from pl_espovm._kernels.bits import ByteArray
 
 
 class _StarBits(NamedTuple):
-    """One row for each setting, and for ``a`` and ``pivot`` one column for each wire."""
+    """Each star's string a, a mask of its pivot, and whether it is read in Y. A star is a row."""
 
     a: ByteArray
     pivot: ByteArray
@@ -37,15 +40,13 @@ class StarNetwork(Network):
 
     def __init__(self, num_qubits: int, cnots: list[Slot], steps: list[Slot]) -> None:
         self.num_qubits = num_qubits
-        x, phase, h, measure = (
-            [Slot.on(kind, wire) for wire in range(num_qubits)]
-            for kind in (faults.X, faults.PHASE, faults.H, faults.MEASURE)
-        )
-        self.slots = np.array(x + phase + cnots + phase + h + measure + steps, np.int64)
+        twirl = layers(num_qubits, faults.X, faults.PHASE)
+        readings = layers(num_qubits, faults.PHASE, faults.H, faults.MEASURE)
+        self.slots = np.array(twirl + cnots + readings + steps, np.int64)
 
     @abstractmethod
     def _fold(self, star: _StarBits) -> _Fold:
-        """Switch the fold's slots."""
+        """Return which of the fold's slots each star uses."""
 
     def powers(self, settings: Settings) -> ByteArray:
         n = self.num_qubits

@@ -6,7 +6,7 @@ import numpy as np
 
 from pl_espovm._circuits.all_to_all import EdgeNetwork
 from pl_espovm._circuits.layout import Layout, built
-from pl_espovm._circuits.network import Network, Slot
+from pl_espovm._circuits.network import Network, Slot, layers
 from pl_espovm._circuits.noise import ring_neighbours
 from pl_espovm._core.errors import check_size
 from pl_espovm._kernels import faults
@@ -44,7 +44,7 @@ class GadgetNetwork(EdgeNetwork):
             after += [Slot(faults.MEASURE, a, a, i, i), Slot(faults.MEASURE, b, b, j, j)]
             after += [Slot(faults.XOR, b, i, i, i), Slot(faults.XOR, a, j, j, j)]
             a += 2
-        return during + self._phases(), after
+        return during + layers(self.num_qubits, faults.PHASE), after
 
     def _switch(self, matrices: ByteArray) -> tuple[ByteArray, ByteArray]:
         edges = matrices[:, *self.pairs.T]

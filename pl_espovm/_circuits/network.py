@@ -23,7 +23,10 @@ _SLOTS_AT_ONCE = 1 << 22
 
 
 class Slot(NamedTuple):
-    """A place for one gate on two qubits, or on one named twice, and whose noise rate it takes."""
+    """A place for one gate on the qubits ``first`` and ``second``, which are equal if it has one.
+
+    Its rate of noise is that of the two measured wires, which differ from the qubits for ancillas.
+    """
 
     kind: int
     first: int
@@ -37,6 +40,11 @@ class Slot(NamedTuple):
         return cls(kind, wires[0], wires[-1], wires[0], wires[-1])
 
 
+def layers(num_qubits: int, *kinds: int) -> list[Slot]:
+    """Return a slot on every wire for each kind of gate in turn."""
+    return [Slot.on(kind, wire) for kind in kinds for wire in range(num_qubits)]
+
+
 class Network(ABC):
     """The gates that read some family of settings, and the classical steps that follow them."""
 
@@ -46,7 +54,7 @@ class Network(ABC):
 
     @abstractmethod
     def powers(self, settings: Settings) -> ByteArray:
-        """Return the power of every slot, shape ``(settings, slots)``."""
+        """Return how often each slot's gate is applied, 0 for off, shape ``(settings, slots)``."""
 
     @cached_property
     def width(self) -> int:
@@ -90,8 +98,7 @@ class LocalNetwork(Network):
 
     def __init__(self, num_qubits: int) -> None:
         self.num_qubits = num_qubits
-        kinds = faults.PHASE, faults.H, faults.X, faults.MEASURE
-        slots = [Slot.on(kind, wire) for kind in kinds for wire in range(num_qubits)]
+        slots = layers(num_qubits, faults.PHASE, faults.H, faults.X, faults.MEASURE)
         self.slots = np.array(slots, np.int64)
 
     def powers(self, settings: Settings) -> ByteArray:
@@ -108,10 +115,8 @@ class PhaseNetwork(Network):
         wires = range(num_qubits)
         self.blocks = [wires[start : start + block_size] for start in wires[::block_size]]
         during, after = self._tables()
-        h, x, measure = (
-            [Slot.on(kind, wire) for wire in wires] for kind in (faults.H, faults.X, faults.MEASURE)
-        )
-        self.slots = np.array(h + during + h + x + measure + after, np.int64)
+        readings = layers(num_qubits, faults.H, faults.X, faults.MEASURE)
+        self.slots = np.array(layers(num_qubits, faults.H) + during + readings + after, np.int64)
 
     @abstractmethod
     def _tables(self) -> tuple[list[Slot], list[Slot]]:

@@ -29,10 +29,8 @@ def spanning_tree(num_qubits: int, couplings: Pairs) -> Pairs | None:
     distances = csgraph.shortest_path(matrix, directed=False, unweighted=True)
     if not np.isfinite(distances).all():
         return None
-    depths, neighbours = (
-        distances[distances.max(axis=1).argmin()],
-        neighbours_of(num_qubits, couplings),
-    )
+    depths = distances[distances.max(axis=1).argmin()]
+    neighbours = neighbours_of(num_qubits, couplings)
     wires = np.argsort(-depths, kind="stable")[:-1].tolist()
     return tuple((w, min(k for k in neighbours[w] if depths[k] < depths[w])) for w in wires)
 

@@ -23,7 +23,7 @@ from pl_espovm._kernels.bits import FloatArray, IntArray
 
 @dataclass(frozen=True)
 class Table:
-    """The work on some settings that does not depend on their outcomes.
+    """Scores outcomes of some settings, with the work that needs no outcome done beforehand.
 
     ``scores`` maps the outcomes to their scores. ``own_scores`` holds the mean score that a target
     itself would get in each setting, if that was asked for.
@@ -34,7 +34,7 @@ class Table:
 
 
 class Weights(Protocol):
-    """A stratum, as a quantity sees it."""
+    """What a quantity needs to know of a stratum: how rarely it measures each Pauli word."""
 
     @property
     def overlap_scale(self) -> float | None:

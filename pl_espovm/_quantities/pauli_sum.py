@@ -86,10 +86,8 @@ class PauliSum(Quantity):
 
     @property
     def diagonal_spread(self) -> float:
-        spread, (low, high) = (
-            float(np.linalg.norm(self.sizes[self.is_diagonal])),
-            self.diagonal_range,
-        )
+        low, high = self.diagonal_range
+        spread = float(np.linalg.norm(self.sizes[self.is_diagonal]))
         # Σc² is the variance on the mixed state, and far too little for a low-rank matrix.
         return max(spread, (high - low) / 2) if spread and not self.is_sum else spread
 

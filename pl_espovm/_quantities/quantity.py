@@ -31,7 +31,7 @@ class Quantity(ABC):
     amplitudes_only = False
     """Whether its amplitudes can be computed one by one, but no overlap with a stabilizer state."""
     largest_step = np.inf
-    """A bound on |⟨R⟩|, where a predicted spread may be far larger than that."""
+    """A bound on |⟨R⟩|. It caps what an error bar allows for outcomes that were never seen."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}

@@ -37,14 +37,18 @@ _SHARE_THAT_MATTERS = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Ensemble(Stratum):
-    """Settings with a uniform A on each block. The wires are cut into blocks from the first."""
+    """Random settings, drawn independently on each run of ``block_size`` wires.
+
+    A block's matrix A of :class:`Settings` is uniform. Subclasses differ in the mask ``h``, which
+    holds the wires that are read in Z.
+    """
 
     block_size: int
     real: bool = False
     """Whether the diagonal of A is even, so that no word with an odd number of Y is measured."""
 
     has_h: ClassVar[bool] = True
-    """Whether ``h`` may hold a wire. If not, the diagonal of a quantity needs another stratum."""
+    """Whether any wire is ever read in Z. If not, the diagonal needs a stratum of its own."""
 
     def __post_init__(self) -> None:
         fits = is_integer(self.block_size) and 1 <= self.block_size <= self.num_qubits
@@ -63,7 +67,7 @@ class Ensemble(Stratum):
         """Draw the masks ``h``, shape ``(count, n)``."""
 
     def _nearest_h(self, h: ByteArray) -> ByteArray:
-        """Return ``h`` if it can be drawn, and otherwise some other mask."""
+        """Return ``h`` unchanged only if it can be drawn. This checks the settings in a file."""
         return h
 
     def overlap_moments(self, p2: float, p3: float) -> tuple[float, float]:

@@ -21,7 +21,7 @@ _Z_PROBABILITIES = np.linspace(0, 1, 21).tolist()
 
 
 class Equatorial(Ensemble):
-    """One block with an empty ``h``. It measures every word that has an X or a Y."""
+    """The paper's settings on all wires at once. They measure every word with an X or a Y."""
 
     kind = "equatorial settings"
     has_h = False
@@ -79,6 +79,7 @@ class EquatorialScheme(EnsembleScheme):
 
     @classmethod
     def _variant(cls, goal: Goal, size: int) -> type["EquatorialScheme"]:
+        """Return the real or the complex scheme: the user's, or else the real one if it serves."""
         if cls is not EquatorialScheme:
             return cls
         n = goal.layout.num_qubits

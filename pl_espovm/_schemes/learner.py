@@ -10,7 +10,7 @@ from pl_espovm._schemes.shots import Size
 
 
 class Learner(Protocol):
-    """Knowledge of a state, which never changes: learning gives a new one.
+    """Tunes a scheme to a state from earlier shots. It is immutable: learning gives a new one.
 
     It sets shares and weights before their shots are taken, so stale knowledge causes no bias.
     """

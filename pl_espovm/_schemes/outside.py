@@ -34,7 +34,7 @@ _LETTER_OF_CODE = np.array([0, 0, 2, 1])
 
 
 class Outside(Clifford):
-    """Blocks of one wire, whose settings may have frames."""
+    """A random basis for each wire on its own, as other programs take them."""
 
     kind = "outside settings"
 
@@ -68,9 +68,8 @@ def _corrected(rows: FloatArray, channel: Channel | None, adjoint: bool = False)
     """Undo the readout errors in rows of all 2ⁿ scores, or of histograms if ``adjoint``."""
     if channel is None:
         return rows
-    return (
-        corrected_vector(rows.T, channel.unbiased_signs(), adjoint).reshape(-1, len(rows)).T.copy()
-    )
+    columns = corrected_vector(rows.T, channel.unbiased_signs(), adjoint)
+    return columns.reshape(-1, len(rows)).T.copy()
 
 
 class OutsideScheme(CliffordScheme):
@@ -94,7 +93,11 @@ class OutsideScheme(CliffordScheme):
 
 @dataclass(frozen=True, eq=False)
 class LocalWords:
-    """Pauli words as lists of *planes*, each the scores of one letter on one wire in all shots."""
+    """Pauli words in the form in which outside data scores them.
+
+    A *plane* holds the score of one letter on one wire in every shot. Word k scores the product of
+    the planes ``rows[starts[k]:starts[k + 1]]``. ``places`` are the wires that any word acts on.
+    """
 
     places: IntArray
     starts: IntArray

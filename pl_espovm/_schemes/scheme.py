@@ -38,13 +38,13 @@ class Goal:
     block_size: int | None = None
     z_fraction: float | None = None
     rates: Rates | None = None
-    """The noise that a tailored choice allows for. Other choices have none."""
+    """The noise under which schemes are compared, if any. ``scheme_for`` works it out."""
     noise_is_known: bool = False
     """Whether those rates come from the user, and are not just typical of a chip."""
     clifford_only: bool = False
-    """Whether the device runs no other gates."""
+    """Whether the device runs only Clifford gates."""
     two_qubit_gates: bool = True
-    """Whether a tailored choice may use more of them than stars have."""
+    """Whether a tailored scheme may use more two-qubit gates than the O(n) of a star."""
     most_settings: int | None = None
     """How many fixed settings the shots suffice for, if that is known."""
     ensemble: str = "auto"
@@ -61,7 +61,7 @@ class Goal:
     @property
     def sizes(self) -> list[float]:
         """What each quantity's variance is divided by, so that its units change no choice."""
-        # Where each may get settings of its own, a Pauli sum counts by Σc², which is far less.
+        # With settings tailored to it, a Pauli sum's variance is about Σc², not tr(O₀²) = 2ⁿ·Σc².
         mixed = 1.0 if self.rates is None else 2.0**-self.layout.num_qubits
         return [q.traceless_norm * (mixed if q.is_sum else 1) or 1.0 for q in self.quantities]
 
@@ -98,9 +98,9 @@ class Scheme(Saved, ABC):
     tailored: ClassVar[bool] = False
     """Whether ``ensemble="tailored"`` considers it. It then has no name of its own for users."""
     serves_others: ClassVar[bool] = True
-    """Whether a stratum that its own target can do without is of use to another one."""
+    """Whether a stratum that the goal does not need keeps a few shots, for later questions."""
     on_offer: ClassVar[bool] = True
-    """Whether we take such snapshots ourselves, and do not only read them."""
+    """Whether a QNode can use it. If not, it only describes data that was taken elsewhere."""
 
     def __post_init__(self) -> None:
         require(isinstance(self.layout, Layout), "its layout is unknown")
@@ -129,7 +129,7 @@ class Scheme(Saved, ABC):
 
     @property
     def traits(self) -> dict[str, Any]:
-        """The options that it was made with, by which a message tells two schemes apart."""
+        """The options that it was made with, for a message on why two shadows do not merge."""
         return {"wires": list(self.wires), "ensemble": self.name, "layout": self.layout.kind}
 
     def scores(self, quantity: Quantity, rates: Rates | None = None) -> list[Score]:

@@ -44,9 +44,10 @@ _AXES = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
 
 @dataclass(frozen=True, eq=False)
 class Elements(Stratum):
-    """A uniform product of the generators ``(x, z)`` that holds one of the first ``rank``.
+    """Random elements of a stabilizer group, outside the subgroup that one setting reads.
 
-    Each wire is read in the product's letter, and a setting's ``marks`` say which have one.
+    The generators are the rows of ``x`` and ``z``, of which the first ``rank`` are outside it.
+    Each wire is read in the element's letter, and a setting's ``marks`` say which wires have one.
     """
 
     kind = "stabilizer elements"
@@ -68,10 +69,8 @@ class Elements(Stratum):
 
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
         n, count, ones = self.num_qubits, len(offsets) - 1, all_ones(self.num_qubits)
-        group, (x, z) = (
-            Generators(n, self.x, self.z, np.zeros(n, np.int64)),
-            np.zeros((2, count, len(ones)), np.int64),
-        )
+        group = Generators(n, self.x, self.z, np.zeros(n, np.int64))
+        x, z = np.zeros((2, count, len(ones)), np.int64)
         for start in range(0, count, _DRAW_ROWS):
             rows = slice(start, min(start + _DRAW_ROWS, count))
             chosen = unpack(random_strings(rng, rows.stop - start, ones), n).copy()

@@ -36,7 +36,7 @@ from pl_espovm._schemes.stratum import NoScore, Score, Stratum
 from pl_espovm._states.state import State
 
 _MOST_FRAME_SOURCES = 4
-"""How many of several targets offer their own frames to all."""
+"""With several targets, the flat frames of the first so many are tried for all of them."""
 _SLOW_NANOSECONDS = 50_000
 _PROBE_NANOSECONDS = 5e7
 _GAIN_SETTINGS = 64
@@ -47,7 +47,7 @@ _ENOUGH_HITS = 3
 
 @dataclass(frozen=True, eq=False)
 class Stars(Stratum):
-    """A uniform a ≠ 0, with its pivot read in X, or unless ``real`` as often in Y."""
+    """Uniformly random stars a ≠ 0. They are read in X if ``real``, and else as often in Y."""
 
     kind = "star settings"
 
@@ -71,10 +71,8 @@ class Stars(Stratum):
 
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
         count, ones = len(offsets) - 1, all_ones(self.num_qubits)
-        a, y = (
-            nonzero_strings(rng, count, ones),
-            rng.integers(2 - self.real, size=count, dtype=np.uint8),
-        )
+        a = nonzero_strings(rng, count, ones)
+        y = rng.integers(2 - self.real, size=count, dtype=np.uint8)
         z, twirls = random_strings(rng, count, ones), random_strings(rng, count, ones)
         return Settings(self.num_qubits, self._words(a, y, z), offsets, self.frame[None], twirls)
 
@@ -111,7 +109,7 @@ class Stars(Stratum):
 
 
 class _StarScore(Score):
-    """Its quantity is the target in the stars' frame."""
+    """A star scores a product of two of the target's amplitudes, taken in the stars' frame."""
 
     stratum: Stars
     quantity: Amplitudes
@@ -122,9 +120,8 @@ class _StarScore(Score):
         nanoseconds = target.star_nanoseconds(1, self._misread, False)
         shot = target.star_nanoseconds(2, self._misread, False) - nanoseconds
         self.slow = nanoseconds > max(_SLOW_NANOSECONDS, 10 * shot) and self._misread
-        self.probe_settings = int(
-            np.clip(_PROBE_NANOSECONDS / nanoseconds, 4, Score.probe_settings)
-        )
+        affordable = int(_PROBE_NANOSECONDS / nanoseconds)
+        self.probe_settings = min(max(affordable, 4), Score.probe_settings)
         self.own_mean = 1 - target.moments[0]
 
     def check(self) -> None:
@@ -143,18 +140,14 @@ class _StarScore(Score):
         readout = channel.misreadings(settings) if channel and self._misread else None
         plain = self.quantity.star_table(settings, readout, control)
         # Each gate of a fold touches the word that is read, so a fault in it erases the sign.
-        factors = (
-            scale if channel is None else scale * channel.gate_gains(settings)[settings.owners]
-        )
+        factors = scale * channel.gate_gains(settings)[settings.owners] if channel else scale
         own = None if plain.own_scores is None else scale * plain.own_scores
         return Table(lambda outcomes: factors * plain.scores(outcomes), own)
 
     def moments(self, fidelities: FloatArray) -> tuple[FloatArray, FloatArray]:
         target, flatness = self.quantity, self.quantity.flatness
-        rest, at_target = (
-            1 - target.moments[0],
-            flatness.kappa - flatness.square * target.trace_mean,
-        )
+        rest = 1 - target.moments[0]
+        at_target = flatness.kappa - flatness.square * target.trace_mean
         square = self.stratum.scale * (fidelities * at_target + (1 - fidelities) * rest)
         return fidelities * rest, np.maximum(square - (fidelities * rest) ** 2, 0)
 
@@ -165,7 +158,7 @@ class _StarScore(Score):
 
     @cached_property
     def _factors(self) -> tuple[float, float]:
-        """What undoing the gates' noise, and the readings', multiplies a mean square score by."""
+        """The factors on a mean square score from undoing the noise of gates, and of readout."""
         if self.channel is None:
             return 1.0, 1.0
         settings = self.stratum.draw(np.random.default_rng(0), np.arange(_GAIN_SETTINGS + 1))

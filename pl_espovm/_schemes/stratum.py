@@ -48,7 +48,7 @@ class Stratum(Saved, ABC):
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
         """Draw one setting for each run of shots in ``offsets``.
 
-        A uniform ``z`` flips every bit at random before it is read, which mitigation relies on.
+        Mitigation relies on a uniform ``z`` in the settings, which flips each bit at random.
         """
 
     @abstractmethod
@@ -97,7 +97,7 @@ class Stratum(Saved, ABC):
         return state.sample, state.chunk_size(repeats)
 
     def missing_shots(self, shots: int) -> str:
-        """Word the warning for a stratum with one setting and under two shots."""
+        """Return the warning for a stratum that has one setting, and under two shots of it."""
         return (
             f"a circuit that is needed has {shots} shots, so the whole range of what it measures "
             "is in the error bar. Run it too."
@@ -142,7 +142,7 @@ class Score(ABC):
     """
 
     own_mean: float | None = None
-    """The mean over all settings of a target's own scores, if the control variate can use it."""
+    """The known mean of the control variate, the score that the target itself would get, if any."""
     slow: bool = False
     """Whether a setting costs so much more than a shot that a fast path should repeat it."""
     probe_settings = 500
@@ -205,7 +205,7 @@ class Score(ABC):
 
     @property
     def excess_factor(self) -> float:
-        """Mitigation's factor on what the state adds to the mixed state's mean square score."""
+        """Mitigation's factor on a state's mean square score, less the fully mixed state's."""
         return self.gain**2
 
     @cached_property

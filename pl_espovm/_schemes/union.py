@@ -14,7 +14,7 @@ from pl_espovm._schemes.stratum import NoScore, Score
 
 
 @dataclass(frozen=True, eq=False)
-class Union(Scheme):
+class UnionScheme(Scheme):
     """The strata of all ``members``. A quantity is estimated from the one that suits it best."""
 
     kind = "union"

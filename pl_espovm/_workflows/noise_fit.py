@@ -20,12 +20,14 @@ _MOST_FLIP = 0.499
 
 
 class Fit(NamedTuple):
-    """Gate strengths θ = -log(1 - rate), then each wire's two readout errors."""
+    """The fitted rates of a calibration, with their covariance and the χ² check of the fit."""
 
     parameters: FloatArray
+    """The gates' strengths θ = -log(1 - rate), then each wire's two readout errors."""
     covariance: FloatArray
     p_value: float
     from_stars: bool = False
+    """Whether the circuits were stars, which are twirled, and not the paper's settings."""
     qubits: tuple[int, ...] | None = None
     """The physical qubit of each wire, if the circuits are known to have run on those."""
 

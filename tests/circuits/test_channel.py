@@ -7,12 +7,14 @@ from scipy.linalg import hadamard
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits import channel as channel_module
 from pl_espovm._circuits import network as network_module
-from pl_espovm._circuits.channel import ModelledChannel
+from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._quantities.inverse import Inverse
 from pl_espovm._states.dense_state import DenseState
 from tests import reference
-from tests.schemes.ensembles import network_of
+from tests.quantities import cases
+from tests.schemes.ensembles import ensemble_of, network_of
 
 TWO_QUBIT_PAULIS = [reference.pauli_matrix(word) for word in reference.all_words(2)]
 # On four wires the edge (0, 2) is long-range, so the gadget injects it.
@@ -137,3 +139,36 @@ def test_a_missing_rate_matters_only_to_a_layout_that_has_that_gate():
     assert np.isfinite(ModelledChannel.of(network_of("line", 3, 3), rates, "abc").strengths).all()
     with pytest.raises(ValueError, match="no rate for the gate on wires 'a' and 'c'"):
         ModelledChannel.of(network_of("all-to-all", 3, 3), rates, "abc")
+
+
+class MeasuredDamping(Channel):
+    """A damping of each parity that comes from no model of the gates."""
+
+    num_slots = num_noisy_slots = 1
+
+    def __init__(self, damping):
+        self._gains = 1 / damping
+
+    def gains(self, settings, starts, masks):
+        return self._gains[masks[:, 0]]
+
+    def all_gains(self, settings):
+        return np.tile(self._gains, (len(settings), 1))
+
+
+@pytest.mark.parametrize("block_size", [1, 2])
+def test_a_measured_damping_removes_the_bias_of_crosstalk(block_size):
+    # The two wires are mostly misread together, which no independent rates can describe.
+    flips, outcomes = np.array([0.8, 0.01, 0.04, 0.15]), np.arange(4)
+    ensemble, rho = ensemble_of("clifford", 2, block_size), reference.random_mixed(2, 0)
+    settings, weights = reference.every_setting(ensemble)
+    chances = reference.probabilities(settings, rho) @ flips[outcomes[:, None] ^ outcomes]
+
+    def bias(quantity, matrix, channel):
+        scores = reference.all_scores(quantity, settings, Inverse(ensemble, channel))
+        mean = quantity.trace_mean + (weights @ (chances * scores)).sum()
+        return abs(mean - np.trace(rho @ matrix))
+
+    asked, measured = cases.every_quantity(ensemble), MeasuredDamping(hadamard(4) @ flips)
+    assert max(bias(*case, measured) for case in asked) < 1e-10
+    assert max(bias(*case, None) for case in asked) > 0.01

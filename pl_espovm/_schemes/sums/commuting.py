@@ -148,7 +148,7 @@ class CommutingScheme(Scheme):
 
 @dataclass(frozen=True, eq=False)
 class SumLearner:
-    """The :class:`Learner` of a commuting scheme. It alternates between shares and split."""
+    """Fits a commuting scheme's shares and split, in turn, to the covariances seen so far."""
 
     blind: CommutingScheme
     terms: Terms

@@ -23,9 +23,9 @@ _MOST_VALUES = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class DiagonalBlocks:
-    """The entries of the matrix that are kept: squares along its diagonal, within each basis.
+    """The shape of the covariance matrix of the members, which is block diagonal.
 
-    A basis has one square, unless it reads so many words that only neighbours in weight share one.
+    Each basis has one block. One with very many words has several, to bound the memory.
     """
 
     members: Members
@@ -51,7 +51,7 @@ class DiagonalBlocks:
         return np.concatenate([reader.squares for reader in self.readers])
 
     def scatter(self, index: int, outcomes: IntArray) -> tuple[Iterator[FloatArray], int]:
-        """Return a basis's squares of Σ (v - mean)(v - mean)ᵀ, and its degrees of freedom."""
+        """Return a basis's blocks of Σ (v - mean)(v - mean)ᵀ, and its degrees of freedom."""
         signs = self.members.signs[self.members.spans[index]]
         most = max(2, min(_MOST_OUTCOMES, _MOST_VALUES // max(len(signs), 1)))
         while True:
@@ -68,7 +68,7 @@ class DiagonalBlocks:
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """The sums of products that shots have given, and from how many shots of each basis."""
+    """The sample covariances of the words, as Σ (v - mean)(v - mean)ᵀ and each basis's shots."""
 
     blocks: DiagonalBlocks
     scatter: FloatArray

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pl_espovm._circuits.channel import Channel, ModelledChannel
-from pl_espovm._circuits.fixed import FixedNetwork, are_gates
+from pl_espovm._circuits.fixed import FixedNetwork, are_gates, mapped
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.packing import as_keys, pack
@@ -27,21 +27,9 @@ class Basis(FixedSetting):
         """Return the packed bits that the wires gave for each outcome."""
         return outcomes
 
-    def outcomes(self, bits: IntArray) -> IntArray:
-        """Undo :meth:`bits_read`."""
-        return bits
-
     def wires_read(self, masks: IntArray) -> IntArray:
         """Return, for each mask of an outcome, the wires whose bits have the same parity."""
         return masks
-
-    def corrupt(
-        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
-    ) -> None:
-        channel.gates_only().strike(snapshots, rng)
-        bits = self.bits_read(snapshots.outcomes)
-        channel.misread(bits, rng)
-        snapshots.outcomes[:] = self.outcomes(bits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,17 +74,22 @@ class EntangledBasis(Basis):
         return self._network
 
     def bits_read(self, outcomes: IntArray) -> IntArray:
-        return self._network.bits_read(outcomes)
-
-    def outcomes(self, bits: IntArray) -> IntArray:
-        return self._network.outcomes(bits)
+        return mapped(outcomes, self._network.to_bits)
 
     def wires_read(self, masks: IntArray) -> IntArray:
-        return self._network.wires_read(masks)
+        return mapped(masks, self._network.to_masks)
+
+    def corrupt(
+        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
+    ) -> None:
+        channel.gates_only().strike(snapshots, rng)
+        bits = self.bits_read(snapshots.outcomes)
+        channel.misread(bits, rng)
+        snapshots.outcomes[:] = mapped(bits, self._network.to_outcomes)
 
 
 class Reader:
-    """Gives the values of some masks in the outcomes of a basis, with a channel undone.
+    """Reads some Pauli words, given as masks, from the outcomes of a basis, with noise undone.
 
     Faults of the gates damp a mask by a factor. Readout errors are undone on the bits as read.
     """
@@ -110,10 +103,8 @@ class Reader:
             setting = Settings(basis.num_qubits, basis.words, np.arange(2))
             self._gains = gates.gains(setting, np.array([0, len(masks)]), masks)
         if channel.readout.any():
-            self._masks, self._signs = (
-                basis.wires_read(masks),
-                channel.unbiased_signs()[::-1].copy(),
-            )
+            self._masks = basis.wires_read(masks)
+            self._signs = channel.unbiased_signs()[::-1].copy()
 
     def values(self, outcomes: IntArray) -> FloatArray:
         """Return the value of each mask in each outcome, shape ``(outcomes, masks)``."""

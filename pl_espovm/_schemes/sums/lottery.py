@@ -1,4 +1,4 @@
-"""The lesser groups of a sum, drawn at random where the shots do not suffice for them all."""
+"""Commuting groups drawn at random, for a sum with more groups than the shots can cover."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -72,7 +72,7 @@ class Lottery(Stratum):
 
 
 class LotteryScore(Score):
-    """Each of the words that are ``left`` to the lottery scores its sign over its chance."""
+    """A word that no fixed basis reads scores its sign over its chance. ``left`` lists them."""
 
     stratum: Lottery
     quantity: PauliSum
@@ -114,7 +114,7 @@ class LotteryScore(Score):
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
     ) -> FloatArray:
-        """Return the mean of each word of the sum itself that is left to the lottery, else 0."""
+        """Return the means of the words left to it, else 0. The words must be the sum's own."""
         settings = snapshots.settings
         starts, masks, words, values = self._terms(settings)
         values *= pauli.parity_sums(settings.offsets, snapshots.outcomes, weights, starts, masks)

@@ -37,9 +37,10 @@ def hedged(spreads: FloatArray, doubt: float = 1.0) -> FloatArray:
 
 
 def blind_shares(members: Members, squares: FloatArray, most_settings: int | None) -> FloatArray:
-    """Return the shares that are best if the members are uncorrelated, with these c²·variance.
+    """Return the best shares of the shots before any is taken, as if words were uncorrelated.
 
-    If the shots suffice for ``most_settings`` circuits, no basis gets less than one such.
+    ``squares`` holds each member's c² times its variance. If the shots suffice for only
+    ``most_settings`` circuits, every basis gets at least one of them.
     """
     shares = np.ones(len(members.spans))
     least = max(_LEAST_SHARE / len(shares), 1 / (most_settings or np.inf))
@@ -78,7 +79,7 @@ class Split:
 
     @cached_property
     def reserve(self) -> FloatArray:
-        """The variance, in units of Σc², that each basis owes to small coefficients in training."""
+        """Each basis's extra variance over Σc², so that a trained coefficient of 0 gets shots."""
         members, scale = self.members, unit(self.quantity)
         lacking = (self.quantity.sizes / scale) ** 2 - (self.quantity.values / scale) ** 2
         owed = np.bincount(self.places, lacking, members.num_words)[members.words]
@@ -139,7 +140,7 @@ class BasisScore(Score):
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
     ) -> FloatArray:
-        """Return its portion of the mean of each word of the sum itself, identity included."""
+        """Return this basis's portion of each word's mean. The words must be the sum's own."""
         means = self._reader.means(snapshots.outcomes, weights) * self._signs * self._portions
         values, totals = np.zeros(len(x)), np.bincount(self._words, means, self._places.max() + 1)
         values[x.any(axis=1) | z.any(axis=1)] = totals[self._places]

@@ -21,7 +21,7 @@ _LETTERS = np.frombuffer(b"ZXZY", np.uint8)
 
 
 class Words:
-    """Distinct words in an order. Equal lists hash alike, so that work on them can be kept."""
+    """A list of distinct Pauli words without coefficients. It is hashable, to key caches by."""
 
     def __init__(self, num_qubits: int, x: IntArray, z: IntArray) -> None:
         self.num_qubits, self.x, self.z = num_qubits, x, z
@@ -94,7 +94,10 @@ def local_bases(words: Words, most: int) -> tuple[LocalBasis, ...] | None:
 
 @functools.lru_cache(maxsize=4)
 def entangled_bases(words: Words, most: int, coupled: bytes) -> tuple[Basis, ...] | None:
-    """Do the same with gates between the wires that a matrix of bytes marks as ``coupled``."""
+    """Return at most so many bases that read all words, with gates between ``coupled`` wires.
+
+    ``coupled`` is the bytes of an n×n matrix. If more bases are needed, the result is ``None``.
+    """
     n = words.num_qubits
     found = groups.commuting(words.x, words.z, n, most)
     if len(found) > most:
@@ -105,9 +108,10 @@ def entangled_bases(words: Words, most: int, coupled: bytes) -> tuple[Basis, ...
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """One entry for each word that a basis reads. Basis k owns ``starts[k]`` to ``starts[k + 1]``.
+    """Which basis reads which word. A word may be a member of several bases.
 
-    The word's value in the outcome p is sign·(-1)^(mask·p).
+    There is an entry for each such pair, and basis k owns those from ``starts[k]`` to
+    ``starts[k + 1]``. The word's value in the outcome p is sign·(-1)^(mask·p).
     """
 
     num_words: int

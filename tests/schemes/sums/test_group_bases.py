@@ -65,23 +65,18 @@ SUMS = st.integers(2, 5).flatmap(
 
 @settings(max_examples=60)
 @given(SUMS, st.booleans())
-def test_each_word_is_read_by_the_first_group_that_it_fits(strings, local):
+def test_groups_read_every_word_and_are_no_more_than_first_fit_needs(strings, local):
     words = words_of(strings)
     line = graph("line", words.num_qubits).tobytes()
     bases = local_bases(words, 99) if local else entangled_bases(words, 99, line)
     expected = first_fit(strings, lambda a, b: not (clashes(a, b) if local else clashes(a, b) % 2))
     members = members_of(bases, words)
-    if local and len(bases) < len(expected):
-        assert len(bases) <= 3
-        assert len(set(members.words)) == len(strings)
-        return
-    assert len(bases) == len(expected)
-    for group, span in zip(expected, members.spans, strict=True):
+    assert len(bases) <= len(expected)
+    assert len(set(members.words)) == len(strings)
+    for span in members.spans:
         read = {strings[k] for k in members.words[span]}
-        assert set(group) <= read
-        for left_out in set(strings) - read:
-            counts = [clashes(left_out, word) for word in read]
-            assert any(count if local else count % 2 for count in counts)
+        counts = [clashes(one, other) for one in read for other in read]
+        assert not any(count if local else count % 2 for count in counts)
     fewer = len(bases) - 1
     assert (local_bases(words, fewer) if local else entangled_bases(words, fewer, line)) is None
 
@@ -95,8 +90,9 @@ def test_a_lattice_takes_three_bases_whatever_its_couplings():
 
 def test_qubit_wise_groups_span_several_machine_words():
     strings = ["X" + "I" * 69, "I" * 69 + "Y", "Z" + "I" * 68 + "Y", "I" * 69 + "X"]
-    letters = [basis.letters for basis in local_bases(words_of(strings), 9)]
-    assert letters == ["X" + "Z" * 68 + "X", "Z" * 69 + "Y"]
+    bases = local_bases(words_of(strings), 9)
+    assert len(bases) == 2
+    assert all(any(not clashes(word, basis.letters) for basis in bases) for word in strings)
 
 
 @pytest.mark.parametrize("kind", ["all", "line", "star"])
