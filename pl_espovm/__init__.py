@@ -7,8 +7,8 @@ from pl_espovm import targets
 from pl_espovm._circuits.chip import best_qubits
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.errors import UnderSampledWarning
+from pl_espovm._pennylane.decorator import with_shadows
 from pl_espovm._pennylane.measurements import expval, fidelity, shadow
-from pl_espovm._pennylane.qnode import with_shadows
 from pl_espovm._pennylane.transform import shadow_tapes
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow

@@ -18,7 +18,16 @@ PLAIN = [
     "_estimation",
     "_io",
 ]
-LAYERS = [*PLAIN, "_inputs", "_results", "_backends", "_pennylane", "targets", "_workflows"]
+LAYERS = [
+    *PLAIN,
+    "_inputs",
+    "_results",
+    "_backends",
+    "_runs",
+    "_pennylane",
+    "targets",
+    "_workflows",
+]
 EVERYWHERE = {"cachetools", "numpy", "scipy", "stim", *sys.stdlib_module_names}
 ONLY_IN = {
     "llvmlite": ["_kernels/"],

@@ -1,57 +1,47 @@
 """Sending jobs, checking and keeping what comes back, and sending again what failed."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pl_espovm._backends import readings
+from pl_espovm._backends.backend import Backend, Receipt
 from pl_espovm._backends.jobs import Job, Part, schedule
 from pl_espovm._backends.journal import Entry, Journal, widened
-from pl_espovm._backends.readings import Failure, Reading
+from pl_espovm._backends.readings import Failure
 from pl_espovm._core.errors import clipped
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.progress import watched
+from pl_espovm._inputs.recording import waiting
 from pl_espovm._kernels.bits import ByteArray, IntArray
-
-if TYPE_CHECKING:
-    from pl_espovm._backends.backend import Backend, Execution
+from pl_espovm._schemes.plan import Circuit
 
 _TRIES = 3
 
 
-class Receipt(NamedTuple):
-    """A job that was sent. ``job_id`` is ``None`` if it cannot be fetched again."""
-
-    job_id: str | None
-    wait: Callable[[], Sequence[Reading]]
-    """Waits for the job to end, and gives a reading for each of its circuits."""
-    tracked: Mapping[str, Any] | None = None
-    """What ``qml.Tracker`` is to be told, if the job did not pass through the plugin."""
-
-
 class Dispatch:
-    """The work of one :meth:`Backend.sample`. Each step is in the journal before the next."""
+    """Runs the circuits that a journal lacks. Each step is in the journal before the next."""
 
     def __init__(
         self,
-        backend: "Backend",
-        executions: Sequence["Execution"],
+        backend: Backend,
+        circuits: Sequence[Circuit],
         rng: np.random.Generator,
         journal: Journal,
     ) -> None:
-        self._backend, self._executions, self._journal = backend, executions, journal
+        self._backend, self._circuits, self._journal = backend, circuits, journal
         self._seed = int(rng.integers(1 << 63))
-        self._width = max(len(execution.wires) for execution in executions)
-        self._entries = journal.entries(len(executions), self._width)
+        self._width = max(len(circuit.wires) for circuit in circuits)
+        self._entries = journal.entries(len(circuits), self._width)
         if qubits := next((entry.qubits for entry in self._entries.values() if entry.qubits), None):
             backend.keep_to(qubits)
 
     @cached_property
     def _programs(self) -> Sequence[Any]:
-        return self._backend.compile(self._executions)
+        return self._backend.compile(self._circuits)
 
     def run(self, progress: bool | None) -> Callable[[int], ByteArray]:
         """Run what is missing, and return a function from a circuit's index to its bits."""
@@ -70,12 +60,12 @@ class Dispatch:
 
     def _message(self, failures: Sequence[Failure], tries: str) -> str:
         return (
-            f"{len(failures):,} of {len(self._executions):,} circuits failed on "
+            f"{len(failures):,} of {len(self._circuits):,} circuits failed on "
             f"{self._backend.device.name}{tries}: {clipped(failures[0].reason, 200)}"
         )
 
     def _missing_jobs(self) -> list[Job]:
-        missing = Counter({k: execution.shots for k, execution in enumerate(self._executions)})
+        missing = Counter({k: circuit.shots for k, circuit in enumerate(self._circuits)})
         for entry in self._entries.values():
             for part in entry.job.parts:
                 missing[part.circuit] -= part.shots
@@ -97,7 +87,7 @@ class Dispatch:
                 self._journal.write(number, Entry(job, receipt.job_id, self._backend.qubits))
             if receipt.tracked:
                 # The user's callback may raise, so the job's id is kept first.
-                self._backend.track(**receipt.tracked)
+                self._backend.plugin.track(**receipt.tracked)
             under_way.append((number, job, receipt))
             if len(under_way) >= at_once:
                 yield self._received(*under_way.popleft())
@@ -119,7 +109,8 @@ class Dispatch:
     def _received(self, number: int, job: Job, receipt: Receipt) -> list[Failure]:
         """Wait for a job, keep the circuits that gave shots, and return the others' failures."""
         try:
-            results = receipt.wait()
+            with waiting():
+                results = receipt.wait()
             readings.check_number(results, len(job.parts))
             read = [result for result in results if not isinstance(result, Failure)]
             if len(read) == len(results) > 1:
@@ -152,15 +143,15 @@ class Dispatch:
         return widened(bits, self._width)
 
     def _reader(self) -> Callable[[int], ByteArray]:
-        read: list[list[IntArray]] = [[] for _ in self._executions]
+        read: list[list[IntArray]] = [[] for _ in self._circuits]
         for _, entry in sorted(self._entries.items()):
             for part, bits in zip(entry.job.parts, entry.bits or (), strict=True):
                 read[part.circuit].append(bits)
-        asked = [execution.shots for execution in self._executions]
+        asked = [circuit.shots for circuit in self._circuits]
         readings.warn_of_shots(asked, [sum(map(len, parts)) for parts in read])
 
         def bits_of(index: int) -> ByteArray:
-            width = len(self._executions[index].wires)
+            width = len(self._circuits[index].wires)
             return unpack(np.concatenate(read[index]), self._width)[:, :width]
 
         return bits_of

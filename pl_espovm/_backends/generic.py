@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.backend import Backend, Execution
-from pl_espovm._backends.capacity import check_capacity
-from pl_espovm._backends.dispatch import Receipt
+from pl_espovm._backends.backend import Backend, Receipt
 from pl_espovm._backends.jobs import Limits
-from pl_espovm._backends.readings import bits_of_counts, check_number
+from pl_espovm._backends.plugin import Plugin
+from pl_espovm._backends.readings import bits_of_counts
 from pl_espovm._backends.tapes import counts_tape
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.wires import with_device_labels
+from pl_espovm._schemes.plan import Circuit
 
 _BATCH = 1000
 _CHECKPOINTED_BATCH = 25
@@ -42,46 +41,40 @@ class GenericBackend(Backend):
         declared = getattr(self.device.capabilities, "supported_mcm_methods", ())
         return "one-shot" in declared or isinstance(self.device, qml.devices.DefaultQubit)
 
-    def compile(self, executions: Sequence[Execution]) -> Sequence[Execution]:
-        if self.holds_chains:
+    def compile(self, circuits: Sequence[Circuit]) -> Sequence[Circuit]:
+        if self.plugin.is_tensor_network:
             raise ValueError(
                 f"{self.device.name} takes no shots in circuits. Use default.tensor in "
                 "with_shadows, with sampler='auto' and no noise transform, or another device."
             )
-        return executions
+        return circuits
 
     def submit(self, programs: Sequence[Any], shots: int, rng: np.random.Generator) -> Receipt:
         tapes = [counts_tape(self._gates(program), program.wires, shots) for program in programs]
-        tapes = [with_device_labels(tape, self.device) for tape in tapes]
-        check_capacity(self.device, tapes)
-        pipeline, config = self.preprocessing(tapes[0])
-        sent, process = pipeline(tapes)
-        # These are the steps of qml.execute, which would drop a surplus of results in silence.
-        results = self._sampling_anew(config, rng).execute(sent, config)
-        check_number(results, len(sent))
-        results = process(results)
+        self.plugin.check_width(tapes)
+        results = self._sampling_anew(tapes[0], rng).execute(tapes)
         bits = [bits_of_counts(r, len(p.wires)) for r, p in zip(results, programs, strict=True)]
         return Receipt(None, lambda: bits)
 
     @unrecorded()
-    def _gates(self, execution: Execution) -> list[Any]:
+    def _gates(self, circuit: Circuit) -> list[Any]:
         """Return a circuit's gates. default.clifford skips a ``BasisState`` that is not first."""
-        ops = self.circuit(execution)
+        ops = self.all_operations(circuit)
         if not isinstance(self.device, qml.devices.DefaultClifford):
             return ops
         later = (op.decomposition() if isinstance(op, qml.BasisState) else [op] for op in ops[1:])
         return [*ops[:1], *chain.from_iterable(later)]
 
-    def _sampling_anew(self, config: Any, rng: np.random.Generator) -> Any:
+    def _sampling_anew(self, tape: Any, rng: np.random.Generator) -> Plugin:
         """Return the device, or its like if a key of JAX would give each batch the same samples."""
         device = self.device
-        if config.device_options.get("prng_key") is None:
-            return device
+        if self.plugin.config(tape).device_options.get("prng_key") is None:
+            return self.plugin
         for kind in (qml.devices.DefaultQubit, qml.devices.DefaultMixed):
             if type(device).execute is kind.execute:
                 like = kind(wires=device.wires, seed=int(rng.integers(1 << 62)))
                 like.tracker = device.tracker
-                return like
+                return Plugin(like, self.plugin.transforms)
         raise ValueError(
             f"{device.name} is seeded with a key of JAX, so it would repeat its samples and the "
             "error bars would be too small. Give it an integer for seed=."

@@ -16,18 +16,19 @@ from pennylane_qiskit.qiskit_device import QiskitDevice
 from pennylane_qiskit.qiskit_device_legacy import QiskitDeviceLegacy
 from qiskit_ibm_runtime import EstimatorOptions, SamplerOptions, SamplerV2, exceptions
 
-from pl_espovm._backends.backend import Backend, Execution
+from pl_espovm._backends.backend import Backend, Receipt
 from pl_espovm._backends.digest import plain_options
-from pl_espovm._backends.dispatch import Receipt
 from pl_espovm._backends.generic import GenericBackend
 from pl_espovm._backends.jobs import Limits
+from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import Failure, Reading, check_number, checked_bits, refusal
 from pl_espovm._backends.tapes import is_barrier, operations
 from pl_espovm._backends.transpiling import Compiler, Program
 from pl_espovm._circuits.chip import Chip
 from pl_espovm._core.errors import brief, warn
-from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.recording import unrecorded, waiting
 from pl_espovm._inputs.wires import with_device_labels
+from pl_espovm._schemes.plan import Circuit
 
 _SEED = "seed_simulator"
 _JOB_SHOTS = 10_000_000
@@ -42,14 +43,14 @@ _PLACEMENTS: WeakKeyDictionary[Any, list[int]] = WeakKeyDictionary()
 """The physical qubits of each device's wires, which all QNodes and calibrations on it share."""
 
 
-class Options(NamedTuple):
+class QiskitOptions(NamedTuple):
     """What ``qiskit.remote`` was given. It has no public way to tell, so only this asks it."""
 
     primitive: dict[str, Any]
     transpiler: dict[str, Any]
 
     @classmethod
-    def of(cls, device: Any) -> "Options":
+    def of(cls, device: Any) -> "QiskitOptions":
         return cls(dict(device._kwargs), dict(device._transpile_args))
 
 
@@ -87,12 +88,6 @@ class QiskitSimulator(GenericBackend):
         backends = [_identity(b) for b in (device.backend, device.compile_backend) if b]
         return [backends, _physics(device.run_args, device.transpile_args)]
 
-    def configuration_v1(self) -> tuple[list[Any], str | None]:
-        device, backend = self.device, self.device.backend
-        noise = backend.options.get("noise_model")
-        options = [backend.name, noise, device.run_args, device.transpile_args]
-        return [plain_options(options)], "compile_backend=" if device.compile_backend else None
-
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
         return [qml.Barrier(list(wires))]
 
@@ -123,24 +118,25 @@ class QiskitSimulator(GenericBackend):
         with self._reseeded(rng):
             return super().submit(programs, shots, rng)
 
-    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+    def execute(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Any:
         with self._reseeded(rng):
-            return super().run(tapes, rng, **options)
+            return super().execute(tapes, rng, **options)
 
 
 class QiskitRemote(Backend):
     """``qiskit.remote``. The plugin would place and send each circuit alone, so we do both."""
 
-    def __init__(self, device: Any, transforms: Sequence[Any] = ()) -> None:
-        super().__init__(device, transforms)
-        self._options, self._root = Options.of(device), device
+    def __init__(self, plugin: Plugin, defers: bool = False) -> None:
+        super().__init__(plugin, defers)
+        device = plugin.device
+        self.options, self._root = QiskitOptions.of(device), device
         self._service = getattr(device.backend, "service", device.service)
         while hasattr(self._root, "original_device"):
             self._root = self._root.original_device
 
     @cached_property
-    def _compiler(self) -> Compiler:
-        return Compiler(self, self._options.transpiler)
+    def compiler(self) -> Compiler:
+        return Compiler(self, self.options.transpiler)
 
     @property
     def limits(self) -> Limits:
@@ -161,15 +157,7 @@ class QiskitRemote(Backend):
         # A real chip reports new errors every day, and is still the chip that the run began on.
         backends = device.backend, device.compile_backend
         known = [_identity(b) if self._service is None else b.name for b in backends]
-        return [known, _physics(*self._options)]
-
-    def configuration_v1(self) -> tuple[list[Any], str | None]:
-        backend = self.device.backend
-        options = [backend.name, backend.options.get("noise_model"), *self._options]
-        doubt = None if self.device.compile_backend is backend else "compile_backend="
-        if self._compiler.chip.gates and self._options.transpiler.get("initial_layout") is None:
-            doubt = "the qubits that each circuit ran on"
-        return [plain_options(options)], doubt
+        return [known, _physics(*self.options)]
 
     @property
     def qubits(self) -> list[int] | None:
@@ -187,30 +175,30 @@ class QiskitRemote(Backend):
 
     def _place(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[int]:
         """Choose the qubit of each of the device's wires, once, from its first job."""
-        return _PLACEMENTS.setdefault(self._root, self._compiler.placement(ops, tuple(wires)))
+        return _PLACEMENTS.setdefault(self._root, self.compiler.placement(ops, tuple(wires)))
 
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
         return [qml.Barrier(list(wires))]
 
     def has_control_flow(self) -> bool:
-        return self._compiler.has_control_flow
+        return self.compiler.has_control_flow
 
     def check_exact(self) -> None:
         raise _no_exact_values(self.device)
 
     @unrecorded()
-    def compile(self, executions: Sequence[Execution]) -> list[Program]:
+    def compile(self, circuits: Sequence[Circuit]) -> list[Program]:
         if (qubits := self.qubits) is None:
-            gates = dict.fromkeys((gate, e.wires) for e in executions for gate in e.gates)
+            gates = dict.fromkeys((gate, e.wires) for e in circuits for gate in e.gates)
             joining = [
                 op for g, wires in gates if len(g.qubits) == 2 for op in operations(g, wires)
             ]
-            read = dict.fromkeys(wire for execution in executions for wire in execution.wires)
-            qubits = self._place([*executions[0].preparation.operations, *joining], [*read])
-        return self._compiler.programs(executions, qubits)
+            read = dict.fromkeys(wire for circuit in circuits for wire in circuit.wires)
+            qubits = self._place([*circuits[0].preparation.operations, *joining], [*read])
+        return self.compiler.programs(circuits, qubits)
 
     def _primitive_options(self, rng: np.random.Generator) -> dict[str, Any]:
-        options = {k: v for k, v in self._options.primitive.items() if k != "default_shots"}
+        options = {k: v for k, v in self.options.primitive.items() if k != "default_shots"}
         simulator = options.get("simulator", {})
         simulator = simulator if isinstance(simulator, dict) else dataclasses.asdict(simulator)
         for seed in (self.device.backend.options.get(_SEED), simulator.get(_SEED)):
@@ -224,7 +212,9 @@ class QiskitRemote(Backend):
             if name in _fields(SamplerOptions) or name not in _fields(EstimatorOptions):
                 options[name] = value
         sampler.options.update(**options)
-        job = sampler.run([program.circuit() for program in programs], shots=shots)
+        circuits = [program.circuit() for program in programs]
+        with waiting():
+            job = sampler.run(circuits, shots=shots)
         count = len(programs)
         tracked = {"batches": 1, "executions": count, "shots": count * shots}
         job_id = None if self._service is None else job.job_id()
@@ -237,20 +227,21 @@ class QiskitRemote(Backend):
         return Receipt(job_id, partial(_readings, self._service.job(job_id), programs))
 
     @unrecorded()
-    def run(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Sequence[Any]:
+    def execute(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Any:
         # The plugin takes labels for qubit indices, so a twin with the labels 0 to n - 1 runs them.
         device, index = self.device, {wire: k for k, wire in enumerate(self.device.wires)}
         qubits = self.qubits or self._place(tapes[0].operations, tapes[0].wires or device.wires)
         twin = partial(_Fenced, len(index), device.backend, None, self._root.session)
-        compiling = self._options.transpiler | {"initial_layout": qubits}
-        pipeline = qml.CompilePipeline([*self.transforms, *device.preprocess_transforms()])
+        compiling = self.options.transpiler | {"initial_layout": qubits}
+        pipeline = qml.CompilePipeline([*self.plugin.transforms, *device.preprocess_transforms()])
         lowered, process = pipeline([with_device_labels(tape, device) for tape in tapes])
         results = []
         for tape in lowered:
             plugin = twin(device.compile_backend, **self._primitive_options(rng), **compiling)
             plugin.tracker = device.tracker
             (relabelled,), _ = qml.map_wires(_with_identities(tape, device.wires), index)
-            results += plugin.execute([relabelled])
+            with waiting():
+                results += plugin.execute([relabelled])
         return process(tuple(results))
 
 

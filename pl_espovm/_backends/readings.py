@@ -62,8 +62,8 @@ def _is_count(value: Any) -> bool:
 
 
 def bits_of_results(results: Iterator[Any], plan: Plan) -> list[ByteArray]:
-    """Return the bits of a plan's circuits, from the next of PennyLane's counts in ``results``."""
-    asked = [circuit.shots for circuit in plan.circuits()]
+    """Take the counts of a plan's circuits from ``results``, for tapes that someone else ran."""
+    asked = plan.shots
     bits = [bits_of_counts(counts, plan.width) for counts in islice(results, len(asked))]
     check_some_shots(sum(map(len, bits)), len(bits))
     warn_of_shots(asked, list(map(len, bits)))

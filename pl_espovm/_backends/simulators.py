@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.backend import Backend
-from pl_espovm._backends.capacity import check_capacity
 from pl_espovm._backends.mid_circuit import fitted
+from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.tensor import read_chains
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
 from pl_espovm._inputs.clifford_circuits import to_stim
 from pl_espovm._inputs.dynamic import is_dynamic, postselects
 from pl_espovm._inputs.parameters import BASIC_GATES
-from pl_espovm._inputs.wires import read_device_wires, wires_of, with_device_labels
+from pl_espovm._inputs.recording import unrecorded
+from pl_espovm._inputs.wires import wires_of, with_device_labels
 from pl_espovm._states.dense_state import DenseState
 from pl_espovm._states.mps_state import MpsState
 from pl_espovm._states.stabilizer_state import StabilizerState
 from pl_espovm._states.state import State
 
-_Reader = Callable[[Backend, Sequence[Any], Wires], Iterator[State]]
+_Reader = Callable[[Plugin, Sequence[Any], Wires], Iterator[State]]
 
 _AMPLITUDES_AT_ONCE = 1 << 18
 _NEVER = 1e-14
@@ -32,28 +32,28 @@ _WIDE_BOND_QUBITS = range(22, MAX_VECTOR_QUBITS + 1)
 
 
 def _simulate(
-    backend: Backend, circuits: Sequence[list[Any]], measurement: Any, size: int
+    plugin: Plugin, circuits: Sequence[list[Any]], measurement: Any, size: int
 ) -> Iterator[Any]:
     """Yield each circuit's result, of ``size`` amplitudes, with few in memory at once."""
-    device, step = backend.device, max(1, _AMPLITUDES_AT_ONCE // size)
+    device, step = plugin.device, max(1, _AMPLITUDES_AT_ONCE // size)
     # On a few qubits, PennyLane's preprocessing takes longer than simulating.
-    direct = _needs_no_preprocessing(backend, circuits)
+    direct = _needs_no_preprocessing(plugin, circuits)
     if direct:
         measurement = qml.measurements.StateMP(wires=device.wires)
     tapes = [qml.tape.QuantumScript(operations, [measurement]) for operations in circuits]
     if direct:
         tapes = [with_device_labels(tape, device) for tape in tapes]
     else:
-        check_capacity(device, tapes)
+        plugin.check_width(tapes)
     for start in range(0, len(tapes), step):
         batch = tapes[start : start + step]
-        results = device.execute(batch, _CONFIG) if direct else backend.execute(batch)
+        results = device.execute(batch, _CONFIG) if direct else plugin.execute(batch)
         yield from map(np.asarray, results)
 
 
-def _needs_no_preprocessing(backend: Backend, circuits: Sequence[list[Any]]) -> bool:
-    device = backend.device
-    if _readers().get(type(device)) is not _vectors or backend.transforms or not device.wires:
+def _needs_no_preprocessing(plugin: Plugin, circuits: Sequence[list[Any]]) -> bool:
+    device = plugin.device
+    if _readers().get(type(device)) is not _vectors or plugin.transforms or not device.wires:
         return False
     return all(type(op) in BASIC_GATES for circuit in circuits for op in circuit)
 
@@ -63,11 +63,11 @@ def _measured_first(preparation: Any, wires: Wires) -> dict[Any, int]:
     return {wire: k for k, wire in enumerate(dict.fromkeys([*wires, *used]))}
 
 
-@qml.QueuingManager.stop_recording()
-def _vectors(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+@unrecorded()
+def _vectors(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
     circuits = [tape.operations for tape in preparations]
-    order: Any = read_device_wires(backend.device.wires)
-    if order is None and backend.noise_transforms():
+    order: Any = plugin.wires
+    if order is None and plugin.noise_transforms():
         raise ValueError("an exact value under a noise transform needs a device with wires=.")
     if order is None:
         # Such a device orders its qubits by the gates after decomposition, unless they use all of
@@ -87,26 +87,26 @@ def _vectors(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Ite
             return DenseState.from_density_matrix(qml.math.reduce_dm(state, kept))
         if state.shape != (2**n,):
             raise ValueError(
-                f"{backend.device.name} gave a state of shape {state.shape} for {n} wires. "
+                f"{plugin.device.name} gave a state of shape {state.shape} for {n} wires. "
                 "Give the QNode shots, and the device all the wires that the circuit uses."
             )
         # Each value of the other wires leaves one vector of the measured wires' mixture.
         return DenseState(state.reshape([2] * n).transpose(axes).reshape(-1, 2 ** len(kept)))
 
-    return map(reduced, _simulate(backend, circuits, qml.state(), 2**n))
+    return map(reduced, _simulate(plugin, circuits, qml.state(), 2**n))
 
 
-@qml.QueuingManager.stop_recording()
-def _matrices(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+@unrecorded()
+def _matrices(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
     remedy = "Measure fewer wires, or use default.clifford for a Clifford circuit with Pauli noise."
     check_size("the density matrix", len(wires), MAX_MATRIX_QUBITS, "qubits", remedy)
     circuits = [tape.operations for tape in preparations]
-    states = _simulate(backend, circuits, qml.density_matrix(list(wires)), 4 ** len(wires))
+    states = _simulate(plugin, circuits, qml.density_matrix(list(wires)), 4 ** len(wires))
     return map(DenseState.from_density_matrix, states)
 
 
-def _tableaus(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
-    if backend.noise_transforms():
+def _tableaus(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+    if plugin.noise_transforms():
         raise ValueError("default.clifford has no exact value under noise. Give the QNode shots.")
     for preparation in preparations:
         circuit = to_stim(preparation.operations, _measured_first(preparation, wires))
@@ -118,11 +118,11 @@ def _tableaus(backend: Backend, preparations: Sequence[Any], wires: Wires) -> It
         yield StabilizerState(circuit, len(wires))
 
 
-def _chains(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
-    device = backend.device
+def _chains(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+    device = plugin.device
     exact = device.method == "tn" and len(device.wires or wires) in _WIDE_BOND_QUBITS
-    read = _vectors if exact or backend.noise_transforms() else read_chains
-    return read(backend, preparations, wires)
+    read = _vectors if exact or plugin.noise_transforms() else read_chains
+    return read(plugin, preparations, wires)
 
 
 def _readers() -> dict[type, _Reader]:
@@ -153,26 +153,26 @@ def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
     return reader is not None
 
 
-def read_states(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+def read_states(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
     """Yield the state of ``wires`` after each preparation, on any simulator that gives states."""
-    return (state for state, _ in read_selected(backend, preparations, wires))
+    return (state for state, _ in read_selected(plugin, preparations, wires))
 
 
 def read_selected(
-    backend: Backend, preparations: Sequence[Any], wires: Wires
+    plugin: Plugin, preparations: Sequence[Any], wires: Wires
 ) -> Iterator[tuple[State, float]]:
     """Yield each state with the chance that a shot passes the preparation's post-selection."""
-    device = backend.device
+    device = plugin.device
     reader = next((read for kind, read in _readers().items() if isinstance(device, kind)), _vectors)
     if not is_dynamic(preparations[0].operations):
-        return ((state, 1.0) for state in reader(backend, preparations, wires))
-    if type(device) in _readers() and not (backend.transforms or backend.holds_chains):
+        return ((state, 1.0) for state in reader(plugin, preparations, wires))
+    if type(device) in _readers() and not (plugin.transforms or plugin.is_tensor_network):
         # The outcomes are held on further wires, which a simulator need not have declared.
-        backend = type(backend)(type(device)())
-        backend.device.tracker = device.tracker
-    fits = [fitted(tape, wires, backend.device.wires, native=False) for tape in preparations]
+        plugin = Plugin(type(device)())
+        plugin.device.tracker = device.tracker
+    fits = [fitted(tape, wires, plugin.device.wires, native=False) for tape in preparations]
     required = fits[0].required
-    states = reader(backend, [fit.tape for fit in fits], (*required, *wires))
+    states = reader(plugin, [fit.tape for fit in fits], (*required, *wires))
     return (_selected(state, list(required.values())) for state in states)
 
 

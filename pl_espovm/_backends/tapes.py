@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import pennylane as qml
@@ -11,7 +10,6 @@ import pennylane as qml
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.wires import read_device_wires
 from pl_espovm._schemes.plan import Circuit, circuit_width
 from pl_espovm._schemes.scheme import Scheme
 
@@ -55,30 +53,28 @@ def counts_tape(ops: Sequence[Any], wires: Wires, shots: int) -> Any:
     return qml.tape.QuantumScript(ops, [counts], shots, trainable_params=[])
 
 
-@dataclass(frozen=True)
-class Register:
-    """The wires that a scheme's circuits read: the measured ones, then the layout's ancillas."""
+def register_for(scheme: Scheme, busy: Sequence[Hashable], device_wires: Wires | None) -> Wires:
+    """Return the wires that a scheme's circuits read: the measured ones, then any ancillas.
 
-    wires: Wires
+    Ancillas come from the device's wires that are neither measured nor ``busy``.
+    """
+    needed, taken = circuit_width(scheme) - len(scheme.wires), {*scheme.wires, *busy}
+    free = (wire for wire in device_wires or itertools.count() if wire not in taken)
+    spare = list(itertools.islice(free, needed))
+    if len(spare) < needed:
+        raise ValueError(
+            f"layout={scheme.layout.kind!r} on {len(scheme.wires)} wires needs {needed} spare "
+            f"wires as ancillas, and the device has {len(spare)}. Give it "
+            f"{needed - len(spare)} more, and name the measured ones with wires=."
+        )
+    return (*scheme.wires, *spare)
 
-    @classmethod
-    def of(cls, scheme: Scheme, busy: Sequence[Hashable], device_wires: Any) -> "Register":
-        """Take ancillas from the device's wires that are neither measured nor ``busy``."""
-        needed, taken = circuit_width(scheme) - len(scheme.wires), {*scheme.wires, *busy}
-        device_wires = read_device_wires(device_wires) or itertools.count()
-        spare = list(itertools.islice((w for w in device_wires if w not in taken), needed))
-        if len(spare) < needed:
-            raise ValueError(
-                f"layout={scheme.layout.kind!r} on {len(scheme.wires)} wires needs {needed} spare "
-                f"wires as ancillas, and the device has {len(spare)}. Give it "
-                f"{needed - len(spare)} more, and name the measured ones with wires=."
-            )
-        return cls((*scheme.wires, *spare))
 
-    def tape(self, preparation: Sequence[Any], circuit: Circuit) -> Any:
-        """Return the tape that prepares a state and measures it in one setting."""
-        gates = [op for gate in circuit.gates for op in operations(gate, self.wires)]
-        return counts_tape([*preparation, *gates], self.wires, circuit.shots)
+def circuit_tape(circuit: Circuit) -> Any:
+    """Return the tape that prepares a state and measures it in one setting, for any device."""
+    preparation, gates, wires, shots = circuit
+    measuring = [op for gate in gates for op in operations(gate, wires)]
+    return counts_tape([*preparation.operations, *measuring], wires, shots)
 
 
 def without_gradients(tape: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._backends.backend import Backend
+from pl_espovm._backends.plugin import Plugin
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_WIRES, check_size, default_order, warn
 from pl_espovm._inputs.chains import Sites, start_and_gates
@@ -48,9 +48,9 @@ def check_scheme(device: Any, scheme: Scheme, preparation: Any) -> None:
             )
 
 
-def read_chains(backend: Backend, preparations: Sequence[Any], wires: Wires) -> Iterator[MpsState]:
+def read_chains(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[MpsState]:
     """Yield the state of ``wires`` after each preparation, and warn once of truncation."""
-    device, warned = backend.device, False
+    device, warned = plugin.device, False
     options = device.preprocess()[1].device_options
     max_bond = min(options["max_bond_dim"] or MAX_BOND, MAX_BOND)
     for preparation in preparations:
@@ -58,7 +58,7 @@ def read_chains(backend: Backend, preparations: Sequence[Any], wires: Wires) -> 
         with unrecorded():
             circuit = start_and_gates(preparation.operations, sites)
             state = simulate(*circuit, max_bond, options["cutoff"] or _ROUNDING)
-        backend.track(executions=1, simulations=1)
+        plugin.track(executions=1, simulations=1)
         lost = -np.expm1(2 * state.log_norm)
         if lost > _NOTABLE_LOSS and not warned:
             warned = True

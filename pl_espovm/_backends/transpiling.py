@@ -22,7 +22,7 @@ from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, Target
 
-from pl_espovm._backends.backend import Backend, Execution
+from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.tapes import is_barrier
 from pl_espovm._circuits.chip import Chip
 from pl_espovm._circuits.gates import Gate
@@ -31,6 +31,7 @@ from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.frames import nearest_isometry
 from pl_espovm._inputs.dynamic import outcomes_of
 from pl_espovm._inputs.wires import read_wires
+from pl_espovm._schemes.plan import Circuit
 
 _Pairs = set[tuple[int, int]]
 
@@ -179,16 +180,16 @@ class Compiler:
         placed = transpile(outline, target=self._target, seed_transpiler=seed, **options)
         return placed.layout.initial_index_layout(filter_ancillas=True)
 
-    def programs(self, executions: Sequence[Execution], qubits: list[int]) -> list[Program]:
+    def programs(self, circuits: Sequence[Circuit], qubits: list[int]) -> list[Program]:
         """Transpile for wires on ``qubits``, and warn if gates had to be routed."""
         place, routing = dict(zip(self._wires, qubits, strict=True)), _RoutingCost()
-        if self._backend.noise_transforms():
+        if self._backend.plugin.noise_transforms():
             # A transform sees whole circuits, so no two of them need share a preparation.
-            executions = list(map(self._transformed, executions))
+            circuits = list(map(self._transformed, circuits))
         templates: dict[Hashable, _Piece] = {}
         prepared: dict[Hashable, _Piece] = {}
         settings: dict[Wires, dict[tuple[Any, ...], None]] = {}
-        for tape, gates, wires, _ in executions:
+        for tape, gates, wires, _ in circuits:
             settings.setdefault(wires, {})[tuple(gates)] = None
             if (id(tape), wires) not in prepared:
                 steps, angles = self._preparation_steps(tape, wires)
@@ -203,18 +204,18 @@ class Compiler:
         width = self._target.num_qubits if self.chip.gates else max(qubits) + 1
         return [
             Program(prepared[id(tape), wires], measured[tuple(gates), wires], width)
-            for tape, gates, wires, _ in executions
+            for tape, gates, wires, _ in circuits
         ]
 
-    def _transformed(self, execution: Execution) -> Execution:
-        ops = self._backend.lowered(self._backend.circuit(execution), execution.wires)
+    def _transformed(self, circuit: Circuit) -> Circuit:
+        ops = self._backend.plugin.lowered(self._backend.all_operations(circuit), circuit.wires)
         join = max((k for k, op in enumerate(ops) if isinstance(op, qml.Barrier)), default=0)
         preparation = qml.tape.QuantumScript(ops[:join], trainable_params=[])
         gates = [
-            Gate(step.name, tuple(map(execution.wires.index, step.wires)), step.parameters)
+            Gate(step.name, tuple(map(circuit.wires.index, step.wires)), step.parameters)
             for step in self._steps(ops[join:])
         ]
-        return execution._replace(preparation=preparation, gates=gates)
+        return circuit._replace(preparation=preparation, gates=gates)
 
     def _steps(self, ops: Sequence[Any]) -> list[_Step]:
         return [_Step(op.name, tuple(op.wires), _hashable(op.data)) for op in ops if _acts(op)]
@@ -228,7 +229,7 @@ class Compiler:
             steps = self._steps_of(op.base, wires)
             return [step._replace(outcomes=outcomes_of(op)) for step in steps]
         known = op.name in QISKIT_OPERATION_MAP
-        return self._steps([op] if known else self._backend.lowered([op], wires))
+        return self._steps([op] if known else self._backend.plugin.lowered([op], wires))
 
     def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[_Step, ...], list[float]]:
         """Return the gates and their trainable angles apart, so that shifts share one template."""

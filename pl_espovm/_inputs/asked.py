@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pl_espovm._core.errors import default_order, is_integer
+from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs.amplitudes import MOST_ROUNDING, is_square
 from pl_espovm._inputs.arrays import as_array, is_number, to_numpy
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator, read_observable
@@ -72,9 +73,14 @@ def read_asked(asked: Any, kind: Kind = None) -> Asked:
         asked = list(asked)
     if isinstance(asked, Mapping) and not _is_one_mapping(asked):
         return Asked(tuple(_read(item, kind) for item in asked.values()), tuple(asked))
-    if isinstance(asked, list | tuple) and asked and not _is_one_array(asked, kind):
+    if is_list_of(asked, kind):
         return Asked(tuple(_read(item, kind) for item in asked))
     return Asked((_read(asked, kind),), single=True)
+
+
+def is_list_of(asked: Any, kind: Kind) -> bool:
+    """Say whether ``asked`` lists several things, and is no vector or matrix written as a list."""
+    return isinstance(asked, list | tuple) and bool(asked) and not _is_one_array(asked, kind)
 
 
 def _read(item: Any, kind: Kind) -> Target | Observable:
@@ -103,7 +109,9 @@ def _is_one_mapping(mapping: Mapping[Any, Any]) -> bool:
 
 
 def _is_row(item: Any) -> bool:
-    return isinstance(item, list | tuple) and bool(item) and is_number(item[0])
+    if isinstance(item, list | tuple):
+        return bool(item) and is_number(item[0])
+    return getattr(item, "ndim", None) == 1 and not is_operator(item)
 
 
 def _is_one_array(items: Sequence[Any], kind: Kind) -> bool:
@@ -117,5 +125,7 @@ def _is_one_array(items: Sequence[Any], kind: Kind) -> bool:
         return True
     if lengths != {len(items)}:
         return False
+    if is_symbolic(matrix := as_array(items)):
+        return True
     # In a list of states every row has norm 1. In a density matrix all rows together do.
-    return bool(np.linalg.norm(to_numpy(as_array(items))) < 1.1)
+    return bool(np.linalg.norm(to_numpy(matrix)) < 1.1)

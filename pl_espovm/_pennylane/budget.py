@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._pennylane.binding import BoundMeasurement
+from pl_espovm._pennylane.evaluation import BoundMeasurement
 from pl_espovm._pennylane.jacobians import Arguments
-from pl_espovm._pennylane.memory import Memory
-from pl_espovm._pennylane.shifts import Shifts, measure, nested, share_budget, shifts_of
+from pl_espovm._pennylane.outputs import nested
+from pl_espovm._pennylane.shifts import Shifts, measure, share_budget, shifts_of
+from pl_espovm._runs.memory import Memory
 
 
 class Budget:

@@ -15,27 +15,28 @@ from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._inputs.parameters import check_finite, detached
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.wires import read_device_wires, with_plain_wires
-from pl_espovm._pennylane.binding import BoundMeasurement, bind, evaluations_of
+from pl_espovm._inputs.wires import with_plain_wires
 from pl_espovm._pennylane.differentiable import real_gates
-from pl_espovm._pennylane.evaluation import Answers, Evaluation, Task, run
+from pl_espovm._pennylane.evaluation import (
+    Answers,
+    BoundMeasurement,
+    bind,
+    check_only_numbers,
+    evaluate,
+    evaluations_of,
+)
 from pl_espovm._pennylane.measurements import ShadowMeasurement
-from pl_espovm._pennylane.memory import Memory
 from pl_espovm._results.shadow import Shadow
+from pl_espovm._runs.memory import Memory
 
 
 class ShadowDevice(qml.devices.Device):
-    """Runs shadow measurements on a backend, and passes PennyLane's own on to it.
+    """Runs shadow measurements on a backend, and passes PennyLane's own on to it."""
 
-    Only numbers can go back through PennyLane. A device that ``keeps_answers`` serves one call, and
-    keeps the estimates and shadows from the first run of each evaluation in ``answers``.
-    """
-
-    def __init__(self, backend: Backend, memory: Memory, keeps_answers: bool = False) -> None:
-        self.backend, self.memory, self.keeps_answers = backend, memory, keeps_answers
-        labels = read_device_wires(backend.device.wires)
+    def __init__(self, backend: Backend, memory: Memory) -> None:
+        self.backend, self.memory = backend, memory
+        labels = backend.plugin.wires
         self._labels = labels and qml.wires.Wires(labels)
-        self.answers: dict[Evaluation, list[Answers]] = {}
 
     @property
     def name(self) -> str:
@@ -80,11 +81,12 @@ class ShadowDevice(qml.devices.Device):
 
     def run(self, tapes: Sequence[Any], mcm_options: dict[str, Any]) -> list[Any]:
         """Return the results of bound tapes that hold plain numbers and real gates."""
-        evaluations = evaluations_of(tapes)
-        with self.memory.attempt(next((each.start for each in evaluations), None)):
+        first = next(iter(evaluations_of(tapes)), None)
+        attempt = first.attempt if first else self.memory.begin()
+        with attempt():
             others = self._run_others(tapes, mcm_options)
-            ours = self._run_shadows(tapes, evaluations)
-        return list(map(_merge, tapes, ours, others))
+            ours = evaluate(tapes, self.backend, self.memory)
+        return [_merge(tape, ours[tape], own) for tape, own in zip(tapes, others, strict=True)]
 
     def _split(self, tape: Any) -> Any:
         # Some optimisers, such as QNSPSA, build the QNode's tapes and run them themselves.
@@ -93,25 +95,6 @@ class ShadowDevice(qml.devices.Device):
             check_only_numbers(tapes)
             return tapes, stack
         return qml.transforms.broadcast_expand(tape)
-
-    def _run_shadows(
-        self, tapes: Sequence[Any], evaluations: dict[Evaluation, list[int]]
-    ) -> list[list[Answers]]:
-        results: list[list[Answers]] = [[] for _ in tapes]
-        draws = []
-        for each, indices in evaluations.items():
-            # JAX sends a tape together with its shifts, but they must not share its settings.
-            first = int(self.keeps_answers and each not in self.answers)
-            draws += [(each, indices[:first], False), (each, indices[first:], True)]
-        draws = [(each, indices, values_only) for each, indices, values_only in draws if indices]
-        tasks = [Task(each, [tapes[k] for k in indices], only) for each, indices, only in draws]
-        for draw, answers in zip(draws, run(tasks, self.memory.rng), strict=True):
-            each, indices, values_only = draw
-            if not values_only:
-                self.answers[each] = answers[0]
-            for index, answer in zip(indices, answers, strict=True):
-                results[index] = answer
-        return results
 
     def _run_others(
         self, tapes: Sequence[Any], options: dict[str, Any]
@@ -125,25 +108,16 @@ class ShadowDevice(qml.devices.Device):
         if not any(parts):
             return parts
         batch = [tape for part in parts for tape in part]
-        if self.backend.holds_chains and batch[0].shots:
+        if self.backend.plugin.is_tensor_network and batch[0].shots:
             raise ValueError(
                 f"{self.name} takes no shots for PennyLane's own measurements. Use espovm.expval, "
                 "or move them to a QNode without shots."
             )
-        results = iter(self.backend.run(batch, self.memory.rng, **options))
+        results = iter(self.backend.execute(batch, self.memory.rng, **options))
         return [
             [next(results) if len(tape.measurements) > 1 else [next(results)] for tape in part]
             for part in parts
         ]
-
-
-def check_only_numbers(tapes: Sequence[Any]) -> None:
-    """Refuse a shadow where nothing but a number can come back."""
-    if any(group.has_shadow for each in evaluations_of(tapes) for group in each.groups):
-        raise ValueError(
-            "espovm.shadow() is no number, so a gradient transform, an optimiser or jax.jit cannot "
-            "use it. Return it from a QNode that you call yourself."
-        )
 
 
 def runnable(tape: Any) -> Any:
@@ -166,7 +140,7 @@ def runnable(tape: Any) -> Any:
 def _merge(tape: Any, ours: Sequence[Answers], others: Sequence[Sequence[Any]]) -> Any:
     """Put the results in the order and the nesting that PennyLane expects."""
     entries = []
-    for copy in range(max(len(ours), len(others))):
+    for copy in range(len(ours)):
         rest = iter(others[copy] if others else ())
         entry = tuple(
             _number(ours[copy].get(m.place)) if isinstance(m, BoundMeasurement) else next(rest)

@@ -12,7 +12,7 @@ from pl_espovm._core import tensors, tracers
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._inputs.parameters import plain
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._pennylane.binding import evaluations_of
+from pl_espovm._pennylane.evaluation import evaluations_of
 from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.quantity import Quantity
 

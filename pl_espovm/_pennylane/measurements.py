@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import pennylane as qml
@@ -16,13 +16,15 @@ import pennylane as qml
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._core.errors import brief, default_order
 from pl_espovm._estimation.estimator import check_control_variate
-from pl_espovm._inputs.asked import Asked, read_asked
+from pl_espovm._inputs.asked import is_list_of, read_asked
+from pl_espovm._inputs.dynamic import check_dynamic
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.order import warn_of_other_order
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.target_forms import LaterTarget, target_now_or_later
-from pl_espovm._inputs.wires import read_wires
+from pl_espovm._inputs.target_forms import target_now_or_later
+from pl_espovm._inputs.wires import read_wires, used_wires
 from pl_espovm._quantities.target import Target
+from pl_espovm._runs.requests import Request, known_wires
 
 _SERIALS = itertools.count()
 _EXPECTED = ContextVar("shadows_expected", default=False)
@@ -30,27 +32,6 @@ _MISSING_DECORATOR = (
     "{} is returned from a QNode that lacks its decorator. "
     "Put @espovm.with_shadows above @qml.qnode."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What one measurement asks: a target's fidelity, an observable's value, or else a shadow."""
-
-    wires: Wires | None
-    target: Target | LaterTarget | None = None
-    observable: Observable | None = None
-    noise: MeasurementNoise | None = None
-    control_variate: bool | None = None
-    collapses: int = 0
-    """How many mid-circuit measurements had been recorded when it was made."""
-    tailor_to: Asked | None = None
-    """What a shadow will be asked."""
-
-    @property
-    def name(self) -> str:
-        if self.target is not None:
-            return "fidelity"
-        return "shadow" if self.observable is None else "expval"
 
 
 class ScalarMeasurement(qml.measurements.MeasurementTransform):
@@ -110,17 +91,27 @@ class ShadowMeasurement(ScalarMeasurement):
             return ShadowMeasurement(mapped)
 
 
+class MeasurementArray(tuple[ShadowMeasurement, ...]):
+    """The measurements of a list of targets or observables. A QNode returns one array for them."""
+
+
+qml.pytrees.register_pytree(
+    MeasurementArray, lambda own: (tuple(own), None), lambda values, _: qml.math.stack(values, -1)
+)
+
+
 def fidelity(
     target: Any,
     wires: Any = None,
     *,
     mitigate: MeasurementNoise | None = None,
     control_variate: bool | None = None,
-) -> ShadowMeasurement:
+) -> ShadowMeasurement | MeasurementArray:
     """Measure ⟨target|ρ|target⟩. The QNode returns a scalar that can be differentiated.
 
     Args:
-        target: 2ⁿ amplitudes, or a state from :mod:`pl_espovm.targets`.
+        target: 2ⁿ amplitudes, or a state from :mod:`pl_espovm.targets`. A list of them gives an
+            array.
         wires: the n wires to compare, the most significant bit first. By default they are the
             device's, in its order.
         mitigate: the noise of the measurement circuit, to be removed.
@@ -135,12 +126,19 @@ def fidelity(
     1.0
     """
     check_control_variate(control_variate)
-    return _measurement(
-        Request(read_wires(wires), target_now_or_later(target), None, mitigate, control_variate)
-    )
+    labels = read_wires(wires)
+
+    def one(item: Any) -> ShadowMeasurement:
+        return _measurement(
+            Request(labels, target_now_or_later(item), None, mitigate, control_variate)
+        )
+
+    return MeasurementArray(map(one, target)) if is_list_of(target, Target) else one(target)
 
 
-def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> ShadowMeasurement:
+def expval(
+    observable: Any, *, mitigate: MeasurementNoise | None = None
+) -> ShadowMeasurement | MeasurementArray:
     """Measure tr(ρO) for a Hermitian operator, as a scalar that can be differentiated.
 
     A sum of Pauli words is read in commuting groups. Their shots follow what a pilot, and then the
@@ -149,7 +147,7 @@ def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> Shad
     Args:
         observable: Pauli words, ``Hermitian``, ``Projector``, ``SparseHamiltonian``, or their sums
             and products. Its wires are the ones measured. A matrix, or an operator of Qiskit or
-            Stim, has its qubit k on the wire k.
+            Stim, has its qubit k on the wire k. A list of observables gives an array.
         mitigate: the noise of the measurement circuit, to be removed.
 
     >>> @espovm.with_shadows(seed=1)
@@ -160,8 +158,13 @@ def expval(observable: Any, *, mitigate: MeasurementNoise | None = None) -> Shad
     >>> round(float(circuit()), 6)
     1.5
     """
-    read = read_observable(observable)
-    return _measurement(Request(read.wires, None, read, mitigate))
+
+    def one(item: Any) -> ShadowMeasurement:
+        read = read_observable(item)
+        return _measurement(Request(read.wires, None, read, mitigate))
+
+    several = is_list_of(observable, Observable)
+    return MeasurementArray(map(one, observable)) if several else one(observable)
 
 
 def shadow(wires: Any = None, *, tailor_to: Any = None) -> ShadowMeasurement:
@@ -184,6 +187,33 @@ def shadow(wires: Any = None, *, tailor_to: Any = None) -> ShadowMeasurement:
     if asked is not None and not asked.items:
         raise ValueError("tailor_to is empty. Pass a target or an observable, or leave it out.")
     return _measurement(Request(read_wires(wires), tailor_to=asked))
+
+
+def requests_of(tape: Any, device_wires: Wires | None) -> dict[int, Request]:
+    """Return a tape's requests by their place, unless the device cannot run its preparation."""
+    if device_wires is not None and (missing := used_wires(tape) - set(device_wires)):
+        raise ValueError(
+            f"the wires {brief(sorted(missing, key=str))} are not among the device's wires "
+            f"{brief(list(device_wires))}. Add them to the device, or use the labels that it has."
+        )
+    check_dynamic(tape.operations)
+    placed = enumerate(tape.measurements)
+    return {place: m.request for place, m in placed if isinstance(m, ShadowMeasurement)}
+
+
+@unrecorded()
+def with_named_wires(tape: Any, device_wires: Any) -> Any:
+    """Return the tape with ``wires=None`` spelt out in its shadow measurements."""
+    known = known_wires(tape, device_wires)
+
+    def named(measurement: Any) -> Any:
+        if not isinstance(measurement, ShadowMeasurement) or measurement.request.wires is not None:
+            return measurement
+        wires = measurement.request.measured_wires(known, fixed=device_wires is not None)
+        return ShadowMeasurement(replace(measurement.request, wires=wires))
+
+    measurements = list(map(named, tape.measurements))
+    return tape.copy(measurements=measurements, trainable_params=tape.trainable_params)
 
 
 def warn_of_target_orders(tape: Any, device_wires: Any) -> None:

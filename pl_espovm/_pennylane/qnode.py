@@ -1,50 +1,45 @@
-"""The decorator, and the QNode that it returns."""
+"""The QNode that :func:`with_shadows` returns, and the steps of its call."""
 
 import inspect
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from functools import partial
+from functools import cache, partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.backend import Backend
-from pl_espovm._backends.plugins import backend_for
+from pl_espovm._backends.choose_backend import backend_for
 from pl_espovm._backends.tapes import without_gradients
-from pl_espovm._circuits.noise import MeasurementNoise
-from pl_espovm._core.errors import brief, checked_integer, warn
-from pl_espovm._core.runner import Runner
+from pl_espovm._core.errors import warn
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._core.tracers import is_staging, is_symbolic
-from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import is_numpy
-from pl_espovm._inputs.recording import OwnQueue, unrecorded
+from pl_espovm._inputs.recording import recorded, unrecorded
 from pl_espovm._inputs.wires import with_plain_wires
-from pl_espovm._io.storage import PathLike
-from pl_espovm._pennylane.binding import bind
 from pl_espovm._pennylane.budget import Budget
-from pl_espovm._pennylane.call import Call, is_differentiated, numbers_of, shaped_like
 from pl_espovm._pennylane.device import ShadowDevice
 from pl_espovm._pennylane.differentiable import Rewriter
+from pl_espovm._pennylane.evaluation import bind, check_only_numbers, evaluations_of
 from pl_espovm._pennylane.gradients import (
     check_diff_method,
     check_rules,
     derivative_order,
     gradient_transform,
 )
-from pl_espovm._pennylane.grouping import with_named_wires
 from pl_espovm._pennylane.jacobians import Arguments
-from pl_espovm._pennylane.latest import Latest
+from pl_espovm._pennylane.latest import Deferred, Latest
 from pl_espovm._pennylane.measurements import (
     check_collapses_kept,
     shadows_expected,
     warn_of_target_orders,
+    with_named_wires,
 )
-from pl_espovm._pennylane.memory import Memory
-from pl_espovm._pennylane.shifts import nested
+from pl_espovm._pennylane.outputs import Output, completed, is_differentiated, nested, numbers_of
+from pl_espovm._pennylane.postprocessing import Postprocessing
 from pl_espovm._pennylane.staging import is_staged, staged
-from pl_espovm._schemes.options import Options, Seed
+from pl_espovm._runs.memory import Memory
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
 _MCM_OPTIONS = ("mcm_method", "postselect_mode")
@@ -53,93 +48,10 @@ _READ_THE_WIRES = (qml.transforms.transpile.tape_transform, _DEFER)
 """Transforms that must know which wires are measured."""
 
 
-def with_shadows(
-    qnode: Any = None,
-    *,
-    ensemble: str = "auto",
-    layout: Any = "all-to-all",
-    shots_per_setting: int | None = None,
-    z_fraction: float | str = "auto",
-    block_size: int | str = "auto",
-    sampler: str = "auto",
-    simulate_noise: MeasurementNoise | None = None,
-    seed: Seed = None,
-    executor: Executor | None = None,
-    checkpoint: PathLike | None = None,
-    progress: bool | None = None,
-    gradient_shots: int | None = None,
-) -> Any:
-    """Let a QNode return :func:`fidelity`, :func:`expval` and :func:`shadow`.
-
-    Use it bare or with options, above ``@qml.qnode``. The QNode's ``shots`` count all copies of the
-    state. Measurements that can share snapshots do, and each set that cannot gets ``shots`` copies.
-    With no shots, a simulator gives exact values.
-
-    Args:
-        qnode: the QNode to decorate.
-        ensemble: ``"complex"``, ``"real"`` or ``"clifford"``; ``"tailored"``, for the settings that
-            suit what is asked on a noisy chip; or ``"auto"``, which is real where all that is asked
-            is real, complex for a plain :func:`shadow`, and tailored for a Pauli sum.
-        layout: the measurement's two-qubit gates: ``"all-to-all"``, ``"line"``, ``"gadget"``, or a
-            chip's couplings, as pairs of wires or a graph.
-        shots_per_setting: by default 1 on a fast path, else what makes about 200 circuits.
-        z_fraction: the share of computational-basis copies. 0.5 is the paper's algorithm.
-        block_size: how many wires a setting entangles. By default it is all of them. Given,
-            it makes a Pauli sum use random blocks in place of commuting groups.
-        sampler: ``"circuits"`` runs measurement circuits even where a fast path applies.
-        simulate_noise: noise to add to the measurement circuit of a simulator.
-        seed: fixes the sequence of calls. Every call draws new settings.
-        executor: where fast paths sample, and where snapshots are scored.
-        checkpoint: a folder that keeps each job's id and result, to resume from.
-        progress: whether to show a bar. By default one appears on long runs.
-        gradient_shots: all the copies that one gradient may spend. By default each shift takes
-            the QNode's ``shots``.
-
-    Returns:
-        A QNode. After each call its attribute ``estimates`` holds the results again, with their
-        error bars: an :class:`Estimate` for each fidelity and expval, and ``None`` for the rest.
-        It is ``None`` if a transform has combined several evaluations.
-
-    >>> @espovm.with_shadows(seed=1)
-    ... @qml.qnode(qml.device("lightning.qubit", wires=1), shots=10_000)
-    ... def circuit(angle):
-    ...     qml.RX(angle, 0)
-    ...     return espovm.fidelity([1, 0])
-    >>> angle = torch.tensor(0.5, requires_grad=True)
-    >>> circuit(angle).backward()
-    >>> f"{angle.grad:.1f} {circuit.estimates:.1f}"
-    '-0.2 0.9 ± 0.0'
-    """
-    options = Options(
-        ensemble=ensemble,
-        layout=read_layout(layout),
-        shots_per_setting=shots_per_setting,
-        z_fraction=z_fraction,
-        block_size=block_size,
-        sampler=sampler,
-        simulate_noise=simulate_noise,
-        runner=Runner(executor, progress),
-    )
-
-    if gradient_shots is not None:
-        gradient_shots = checked_integer("gradient_shots", gradient_shots)
-
-    def decorate(qnode: Any) -> ShadowQNode:
-        if not isinstance(qnode, qml.QNode):
-            raise TypeError(
-                f"with_shadows was given {brief(qnode)}, not a QNode. Put it above @qml.qnode, "
-                "and pass its options by name."
-            )
-        return ShadowQNode(qnode, Memory(options, seed, checkpoint, gradient_shots))
-
-    return decorate if qnode is None else decorate(qnode)
-
-
 class Prepared(NamedTuple):
     """A call that has been recorded and bound, but not run."""
 
-    output: Any
-    """What the quantum function returned."""
+    output: Output
     tapes: list[Any]
     batch: tuple[int, ...] | None
     """The shape in which the tapes' results are stacked, or ``None`` if a transform mixes them."""
@@ -207,15 +119,15 @@ class ShadowQNode(qml.QNode):
         return self._record(args, kwargs)[0]
 
     @unrecorded()
-    def _record(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
-        """Run the quantum function, and return its tape and what it returned."""
+    def _record(self, args: Any, kwargs: Any) -> tuple[Any, Output]:
+        """Run the quantum function, and return its tape and how it returned the measurements."""
         shots = self.shots
         if "shots" in kwargs and "shots" not in inspect.signature(self.func).parameters:
             kwargs = dict(kwargs)
             shots = self._plain(qml.state).construct((), {"shots": kwargs.pop("shots")}).shots
         with (
             qml.debugging.pldb_device_manager(self.device),
-            OwnQueue() as queue,
+            recorded() as queue,
             shadows_expected(),
         ):
             output = self.func(*args, **kwargs)
@@ -230,18 +142,24 @@ class ShadowQNode(qml.QNode):
         if needed or not self.device.wires:
             tape = with_named_wires(tape, self.device.wires)
         warn_of_target_orders(tape, self.device.wires)
-        return tape, output
+        return tape, Output(output, tape.shots)
 
     def _plain(self, function: Callable[[], Any]) -> Any:
         """Return a plain QNode, for PennyLane's checks of the shots and of what is returned."""
         return qml.QNode(function, self.device, diff_method=None, shots=_own_shots(self))
 
-    def _backend(self, noise: list[Any]) -> Backend:
-        backend = backend_for(self.device.backend.device, noise)
-        backend.defers = self.execute_kwargs["mcm_method"] == "deferred" or any(
+    def backend(self, noise: Sequence[Any] = ()) -> Backend:
+        """Return the back end of one call, whose circuits pass the ``noise`` transforms."""
+        defers = self.execute_kwargs["mcm_method"] == "deferred" or any(
             bound.tape_transform is _DEFER for bound in self.compile_pipeline
         )
-        return backend
+        return backend_for(self.device.backend.device, noise, defers)
+
+    def rewriter(self, tapes: Sequence[Any], transformed: bool) -> Rewriter | None:
+        """Return what gives trained gates their shift rules, if a gradient may be asked."""
+        if self.diff_method is None or not (transformed or any(map(is_differentiated, tapes))):
+            return None
+        return Rewriter(is_trainable, self.execute_kwargs["max_diff"])
 
     @unrecorded()
     def prepare(self, args: Any, kwargs: Any) -> Prepared:
@@ -249,7 +167,7 @@ class ShadowQNode(qml.QNode):
         tape, output = self._record(args, kwargs)
         before, noise, final = self.split_transforms()
         _check_noise_rates(tape, noise)
-        backend = self._backend(noise)
+        backend = self.backend(noise)
         transformed, process = qml.CompilePipeline(before)([tape])
         tapes = []
         for each in transformed:
@@ -266,78 +184,122 @@ class ShadowQNode(qml.QNode):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # JAX may call back from another thread, so nothing waits for it inside unrecorded().
         self._latest.wait()
-        self._latest.keep(None)
+        self._latest.keep()
         tape, output = self._record(args, kwargs)
         before, noise, final = self.split_transforms()
         _check_noise_rates(tape, noise)
-        if not final and is_staged(tape):
-            return shaped_like(output, self._stage(tape, before, noise), tape.shots)
-        (result,), estimates = self._run([tape], before, noise, final, args, kwargs, self.interface)
-        self._latest.keep(estimates)
-        return shaped_like(output, result, tape.shots)
-
-    def _stage(self, tape: Any, before: list[Any], noise: list[Any]) -> Any:
-        """Return the result of a call that JAX runs later."""
+        device = ShadowDevice(self.backend(noise), self.device.memory)
+        if final:
+            result = self._run_final(tape, device, before, final, args, kwargs)
+            return output.shaped(result, axis=int(tape.batch_size is not None))
         with unrecorded():
             tapes, process = qml.CompilePipeline(before)([tape])
-            one_run = _is_one_run(tapes, process)
+        if is_staged(tape):
+            return output.shaped(process(self._stage(tapes, device, process, output))[0])
+        rewriter = self.rewriter(tapes, bool(before))
+        budget = self.budget(args, kwargs, rewriter.order) if rewriter and tape.shots else None
+        with unrecorded():
+            results, estimates = self._run(tapes, device, rewriter, budget, self.interface)
+            (result,) = process(results)
+        if len(tapes) == 1 and result is results[0]:
+            self._latest.keep(cache(partial(output.estimates, estimates[0])))
+        else:
+            self._latest.keep(_deferred(output, process, results, estimates))
+        return output.shaped(result)
 
-        def run(tapes: Sequence[Any]) -> tuple[Any, Any]:
-            results, estimates = self._run(tapes, [], noise, [], (), {}, "auto")
-            return results, estimates if one_run else None
+    def _stage(
+        self, tapes: Sequence[Any], device: ShadowDevice, process: Any, output: Output
+    ) -> Any:
+        """Return the results of tapes that JAX runs later."""
+
+        def run(tapes: Sequence[Any]) -> tuple[Any, Deferred]:
+            rewriter = self.rewriter(tapes, transformed=False)
+            budget = self.budget((), {}, rewriter.order) if rewriter and tapes[0].shots else None
+            results, estimates = self._run(tapes, device, rewriter, budget, "auto")
+            return results, _deferred(output, process, results, estimates)
 
         max_diff = 0 if self.diff_method is None else self.execute_kwargs["max_diff"]
-        return process(staged(tapes, run, self._latest, self.device.wires, max_diff))[0]
+        return staged(tapes, run, self._latest, self.device.wires, max_diff)
 
     @unrecorded()
     def _run(
         self,
         tapes: Sequence[Any],
+        device: ShadowDevice,
+        rewriter: Rewriter | None,
+        budget: Budget | None,
+        interface: str,
+    ) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        """Bind and measure tapes. Return the result and the estimates of each."""
+        parts = [self._bind(tape, device, rewriter, keeps_answers=True) for tape in tapes]
+        bound, options = [each for own, _ in parts for each in own], self._options(device)
+        if rewriter or not all(is_numpy(number) for t in tapes for number in numbers_of(t)):
+            method = gradient_transform(self.diff_method, 1, budget) if rewriter else None
+            found = qml.execute(bound, device, method, interface, **options)
+        else:  # PennyLane has nothing to add, and on a few qubits its part would take long.
+            found = device.run(bound, {name: options[name] for name in _MCM_OPTIONS})
+        rest, first_order = iter(found), rewriter is not None and rewriter.order == 1
+        pairs = [
+            completed(tape, own, stack(tuple(islice(rest, len(own)))), interface, first_order)
+            for tape, (own, stack) in zip(tapes, parts, strict=True)
+        ]
+        return tuple(result for result, _ in pairs), tuple(estimates for _, estimates in pairs)
+
+    @unrecorded()
+    def _run_final(
+        self,
+        tape: Any,
+        device: ShadowDevice,
         before: list[Any],
-        noise: list[Any],
         final: list[Any],
         args: Any,
         kwargs: Any,
-        interface: str,
-    ) -> tuple[Any, Any]:
-        """Return the results of the tapes, and the estimates behind the first."""
-        tape, numbers = tapes[0], [number for each in tapes for number in numbers_of(each)]
-        numbers_only = bool(final) or any(map(is_symbolic, numbers))
-        device = ShadowDevice(self._backend(noise), self.device.memory, not numbers_only)
-        max_diff = self.execute_kwargs["max_diff"]
-        # A transform may bring a trained parameter of its own, as a noise rate is.
-        differentiated = self.diff_method is not None and (
-            bool(before) or any(map(is_trainable, numbers))
+    ) -> Any:
+        """Return the result of a final transform, such as a gradient's. It sees only numbers."""
+        rewriter = self.rewriter([tape], bool(before))
+        order, max_diff = derivative_order(final[-1], tape), self.execute_kwargs["max_diff"]
+        budget = (
+            self.budget(args, kwargs, order + max_diff)
+            if (rewriter or order) and tape.shots
+            else None
         )
-        rewriter = Rewriter(is_trainable, max_diff) if differentiated else None
-        order = derivative_order(final[-1], tape) if final else 0
+        method = gradient_transform(self.diff_method, order + 1, budget) if rewriter else None
         if order:
             rewriter = Rewriter(_may_be_trained, order)
             self._warn_of_moving_questions(final[-1], args, kwargs)
-        budget = self.budget(args, kwargs, order + max_diff) if rewriter and tape.shots else None
-        call = Call(device, rewriter, interface, max_diff)
-        options = self.execute_kwargs | (
-            {"mcm_method": "deferred"} if device.backend.defers else {}
-        )
-        if before or final or len(tapes) > 1 or not all(map(is_numpy, numbers)):
-            pipeline = qml.CompilePipeline([*before, call.transform(), *final])
-            if final:  # A gradient transform replays the pipeline that it finds on a QNode.
-                twin = qml.QNode(self.func, device, interface, shots=tape.shots)
-                twin.compile_pipeline.extend(pipeline)
-                pipeline.set_classical_component(twin, args, kwargs)
-            results = qml.execute(
-                tapes,
-                device,
-                gradient_transform(self.diff_method, order + 1, budget) if differentiated else None,
-                interface,
-                transform_program=pipeline,
-                gradient_kwargs=self.gradient_kwargs,
-                **options,
+
+        def bound(tape: Any) -> tuple[Sequence[Any], Callable[[Any], Any]]:
+            tapes, stack = self._bind(tape, device, rewriter, keeps_answers=False)
+            check_only_numbers(tapes)
+            if rewriter and not any(map(is_symbolic, tape.data)):
+                check_rules(tapes[0])
+            return tapes, stack
+
+        pipeline = qml.CompilePipeline([*before, qml.transform(bound), *final])
+        # A gradient transform replays the pipeline that it finds on a QNode.
+        twin = qml.QNode(self.func, device, self.interface, shots=tape.shots)
+        twin.compile_pipeline.extend(pipeline)
+        pipeline.set_classical_component(twin, args, kwargs)
+        options = self._options(device) | {"transform_program": pipeline}
+        return qml.execute([tape], device, method, self.interface, **options)[0]
+
+    def _bind(
+        self, tape: Any, device: ShadowDevice, rewriter: Rewriter | None, keeps_answers: bool
+    ) -> tuple[list[Any], Callable[[Any], Any]]:
+        tapes, stack = bind(tape, device.backend, device.memory, rewriter, keeps_answers)
+        groups = [group for each in evaluations_of(tapes[:1]) for group in each.groups]
+        trained = any(q.trainable for group in groups for q in group.quantities.values())
+        if trained and self.execute_kwargs["max_diff"] > 1:
+            raise ValueError(
+                "max_diff is above 1, but a target or an observable that requires grad has only "
+                "first derivatives. Detach it, or use max_diff=1."
             )
-        else:  # PennyLane has nothing to add, and on a few qubits its part would take long.
-            bound, finish = call.bind(tape)
-            results = [finish(device.run(bound, {name: options[name] for name in _MCM_OPTIONS}))]
-        return results, call.estimates_behind(results[0])
+        return tapes, stack
+
+    def _options(self, device: ShadowDevice) -> dict[str, Any]:
+        """Return the keywords of ``qml.execute``."""
+        deferred = {"mcm_method": "deferred"} if device.backend.defers else {}
+        return {**self.execute_kwargs, **deferred, "gradient_kwargs": self.gradient_kwargs}
 
     def _warn_of_moving_questions(self, transform: Any, args: Any, kwargs: Any) -> None:
         """Warn if a gradient transform, which shifts only gates, misses part of the gradient."""
@@ -372,6 +334,12 @@ class ShadowQNode(qml.QNode):
             )
         arguments = Arguments(args, kwargs)
         return Budget(self.device.memory, arguments, lambda *call: self.prepare(*call).tapes)
+
+
+def _deferred(output: Output, process: Any, results: Any, estimates: Any) -> Deferred:
+    """Return what gives the estimates of a result that transforms make from several."""
+    postprocessing = Postprocessing(process, results, estimates)
+    return cache(lambda: output.estimates(postprocessing.estimates()))
 
 
 def _is_one_run(tapes: Sequence[Any], process: Any) -> bool:

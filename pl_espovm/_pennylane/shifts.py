@@ -13,10 +13,12 @@ from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.shift_errors import Shift, weighted_sums
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._pennylane.binding import BoundMeasurement, evaluations_of
 from pl_espovm._pennylane.device import runnable
-from pl_espovm._pennylane.evaluation import Evaluation, Task, collect, run
-from pl_espovm._pennylane.memory import Memory
+from pl_espovm._pennylane.evaluation import BoundMeasurement, Evaluation, evaluations_of
+from pl_espovm._pennylane.outputs import nested
+from pl_espovm._runs.collect import collect
+from pl_espovm._runs.groups import Group
+from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.gradient_shots import share_between_shifts
 
 MAX_SHIFTS = 10_000
@@ -86,16 +88,6 @@ def _unit_rows(count: int) -> FloatArray:
     return np.lib.stride_tricks.sliding_window_view(line, count)[::-1]
 
 
-def nested(tape: Any, value: Any) -> Any:
-    """Return ``value(entry, place)`` for the tape's results, in the tuples that PennyLane uses."""
-    entries = [
-        tuple(value(entry, place) for place in range(len(tape.measurements)))
-        for entry in range(tape.shots.num_copies or 1)
-    ]
-    entries = [each if len(each) > 1 else each[0] for each in entries]
-    return tuple(entries) if tape.shots.has_partitioned_shots else entries[0]
-
-
 def only_shadow_measurements(tape: Any) -> Any:
     """Return the tape without PennyLane's own measurements."""
     ours = [m for m in tape.measurements if isinstance(m, BoundMeasurement)]
@@ -108,46 +100,51 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
     if not batch:
         return None
     if not batch[0].tapes[0].shots:
-        return _measure_exactly(batch, memory)
+        return _measure_exactly(batch)
     if budget is not None:
         _recall(batch, memory, budget)
         share_budget(batch, memory, budget)
-    needed = [shifts.needed() for shifts in batch]
-    tasks = [
-        Task(shifts.evaluation, [shifts.tapes[k] for k in indices], values_only=True)
-        for shifts, indices in zip(batch, needed, strict=True)
-    ]
-    for task in tasks:
-        task.evaluation.allocate(task.tapes)
+    work = work_of(batch)
+    places = {tape: (shifts, k) for shifts in batch for k, tape in enumerate(shifts.tapes)}
+    for shifts, (_, tapes) in zip(batch, work, strict=True):
+        shifts.evaluation.check_shots(tapes)
 
     def steps() -> Iterator[None]:
-        for part, records in collect(tasks, memory.rng):
+        for draw, records, _ in collect(work, batch[0].evaluation.backend, memory):
             kept: Scorers = {}
-            for index, record in zip(part.indices, records, strict=True):
-                for place, estimator in part.group.estimators.items():
+            for tape, record in zip(draw.tapes, records, strict=True):
+                shifts, index = places[tape]
+                for place, estimator in draw.estimators.items():
                     effect = estimator.mitigation(record) if error_bars else Mitigation()
-                    found = batch[part.task].found.setdefault((part.entry, place), {})
-                    found[needed[part.task][index]] = Shift.of(estimator, record, kept, effect)
+                    found = shifts.found.setdefault((draw.entry, place), {})
+                    found[index] = Shift.of(estimator, record, kept, effect)
                 yield None
 
-    total = sum(len(task.tapes) * _draws(task.evaluation, task.tapes[0]) for task in tasks)
-    with memory.attempt(batch[0].evaluation.start):
+    total = sum(len(groups) * tape.shots.num_copies for groups, tapes in work for tape in tapes)
+    with batch[0].evaluation.attempt():
         for _ in watched(steps(), total, "gradient", memory.options.runner.progress):
             pass
     return None if budget is None else _learn(batch, memory)
 
 
-def _measure_exactly(batch: Sequence[Shifts], memory: Memory) -> None:
-    tasks = [Task(s.evaluation, [s.tapes[k] for k in s.needed()], True) for s in batch]
-    for shifts, results in zip(batch, run(tasks, memory.rng), strict=True):
-        for index, (answers,) in zip(shifts.needed(), results, strict=True):
-            for place, answer in answers.items():
-                shifts.found.setdefault((0, place), {})[index] = Shift.exact(float(answer))
+def work_of(batch: Sequence[Shifts]) -> list[tuple[list[Group], list[Any]]]:
+    """Return the groups and the tapes that the wanted derivatives need."""
+    return [(s.evaluation.numeric_groups, [s.tapes[k] for k in s.needed()]) for s in batch]
+
+
+def _measure_exactly(batch: Sequence[Shifts]) -> None:
+    for shifts, (groups, tapes) in zip(batch, work_of(batch), strict=True):
+        for group in groups:
+            found = shifts.evaluation.exact(group, tapes)
+            found = watched(found, len(tapes), "gradient", group.options.runner.progress)
+            for answers, index in zip(found, shifts.needed(), strict=True):
+                for place, answer in answers.items():
+                    shifts.found.setdefault((0, place), {})[index] = Shift.exact(float(answer))
 
 
 def _draws(evaluation: Evaluation, tape: Any) -> int:
     """Count the times that a shifted tape's shots are spent."""
-    return tape.shots.num_copies * sum(bool(group.estimators) for group in evaluation.groups)
+    return tape.shots.num_copies * len(evaluation.numeric_groups)
 
 
 def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
@@ -157,8 +154,7 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     costs = np.array([len(unit) * _draws(s.evaluation, s.tapes[0]) for s, unit in units])
     variances = memory.shift_variances if len(memory.shift_variances) == len(units) else 1.0
     strata = max(len(group.scheme.strata) for s in batch for group in s.evaluation.groups)
-    limits = batch[0].evaluation.sampler.limits
-    step = 1 if limits is None else limits.least_shots
+    step = batch[0].evaluation.capabilities.least_shots
     least = step * -(-max(_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM * strata * step) // step)
     # A device with a minimum takes only whole circuits of so many shots.
     counts = step * (
@@ -174,14 +170,14 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
 def _recall(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     """Go back to the variances that this gradient began with, so that it finds its circuits."""
     evaluation = batch[0].evaluation
-    if evaluation.sampler.is_fast_path:
+    if evaluation.capabilities.fast_path:
         return
 
     def define() -> list[Any]:
         gates = [(op.name, op.data) for shifts in batch for op in shifts.tapes[0].operations]
-        return [gates, [group.purpose(budget) for group in evaluation.groups]]
+        return [gates, [group.definition(budget) for group in evaluation.groups]]
 
-    with memory.attempt(evaluation.start):
+    with evaluation.attempt():
         journal, own = memory.checkpoint.open(define), Variances(memory.shift_variances)
         memory.shift_variances = journal.keep([own], Variances.document, Variances.read)[0].values
 

@@ -24,7 +24,7 @@ from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.target_forms import LaterTarget, as_target
 from pl_espovm._pennylane.latest import Latest
 from pl_espovm._pennylane.measurements import ShadowMeasurement
-from pl_espovm._pennylane.shifts import nested
+from pl_espovm._pennylane.outputs import nested
 
 Change = Callable[[Any], Any]
 
@@ -43,7 +43,7 @@ def staged(
     device_wires: Any,
     max_diff: int,
 ) -> Any:
-    """Return the tapes' results as arrays of JAX. ``run`` gives results and estimates."""
+    """Return the tapes' results in JAX. ``run`` gives results and deferred estimates."""
     import jax
 
     shapes, structure = jax.tree.flatten([_shapes(tape, device_wires) for tape in tapes])
@@ -100,7 +100,7 @@ class _Callback:
             results, estimates[index] = self.host([array[index] for array in numbers])
             for output, result, each in zip(outputs, results, self.shapes, strict=True):
                 output[index] = np.reshape(getval(result), each.shape)
-        self.latest.finish(tickets, estimates.tolist())
+        self.latest.finish(tickets, partial(_read, estimates))
         return outputs
 
     def _jvp(self, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -132,6 +132,13 @@ class _Callback:
             else np.zeros(each.shape, jax.dtypes.float0)
             for part, each in zip(jax.numpy.split(moved, ends[:-1]), self.shapes, strict=True)
         ]
+
+
+def _read(deferred: Any) -> Any:
+    """Return the estimates of each entry along the axes of ``vmap``, as nested lists."""
+    return (
+        [_read(each) for each in deferred] if np.ndim(deferred) else np.asarray(deferred).item()()
+    )
 
 
 def _with_jacobians(

@@ -9,21 +9,23 @@ import pennylane as qml
 
 from pl_espovm._backends.mid_circuit import check_no_postselection
 from pl_espovm._backends.readings import bits_of_results, check_number
-from pl_espovm._backends.tapes import Register, without_gradients
+from pl_espovm._backends.tapes import circuit_tape, register_for, without_gradients
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.wires import read_wires, with_plain_wires
-from pl_espovm._pennylane.call import is_differentiated
-from pl_espovm._pennylane.grouping import group_measurements
 from pl_espovm._pennylane.measurements import (
-    ShadowMeasurement,
     check_collapses_kept,
+    requests_of,
     shadows_expected,
     warn_of_target_orders,
 )
+from pl_espovm._pennylane.outputs import is_differentiated, nested
 from pl_espovm._results.shadow import Shadow
+from pl_espovm._runs.capabilities import Capabilities
+from pl_espovm._runs.design import design
+from pl_espovm._runs.groups import group_requests
+from pl_espovm._runs.requests import known_wires
 from pl_espovm._schemes.options import Options, Seed, generator
-from pl_espovm._schemes.plan import Plan
 
 
 @qml.transform
@@ -59,45 +61,42 @@ def shadow_tapes(
     rng, device_wires = generator(seed), read_wires(device_wires)
     tape = with_plain_wires(tape)
     warn_of_target_orders(tape, device_wires)
-    groups = group_measurements(tape, device_wires, options)
-    if not groups:
+    requests, known = requests_of(tape, device_wires), known_wires(tape, device_wires)
+    if not requests:
         return [tape], lambda results: results[0]
     _check_tape(tape)
     tape = without_gradients(tape)
-    groups = [group.for_run(min(tape.shots), False, None, only_estimates=True) for group in groups]
-    others = [k for k, m in enumerate(tape.measurements) if not isinstance(m, ShadowMeasurement)]
-    tapes, entries = [], []
-    for shots in tape.shots:
-        entries.append(
-            [
-                (group, Plan.draw(group.scheme, group.allocate(shots, False), rng))
-                for group in groups
-            ]
-        )
-        for group, plan in entries[-1]:
-            register = Register.of(group.scheme, tape.op_wires, device_wires)
-            tapes += [register.tape(tape.operations, circuit) for circuit in plan.circuits()]
-        if others:
-            tapes.append(
-                tape.copy(measurements=[tape.measurements[k] for k in others], shots=shots)
+    groups = group_requests(requests, known, options, Capabilities(device_wires))
+    groups = [group.with_shots(min(tape.shots)) for group in groups]
+    # With no call before it and none after, nothing is learnt.
+    draws = design([(groups, [tape])], learners=None)
+    others = [place for place in range(len(tape.measurements)) if place not in requests]
+    tapes: list[Any] = []
+    plans = {}
+    for entry, shots in enumerate(tape.shots):
+        for draw in (draw for draw in draws if draw.entry == entry):
+            draw.group.check(shots)
+            plans[draw], wires = (
+                draw.plan(rng),
+                register_for(draw.scheme, tape.op_wires, device_wires),
             )
+            tapes += map(circuit_tape, plans[draw].circuits([tape], wires))
+        if others:
+            rest = [tape.measurements[place] for place in others]
+            tapes.append(tape.copy(measurements=rest, shots=shots))
 
     def process(results: Sequence[Any]) -> Any:
         check_number(results, len(tapes))
-        remaining, outputs = iter(results), []
-        for entry in entries:
-            values: dict[int, Any] = {}
-            for group, plan in entry:
-                record = plan.read(bits_of_results(remaining, plan))
-                values |= dict.fromkeys(group.requests, Shadow(record))
-                for place, estimator in group.estimators.items():
-                    values[place] = np.float64(estimator.value(record))
+        remaining, values = iter(results), [dict[int, Any]() for _ in tape.shots]
+        for entry, found in enumerate(values):
+            for draw in (draw for draw in draws if draw.entry == entry):
+                record = plans[draw].read(bits_of_results(remaining, plans[draw]))
+                found |= dict.fromkeys(draw.group.requests, Shadow(record))
+                found |= {k: np.float64(each.value(record)) for k, each in draw.estimators.items()}
             if others:
                 rest = next(remaining)
-                values |= zip(others, rest if len(others) > 1 else [rest], strict=True)
-            ordered = tuple(values[place] for place in sorted(values))
-            outputs.append(ordered if len(ordered) > 1 else ordered[0])
-        return tuple(outputs) if tape.shots.has_partitioned_shots else outputs[0]
+                found |= zip(others, rest if len(others) > 1 else [rest], strict=True)
+        return nested(tape, lambda entry, place: values[entry][place])
 
     return tapes, process
 

@@ -1,34 +1,19 @@
-"""The options that say how snapshots are taken. No other file looks at an ensemble's name."""
+"""The options that say how snapshots are taken, and the seeds that they are drawn from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pl_espovm._circuits import LAYOUTS, layout_on
+from pl_espovm._circuits import LAYOUTS
 from pl_espovm._circuits.graph import WirePairs
-from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
+from pl_espovm._circuits.noise import MeasurementNoise, check_noise
 from pl_espovm._core.errors import brief, check_choice, checked_integer, is_integer, is_real
 from pl_espovm._core.runner import Runner
-from pl_espovm._quantities.quantity import Quantity
-from pl_espovm._schemes.choose import TAILORED, ensemble_names, scheme_for
+from pl_espovm._schemes.choose import TAILORED, ensemble_names
 from pl_espovm._schemes.clifford import CliffordScheme
-from pl_espovm._schemes.scheme import Goal, Scheme
 
 Seed = int | np.random.Generator | None
-
-
-@dataclass(frozen=True)
-class Occasion:
-    """What is known of the run that a scheme is for."""
-
-    most_settings: int | None = None
-    """How many fixed settings its shots suffice for."""
-    gates_are_safe: bool = False
-    """Whether gates cause no bias, as they have no noise or it is undone."""
-    only_estimates: bool = False
-    """Whether no snapshot reaches the user, who could ask it anything."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +27,6 @@ class Options:
     block_size: int | str = "auto"
     sampler: str = "circuits"
     simulate_noise: MeasurementNoise | None = None
-    clifford_only: bool = False
-    """Whether the device runs no other gates."""
-    two_qubit_gates: bool = True
-    """Whether the device takes more of them than a star has."""
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:
@@ -76,37 +57,6 @@ class Options:
                 f"block_size is {brief(size)} and z_fraction is {brief(share)}, but "
                 "ensemble='tailored' chooses its own settings. Leave both out."
             )
-
-    def scheme(
-        self,
-        wires: Wires,
-        quantities: Sequence[Quantity],
-        open_ended: bool,
-        *,
-        tailor_to: bool = False,
-        mitigate: MeasurementNoise | None = None,
-        occasion: Occasion = Occasion(),
-    ) -> Scheme:
-        """Return the best scheme for ``quantities``, and for later questions if ``open_ended``.
-
-        ``tailor_to`` says that the user named them so. That makes ``"auto"`` tailor, and so does a
-        target that only stars can score.
-        """
-        goal = Goal(
-            layout_on(wires, self.layout),
-            quantities,
-            open_ended,
-            block_size=None if isinstance(self.block_size, str) else int(self.block_size),
-            z_fraction=None if isinstance(self.z_fraction, str) else float(self.z_fraction),
-            clifford_only=self.clifford_only,
-            two_qubit_gates=self.two_qubit_gates,
-            ensemble=self.ensemble,
-            tailor_to=tailor_to,
-            mitigate=mitigate,
-            simulate_noise=self.simulate_noise,
-            **vars(occasion),
-        )
-        return scheme_for(goal)
 
     @property
     def tailors(self) -> bool:

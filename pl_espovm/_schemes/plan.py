@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from pl_espovm._schemes.stratum import Stratum
 
 
 class Circuit(NamedTuple):
-    """The gates that follow the preparation. Every qubit is then read, ``shots`` times."""
+    """A preparation's tape, then ``gates`` on ``wires``, which are read ``shots`` times."""
 
+    preparation: Any
     gates: Sequence[Gate]
+    wires: Wires
     shots: int
 
 
@@ -59,21 +61,37 @@ class Plan:
         """The number of bits that each circuit reads."""
         return circuit_width(self.scheme)
 
-    def circuits(self) -> list[Circuit]:
-        """Return the circuit of each setting, stratum by stratum, with its repeats after it."""
+    @property
+    def shots(self) -> list[int]:
+        """The shots of each circuit."""
         return [
-            circuit
+            each
             for stratum, settings in zip(self.scheme.strata, self.settings, strict=True)
-            for circuit in self._circuits(stratum, settings)
+            for shots in settings.shots.tolist()
+            for each in self._runs(stratum, shots)
         ]
 
-    def _circuits(self, stratum: Stratum, settings: Settings) -> Iterator[Circuit]:
+    def circuits(self, preparations: Sequence[Any], wires: Wires) -> list[Circuit]:
+        """Return every setting's circuit after the first preparation, then the second, and so on.
+
+        They come stratum by stratum, and a circuit's repeats follow it.
+        """
+        measurements = list(zip(self._gates(), self.shots, strict=True))
+        return [
+            Circuit(tape, g, wires, shots) for tape in preparations for g, shots in measurements
+        ]
+
+    def _gates(self) -> Iterator[Sequence[Gate]]:
+        for stratum, settings in zip(self.scheme.strata, self.settings, strict=True):
+            yield from self._stratum_gates(stratum, settings)
+
+    def _stratum_gates(self, stratum: Stratum, settings: Settings) -> Iterator[Sequence[Gate]]:
         network = stratum.network(self.scheme.layout)
         frames = [[]] if settings.frames is None else list(map(frame_gates, settings.frames))
         rows = zip(network.rows(settings), settings.shots.tolist(), strict=True)
         for k, (powers, shots) in enumerate(rows):
             gates = frames[k % len(frames)] + network.gates(powers)
-            yield from (Circuit(gates, each) for each in self._runs(stratum, shots))
+            yield from [gates] * len(self._runs(stratum, shots))
 
     def _runs(self, stratum: Stratum, shots: int) -> list[int]:
         """Return the shots of each circuit of one setting."""

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from pl_espovm._backends.backend import Backend, Execution
-from pl_espovm._backends.jobs import schedule
 from pl_espovm._core.errors import is_integer
 from pl_espovm._core.saved import require
 
@@ -22,18 +20,6 @@ class Bill(NamedTuple):
         return cls(len(shots), len(shots), sum(shots))
 
     @classmethod
-    def of(cls, backend: Backend, executions: Sequence[Execution]) -> "Bill":
-        """Compile and pack circuits as a run would. What it would refuse or warn of, this does."""
-        shots = [execution.shots for execution in executions]
-        if not backend.limits.jobs_are_dear:
-            return cls.one_by_one(shots)
-        jobs = schedule(
-            dict(enumerate(shots)), backend.job_limits(backend.compile(executions), False)
-        )
-        sizes = [len(job.parts) for job in jobs]
-        return cls(len(jobs), sum(sizes), sum(job.shots * len(job.parts) for job in jobs))
-
-    @classmethod
     def read(cls, stored: Any) -> "Bill | None":
         """Return the bill that a file's header holds, if it holds one."""
         if stored is None:
@@ -42,8 +28,10 @@ class Bill(NamedTuple):
         return cls(*stored)
 
     def __str__(self) -> str:
-        jobs = f" in {self.jobs:,} job{'s' * (self.jobs > 1)}" * (self.jobs < self.circuits)
-        return f"{self.circuits:,} circuits and {self.shots:,} shots{jobs}"
+        sent = f"{self.circuits:,} circuit{'s' * (self.circuits > 1)} and {self.shots:,} shots"
+        if not self.jobs:
+            return f"{sent}, sampled from the simulator's state"
+        return sent + f" in {self.jobs:,} job{'s' * (self.jobs > 1)}" * (self.jobs < self.circuits)
 
 
 class Sending(NamedTuple):
@@ -55,3 +43,5 @@ class Sending(NamedTuple):
     """The physical qubit of each of the experiment's wires that the device has."""
     machine: Any = None
     """The device of Braket's SDK, whose gates an export keeps to. It is not saved."""
+    call: Bill | None = None
+    """What a call sends for a Pauli sum, whose export may have other settings."""

@@ -3,13 +3,14 @@
 import copy
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import pennylane as qml
 
-from pl_espovm._backends.plugins import backend_for
-from pl_espovm._backends.tapes import Register
+from pl_espovm._backends.choose_backend import backend_for
+from pl_espovm._backends.mid_circuit import without_control_flow
+from pl_espovm._backends.tapes import circuit_tape
 from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import brief, is_real
 from pl_espovm._core.saved import require
@@ -22,10 +23,6 @@ from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._schemes.plan import Circuit, Plan
 from pl_espovm._workflows.bill import Bill, Sending
-
-
-def _two_qubit_gates(gates: Sequence[Gate]) -> int:
-    return sum(gate.name in ("cz", "cx") for gate in gates)
 
 
 class Experiment:
@@ -42,7 +39,7 @@ class Experiment:
         self,
         plan: Plan,
         wires: tuple[Hashable, ...],
-        preparation: Sequence[Any],
+        preparation: Any,
         errors: dict[str, tuple[float, float]],
         metadata: dict[str, Any],
         sending: Sending | None = None,
@@ -51,16 +48,20 @@ class Experiment:
         self._errors, self._metadata, self._sending = errors, metadata, sending or Sending()
 
     @cached_property
-    def _steps(self) -> list[Gate]:
-        index = {wire: k for k, wire in enumerate(self._wires)}
-        return list(to_gates(self._preparation, index))
-
-    @cached_property
     def _circuits(self) -> list[Circuit]:
-        return self._plan.circuits()
+        return self._plan.circuits([self._preparation], self._wires[: self._plan.width])
 
-    def _measurements(self) -> Iterator[list[Gate]]:
-        return (list(circuit.gates) for circuit in self._circuits)
+    def _prepared(self, tape: Any, first: tuple[Hashable, ...] = ()) -> list[Gate]:
+        """Return a preparation's gates, with the qubits numbered from the wires ``first`` on."""
+        index = {wire: k for k, wire in enumerate(dict.fromkeys([*first, *self._wires]))}
+        return list(to_gates(without_control_flow(tape)[0].operations, index))
+
+    def _all_gates(self) -> Iterator[list[Gate]]:
+        prepared = cache(self._prepared)
+        return ([*prepared(tape, wires), *gates] for tape, gates, wires, _ in self._circuits)
+
+    def _check_export(self) -> None:
+        """Refuse to write the circuits, or to read their counts, where that is not possible."""
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
@@ -70,8 +71,7 @@ class Experiment:
     @property
     def tapes(self) -> list[Any]:
         """One tape for each circuit: the preparation, a setting's gates and ``qml.counts``."""
-        register = Register(self._wires[: self._plan.width])
-        return [register.tape(self._preparation, circuit) for circuit in self._circuits]
+        return list(map(circuit_tape, self._circuits))
 
     @property
     def shots(self) -> list[int]:
@@ -80,14 +80,14 @@ class Experiment:
         They are equal, but for one if no fitting number divides them all, so a fixed setting is a
         repeated circuit. With ``shots_per_setting``, and neither on IBM nor on Braket, it is one.
         """
-        return [shots for _, shots in self._circuits]
+        return [circuit.shots for circuit in self._circuits]
 
     @property
     def jobs(self) -> int:
         """The jobs on IBM, or the tasks on Braket, that the QNode would send for one value.
 
         They include the pilot of a Pauli sum's first call, which an export does not have.
-        For any other device it is the most that there can be, one for each circuit.
+        For any other device it is one for each circuit, or with ``as_called=True`` its batches.
         """
         return self._bill(gradient=False).jobs
 
@@ -109,13 +109,12 @@ class Experiment:
     @property
     def two_qubit_gates(self) -> list[int]:
         """The two-qubit gates of each circuit, the preparation's included, before any routing."""
-        prepared = _two_qubit_gates(self._steps)
-        return [prepared + _two_qubit_gates(gates) for gates in self._measurements()]
+        return [sum(gate.name in ("cz", "cx") for gate in gates) for gates in self._all_gates()]
 
     @property
     def depths(self) -> list[int]:
         """The layers of gates in each circuit, the preparation's included, before any routing."""
-        return [depth(self._steps + s, len(self._wires)) for s in self._measurements()]
+        return [depth(gates, len(self._wires)) for gates in self._all_gates()]
 
     @property
     def predicted_errors(self) -> dict[str, tuple[float, float]]:
@@ -155,8 +154,12 @@ class Experiment:
         return per_circuit * bill.circuits + per_shot * bill.shots + per_task * bill.jobs
 
     def __repr__(self) -> str:
-        scheme = self._plan.scheme
+        scheme, rows = self._plan.scheme, self._rows()
+        title = f"{self._purpose}, {scheme.layout.kind} layout"
+        lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
+        return "\n".join([f"Experiment on {len(scheme.wires)} wires: {title}", *lines])
 
+    def _rows(self) -> dict[str, str]:
         def spread(values: list[int]) -> str:
             return f"{sum(values) / len(values):,.1f} on average, {max(values):,} at most"
 
@@ -166,16 +169,15 @@ class Experiment:
             "two-qubit gates": spread(self.two_qubit_gates),
             "depth": spread(self.depths),
         }
-        value, gradient, qubits, _ = self._sending
-        sent = {"qubits": qubits, "a value": value and value.jobs < value.circuits and value}
-        rows |= {name: str(row) for name, row in {**sent, "a gradient": gradient}.items() if row}
+        value, gradient, qubits, _, call = self._sending
+        call = call or (value if value and value.jobs < value.circuits else None)
+        sent = {"qubits": qubits and list(qubits), "a value": call, "a gradient": gradient}
+        rows |= {name: str(row) for name, row in sent.items() if row}
         for name, (least, most) in self._errors.items():
             rows[f"error of {name}"] = " to ".join(dict.fromkeys([f"{least:.2g}", f"{most:.2g}"]))
-        if scheme.reason:
-            rows["choice"] = scheme.reason
-        title = f"{self._purpose}, {scheme.layout.kind} layout"
-        lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
-        return "\n".join([f"Experiment on {len(scheme.wires)} wires: {title}", *lines])
+        if self._plan.scheme.reason:
+            rows["choice"] = self._plan.scheme.reason
+        return rows
 
     @property
     def _purpose(self) -> str:
@@ -192,14 +194,14 @@ class Experiment:
             device: with that dialect, a Braket device or the names of its gates. The programs then
                 hold no other gate. By default it is the QNode's, if that is a Braket device.
         """
+        self._check_export()
         if isinstance(device, qml.devices.Device):
             device = backend_for(device).machine or device
         elif device is None and dialect == "braket":
             device = self._sending.machine
         sizes = len(self._wires), self._plan.width
-        return list(
-            map(QasmWriter(self._steps, *sizes, version, dialect, device), self._measurements())
-        )
+        write = QasmWriter(self._prepared(self._preparation), *sizes, version, dialect, device)
+        return [write(list(circuit.gates)) for circuit in self._circuits]
 
     def from_counts(self, counts: Any, first_wire: str) -> Any:
         """Turn the results of the circuits into a shadow. Any number of shots may have been run.
@@ -213,6 +215,7 @@ class Experiment:
             first_wire: where the first wire's bit stands in a key or a row: ``"left"`` for Braket
                 and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
         """
+        self._check_export()
         bits = read_counts(counts, len(self._circuits), self._plan.width, first_wire)
         return self._result(bits)
 
@@ -221,13 +224,15 @@ class Experiment:
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the experiment atomically, with ``metadata`` added to what it has."""
-        check_storable(self._steps)
+        self._check_export()
+        check_storable(steps := self._prepared(self._preparation))
         document = self._document(
             other_wires=list(map(storage.encode_label, self._wires[len(self._plan.wires) :])),
-            preparation=self._steps,
+            preparation=steps,
             predicted_errors=self._errors,
             value=self._sending.value,
             gradient=self._sending.gradient,
+            call=self._sending.call,
             qubits=self._sending.qubits,
             metadata=self._metadata | storage.plain_metadata(metadata),
         )
@@ -248,7 +253,9 @@ class Experiment:
         plan, header = read_plan(document), document.header
         wires = cls._read_wires(document, plan)
         errors = {k: (float(a), float(b)) for k, (a, b) in header["predicted_errors"].items()}
-        preparation = from_gates(header["preparation"], wires)
-        value, gradient = (Bill.read(header.get(key)) for key in ("value", "gradient"))
-        sending = Sending(value, gradient, list(map(int, header.get("qubits") or ())) or None)
+        preparation = qml.tape.QuantumScript(from_gates(header["preparation"], wires))
+        value, gradient, call = (Bill.read(header.get(k)) for k in ("value", "gradient", "call"))
+        sending = Sending(
+            value, gradient, list(map(int, header.get("qubits") or ())) or None, None, call
+        )
         return cls(plan, wires, preparation, errors, dict(header["metadata"]), sending)

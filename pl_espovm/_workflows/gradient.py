@@ -4,23 +4,22 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pennylane as qml
 
 from pl_espovm._core import tracers
-from pl_espovm._core.errors import brief
 from pl_espovm._estimation.slopes import Slopes
 from pl_espovm._estimation.sources import Sources
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._pennylane.binding import evaluations_of
+from pl_espovm._pennylane.decorator import decorated
 from pl_espovm._pennylane.device import runnable
-from pl_espovm._pennylane.evaluation import Task, collect
+from pl_espovm._pennylane.evaluation import evaluations_of
 from pl_espovm._pennylane.gradients import shift_rule
 from pl_espovm._pennylane.jacobians import Arguments, Jacobians
-from pl_espovm._pennylane.memory import Memory
-from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
+from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._pennylane.shifts import Shifts, measure, only_shadow_measurements, shifts_of
 from pl_espovm._results.estimate import estimates_of
+from pl_espovm._runs.collect import collect
+from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.options import child
 
 
@@ -42,9 +41,7 @@ def gradient(qnode: Any) -> Callable[..., Any]:
     >>> (slopes.value.abs() > 5 * slopes.stderr).tolist()
     [True, False]
     """
-    if not isinstance(qnode, qml.QNode):
-        raise TypeError(f"gradient was given {brief(qnode)}. Pass a QNode, and then its arguments.")
-    decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
+    ours = decorated(qnode, "gradient")
 
     @unrecorded()
     def gradients(*args: Any, **kwargs: Any) -> Any:
@@ -53,7 +50,7 @@ def gradient(qnode: Any) -> Callable[..., Any]:
         calls = []
 
         def prepare(args: Any, kwargs: Any) -> Sequence[Any]:
-            calls.append(decorated.prepare(args, kwargs))
+            calls.append(ours.prepare(args, kwargs))
             return calls[0].tapes
 
         found = arguments.jacobians(prepare)
@@ -63,7 +60,7 @@ def gradient(qnode: Any) -> Callable[..., Any]:
                 "the QNode returns no espovm measurement, or a transform combines several runs of "
                 "it. Pass a QNode that returns espovm.fidelity or espovm.expval from one run."
             )
-        fields, sources = _moments(decorated, found)
+        fields, sources = _moments(ours, found)
 
         def result(entry: int, place: int) -> Any:
             if (entry, place) not in fields:
@@ -77,12 +74,9 @@ def gradient(qnode: Any) -> Callable[..., Any]:
                 ]
             )
 
-        _, structure = qml.pytrees.flatten(
-            output, is_leaf=lambda item: isinstance(item, qml.measurements.MeasurementProcess)
-        )
         places, shots = range(len(tapes[0].measurements)), tapes[0].shots
         entries = [
-            qml.pytrees.unflatten([result(entry, place) for place in places], structure)
+            output.holding([result(entry, place) for place in places], axis=len(batch))
             for entry in range(shots.num_copies or 1)
         ]
         return tuple(entries) if shots.has_partitioned_shots else entries[0]
@@ -127,7 +121,7 @@ def _moments(
         each = budget // draws // sum(len(shifts.needed()) + 1 for shifts in batch)
         unshifted = [tape.copy(shots=[max(each, 1)] * shots.num_copies) for tape in unshifted]
         budget -= each * draws * len(batch)
-        batch[0].evaluation.allocate(unshifted)
+        batch[0].evaluation.check_shots(unshifted)
     measure(batch, memory, budget, error_bars=True)
     fields = {
         (entry, place): np.stack([s.sums(entry, place, s.weights) for s in batch], axis=1)
@@ -148,20 +142,25 @@ def _add_slopes_of_the_question(
     memory: Memory,
 ) -> list[Sources]:
     """Add the part of the gradient that passes through a target or an observable."""
-    tasks = [Task(each, [tapes[k]], True) for each, (k,) in evaluations_of(tapes).items()]
+    evaluations = evaluations_of(tapes)
     if not tapes[0].shots:
-        for k, task in enumerate(tasks):
-            for group in task.evaluation.groups:
-                for place, answer in next(task.evaluation.exact(group, task.tapes)).items():
-                    fields[0, place][0, k] += found.slopes([answer._cotangents])[0]
+        for row, (evaluation, one) in enumerate(evaluations.items()):
+            for group in evaluation.groups:
+                for place, answer in next(evaluation.exact(group, one)).items():
+                    fields[0, place][0, row] += found.slopes([answer._cotangents])[0]
         return []
+    work, first = (
+        [(each.numeric_groups, own) for each, own in evaluations.items()],
+        batch[0].evaluation,
+    )
     sources = []
-    with memory.attempt(tasks[0].evaluation.start):
-        for part, (record,) in collect(tasks, memory.rng):
-            for place, estimator in part.group.estimators.items():
+    with first.attempt():
+        for draw, (record,), rng in collect(work, first.backend, memory):
+            row = tapes.index(draw.tapes[0])
+            for place, estimator in draw.estimators.items():
                 if not estimator.quantity.trainable:
                     continue
-                own = Slopes.of(estimator, record, child(part.rng))
+                own = Slopes.of(estimator, record, child(rng))
                 rows = found.slopes([own.value, *own.resampled, *own.moved])
                 slopes, (errors, moves) = (
                     rows[0],
@@ -170,8 +169,8 @@ def _add_slopes_of_the_question(
                 variance = np.square(errors).mean(axis=0)
                 noise = 2 * variance**2 / len(errors)
                 # One calibration moves this part and that of the gates together.
-                gates = batch[part.task].deviations(part.entry, place)
+                gates = batch[row].deviations(draw.entry, place)
                 variance += (moves * (moves + 2 * gates)).sum(axis=0)
-                fields[part.entry, place][:, part.task] += slopes, variance, 0 * slopes, noise
+                fields[draw.entry, place][:, row] += slopes, variance, 0 * slopes, noise
                 sources.append(Sources.of([record], estimator.noise))
     return sources

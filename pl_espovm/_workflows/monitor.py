@@ -19,12 +19,13 @@ from pl_espovm._inputs.target_forms import as_target
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io.atomic import replacing
 from pl_espovm._io.storage import PathLike
-from pl_espovm._pennylane.grouping import Group
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
+from pl_espovm._runs.capabilities import Capabilities
+from pl_espovm._runs.groups import Group
 
 _COLUMNS = ("step", "name", "value", "stderr", "low", "high", "shots")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -132,11 +133,13 @@ class Monitor:
                 self._noise._rates(read_wires(wires) or ())
             if isinstance(qnode, ShadowQNode) and (request := measurements[0].request).tailor_to:
                 options = qnode.device.memory.options
-                self._check_tailoring(Group.of(options, read_wires(wires) or (), {0: request}))
+                self._check_tailoring(
+                    Group.of(options, Capabilities(), read_wires(wires) or (), {0: request})
+                )
 
     def _check_tailoring(self, group: Group) -> None:
         """Refuse what the shadow will be blind to. A Pauli sum's groups depend on the run."""
-        if not any(quantity.is_sum for quantity in group.tailored_to[0]):
+        if not group.has_sum:
             for quantity in Asked(tuple(self._items.values())).on(group.wires):
                 Estimator(quantity, group.scheme, Runner(progress=False)).check_reach()
 

@@ -1,226 +1,196 @@
 """Working out what a QNode would send, without running it."""
 
-import copy
 import itertools
-import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 
-from pl_espovm import targets
 from pl_espovm._backends.backend import Backend
-from pl_espovm._backends.circuit_sampler import executions_of, with_common_step
-from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.mid_circuit import check_no_postselection, fitted
-from pl_espovm._backends.sampler import Order
-from pl_espovm._backends.tapes import Register
+from pl_espovm._backends.tapes import register_for
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief
 from pl_espovm._core.tensors import is_trainable
-from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._inputs.wires import read_device_wires
+from pl_espovm._pennylane.decorator import decorated
 from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.differentiable import Rewriter
+from pl_espovm._pennylane.evaluation import bind, evaluations_of
 from pl_espovm._pennylane.gradients import gradient_transform
-from pl_espovm._pennylane.grouping import Group, group_measurements
-from pl_espovm._pennylane.lessons import Lessons
-from pl_espovm._pennylane.measurements import ShadowMeasurement
-from pl_espovm._pennylane.qnode import ShadowQNode, with_shadows
-from pl_espovm._schemes.choose import tailoring_advice
+from pl_espovm._pennylane.measurements import ShadowMeasurement, requests_of
+from pl_espovm._pennylane.qnode import ShadowQNode
+from pl_espovm._runs.capabilities import Capabilities
+from pl_espovm._runs.design import design, with_learnt_strata
+from pl_espovm._runs.groups import group_requests
+from pl_espovm._runs.requests import known_wires
+from pl_espovm._runs.run import qubits_of
 from pl_espovm._schemes.options import child
-from pl_espovm._schemes.plan import Plan
-from pl_espovm._schemes.prediction import noisy_spread
-from pl_espovm._schemes.scheme import Scheme
-from pl_espovm._schemes.shots import Size
-from pl_espovm._workflows.bill import Bill, Sending
+from pl_espovm._workflows.bill import Sending
 from pl_espovm._workflows.experiment import Experiment
+from pl_espovm._workflows.forecast import predicted_errors, with_advice
+from pl_espovm._workflows.rehearsal import NextCall, rehearse
 
 
-def plan(qnode: Any) -> Callable[..., Experiment]:
+def plan(qnode: Any, *, as_called: bool = False) -> Callable[..., Experiment]:
     """Return a function that takes the QNode's arguments, runs nothing, and gives an Experiment.
 
-    The circuits are those that the QNode would send to hardware, with new settings on each call.
-    Their shadow may be asked anything, so a Pauli sum gets its commuting groups only with
-    ``ensemble="tailored"`` or ``tailor_to=``.
+    Args:
+        qnode: a QNode that returns only this library's measurements.
+        as_called: by default the experiment is one to export, with new settings on each call. Its
+            shadow may be asked anything, so a Pauli sum gets its commuting groups only with
+            ``ensemble="tailored"`` or ``tailor_to=``. With ``True`` it has the circuits, shots and
+            jobs that the QNode's next call will send, and the QNode stays as it is.
 
-    >>> @espovm.with_shadows(layout="line", seed=1)
-    ... @qml.qnode(qml.device("default.qubit", wires=3), shots=10_000)
-    ... def collect(angle):
+    >>> @espovm.with_shadows(sampler="circuits", seed=1)
+    ... @qml.qnode(qml.device("default.qubit", wires=2), shots=400)
+    ... def energy(angle):
     ...     qml.RY(angle, 0)
-    ...     return espovm.shadow()
-    >>> sum(espovm.plan(collect)(0.3).shots)
-    10000
+    ...     return espovm.expval(qml.Z(0) @ qml.Z(1) + qml.X(0) + qml.X(1))
+    >>> len(espovm.plan(energy)(0.3).shots), len(espovm.plan(energy, as_called=True)(0.3).shots)
+    (200, 2)
     """
-    if not isinstance(qnode, qml.QNode):
-        raise TypeError(f"plan was given {brief(qnode)}. Pass a QNode, and then its arguments.")
-    decorated = qnode if isinstance(qnode, ShadowQNode) else with_shadows(qnode)
-    memory, backend = decorated.device.memory, decorated._backend([])
-    device_wires = read_device_wires(decorated.device.wires)
+    ours = decorated(qnode, "plan")
+    if not isinstance(as_called, bool):
+        raise TypeError(f"as_called is {brief(as_called)}. Use True or False.")
 
     @unrecorded()
     def planned(*args: Any, **kwargs: Any) -> Experiment:
-        before, noise, final = decorated.split_transforms()
-        tapes, _ = qml.CompilePipeline(before)([decorated.construct(args, kwargs)])
-        if noise or final or memory.options.simulate_noise is not None:
+        before, noise, final = ours.split_transforms()
+        tapes, _ = qml.CompilePipeline(before)([ours.construct(args, kwargs)])
+        if noise or final or (ours.device.memory.options.simulate_noise and not as_called):
             raise ValueError(
                 "the QNode simulates noise in its measurement or returns a gradient, and exported "
                 "circuits do neither. Plan the QNode without that option or transform."
             )
-        _check_single_run(tapes)
-        check_finite(tapes[0].operations)
-        group, *others = group_measurements(tapes[0], device_wires, memory.options)
-        if others:
-            raise ValueError(
-                f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
-                "one. Plan them apart, or return espovm.shadow() and ask it later."
-            )
-        check_no_postselection(tapes[0].operations, "an exported experiment")
-
-        # A chip may measure within a circuit. An export defers, perhaps to wires that it lacks.
-        native = backend.limits.jobs_are_dear and backend.measures_mid_circuit
-        labels = _with_spare_wires(device_wires, tapes[0]) if native else device_wires
-
-        def sent(tape: Any) -> Any:
-            return fitted(runnable(tape), group.wires, device_wires, native).tape
-
-        tape = fitted(runnable(tapes[0]), group.wires, labels, native=False).tape
-        # An export may go to any hardware, so its shots are equal unless the user has set them.
-        equal = backend.limits.jobs_are_dear or memory.options.shots_per_setting is None
-        limits = backend.limits if equal else None
-        run = tape.shots.total_shots, False, limits
-        lessons = copy.copy(memory.lessons)
-        called = lessons.recall(group.for_run(*run, only_estimates=True))
-        group = group.for_run(*run, only_estimates=False)
-        register = Register.of(group.scheme, tape.op_wires, labels)
-        sizes = group.allocate(*run)
-        drawn = Plan.draw(_with_advice(group), sizes, child(memory.rng))
-        wires = tuple(dict.fromkeys([*register.wires, *tape.op_wires]))
-        dear = backend.limits.jobs_are_dear
-        value = _value(backend, called, sent(tapes[0]), lessons) if dear else None
-        shifts = _shifts(decorated, tapes[0], args, kwargs) if group.estimators else []
-        for shots in sorted({shift.shots.total_shots for shift in shifts} - {run[0]}):
-            called.allocate(shots, False, limits)
-        gradient = _bill(backend, called, [*map(sent, shifts)], limits, lessons) if shifts else None
-        placed = dict(zip(device_wires or (), backend.qubits or (), strict=False))
-        qubits = [placed[wire] for wire in wires if wire in placed] or None
-        sending = Sending(value, gradient, qubits, backend.machine)
-        errors = {name: _predicted_error(each, sizes) for name, each in _estimators(group).items()}
-        return Experiment(drawn, wires, tape.operations, errors, {}, sending)
+        if as_called:
+            return _next_call(ours, tapes, bool(before), args, kwargs)
+        return _export(ours, tapes, args, kwargs)
 
     return planned
 
 
-def _with_spare_wires(wires: Wires | None, tape: Any) -> Wires:
-    """Return the device's wires, and one more for each mid-circuit measurement."""
-    known, count = wires or (), sum(isinstance(op, qml.ops.MidMeasure) for op in tape.operations)
-    return (
-        *known,
-        *itertools.islice((wire for wire in itertools.count() if wire not in known), count),
-    )
+def _next_call(
+    qnode: ShadowQNode, tapes: Sequence[Any], transformed: bool, args: Any, kwargs: Any
+) -> Experiment:
+    """Take a call's own steps up to the device, with a copy of its memory."""
+    if not all(tape.shots for tape in tapes):
+        raise ValueError("the QNode has no shots, so a call sends no circuit. Give it shots=.")
+    _check_measurements(tapes)
+    memory, backend = qnode.device.memory.scratch(), qnode.backend()
+    rewriter = qnode.rewriter(tapes, transformed)
+    bound = [each for tape in tapes for each in bind(tape, backend, memory, rewriter)[0]]
+    states = evaluations_of(list(map(runnable, bound)))
+    value = rehearse([(each.groups, own) for each, own in states.items()], backend, memory)
+    shifted = evaluations_of(_shifts(qnode, bound, args, kwargs) if rewriter else [])
+    for evaluation, own in shifted.items():
+        evaluation.check_shots(own)
+    work = [(each.numeric_groups, own) for each, own in shifted.items() if each.numeric_groups]
+    gradient = rehearse(work, backend, memory).bill if work else None
+    return NextCall(value, gradient, backend)
 
 
-def _value(backend: Backend, group: Group, tape: Any, lessons: Lessons) -> Bill:
-    """Count what a call would send, with the pilot that may come before the rest."""
-    shots = tape.shots.total_shots
-    pilot = lessons.pilot_shots(group, shots)
-    if group.room(pilot, backend.limits) < len(group.scheme.strata):
-        pilot = 0
-    parts = [tape.copy(shots=part) for part in (pilot, shots - pilot) if part]
-    bills = [_bill(backend, group, [part], backend.limits, lessons) for part in parts]
-    return Bill(*map(sum, zip(*bills, strict=True)))
+def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) -> Experiment:
+    """Draw one plan that any hardware can run, and count what the QNode itself would send."""
+    tape = _only_tape(tapes)
+    memory, backend, shots = qnode.device.memory, qnode.backend(), tape.shots.total_shots
+    own = Capabilities.of(backend, memory.options, tape)
+    # An export may go to any hardware, so its shots are equal unless the user has set them.
+    equal = backend.limits.jobs_are_dear or memory.options.shots_per_setting is None
+    anywhere = replace(own, fast_path=False, limits=backend.limits if equal else None)
+    requests, known = requests_of(tape, own.wires), known_wires(tape, own.wires)
+    group, *others = group_requests(requests, known, memory.options, anywhere)
+    if others:
+        raise ValueError(
+            f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
+            "one. Plan them apart, or return espovm.shadow() and ask it later."
+        )
+    check_no_postselection(tape.operations, "an exported experiment")
+    state = runnable(tape)
+    deferred, labels = _deferred(state, group.wires, backend)
+    exported = group.with_shots(shots, only_estimates=False)
+    register = register_for(exported.scheme, deferred.op_wires, labels)
+    exported.check(shots)
+    (draw,) = design([([exported], [deferred])], learners=None)
+    drawn = replace(draw.plan(child(memory.rng)), scheme=with_advice(draw))
+
+    called = with_learnt_strata(group.with_shots(shots), memory.learners)
+    dear, scratch = backend.limits.jobs_are_dear, memory.scratch()
+    value = rehearse([([called], [state])], backend, scratch).bill if dear else None
+    call = value if group.has_sum else None
+    if group.has_sum and not dear:
+        with suppress(ValueError):  # An export need not run on the QNode's own device.
+            groups = scratch.groups(requests, known, own, shots)
+            call = rehearse([(groups, [state])], backend, scratch).bill
+    gradient = None
+    if group.quantities and (shifts := _shifts(qnode, [_with_shift_rules(tape)], args, kwargs)):
+        for each in sorted({shift.shots.total_shots for shift in shifts} - {shots}):
+            called.check(each)
+        gradient = rehearse([([called], shifts)], backend, scratch, one_by_one=not dear).bill
+    wires = tuple(dict.fromkeys([*register, *deferred.op_wires]))
+    sending = Sending(value, gradient, qubits_of(backend, wires), backend.machine, call)
+    return Experiment(drawn, wires, deferred, predicted_errors([draw]), {}, sending)
 
 
-def _bill(
-    backend: Backend, group: Group, tapes: Sequence[Any], limits: Limits | None, lessons: Lessons
-) -> Bill:
-    """Count what goes out for tapes that are sent together. Any settings serve for that."""
-    alike: dict[int, list[Any]] = {}
-    for tape in tapes:
-        alike.setdefault(tape.shots.total_shots, []).append(tape)
-    orders, rng = [], np.random.default_rng(0)
-    for shots, own in alike.items():
-        sizes = partial(group.sizes, shots=shots, fast_path=False, limits=limits)
-        scheme = lessons.informed(group, len(tapes) > 1, sizes).scheme
-        orders.append(Order(scheme, sizes(scheme), own, rng))
-    device_wires = read_device_wires(backend.device.wires)
-    wires = Register.of(group.scheme, tapes[0].op_wires, device_wires).wires
-    executions = []
-    for order in with_common_step(orders, backend.limits):
-        circuits = Plan.draw(order.scheme, order.sizes, rng).circuits()
-        executions += executions_of(circuits, order.preparations, wires)
-    return Bill.of(backend, executions)
+def _deferred(tape: Any, wires: Wires, backend: Backend) -> tuple[Any, Wires | None]:
+    """Return the tape with its mid-circuit measurements deferred, and the wires that it may use.
+
+    A chip that measures within a circuit needs no spare wires, so its export may go beyond them.
+    """
+    labels = backend.plugin.wires
+    if (
+        is_dynamic(tape.operations)
+        and backend.limits.jobs_are_dear
+        and backend.measures_mid_circuit
+    ):
+        known, count = labels or (), sum(isinstance(op, qml.ops.MidMeasure) for op in tape)
+        spare = (wire for wire in itertools.count() if wire not in known)
+        labels = (*known, *itertools.islice(spare, count))
+    return fitted(tape, wires, labels, native=False).tape, labels
 
 
-def _shifts(qnode: Any, tape: Any, args: Any, kwargs: Any) -> list[Any]:
+def _with_shift_rules(tape: Any) -> Any:
+    new = tape.copy(operations=Rewriter(is_trainable)(tape.operations))
+    new.trainable_params = qml.math.get_trainable_indices(new.get_parameters(False))
+    return new
+
+
+def _shifts(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) -> list[Any]:
     """Return the tapes of one gradient: none if nothing is trained, or it would be refused."""
-    if qnode.diff_method is None or not tape.trainable_params:
+    if qnode.diff_method is None or not any(tape.trainable_params for tape in tapes):
         return []
     transform = partial(gradient_transform(qnode.diff_method, 1, None), **qnode.gradient_kwargs)
     try:
         if budget := qnode.budget(args, kwargs):
             return budget.planned(qnode.prepare(args, kwargs).tapes, transform)
-        tape = tape.copy(operations=Rewriter(is_trainable, 1)(tape.operations))
-        tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
-        shifted, _ = transform(tape)
+        shifts = [shift for tape in tapes for shift in transform(tape)[0]]
     except ValueError:
         return []
-    return list(shifted)
+    return [
+        runnable(each) for shift in shifts for each in qml.transforms.broadcast_expand(shift)[0]
+    ]
 
 
-def _check_single_run(tapes: Sequence[Any]) -> None:
+def _only_tape(tapes: Sequence[Any]) -> Any:
     tape = tapes[0]
     if len(tapes) > 1 or tape.batch_size is not None or tape.shots.num_copies != 1:
         raise ValueError(
             "an experiment is one state with one number of shots. Give the QNode an integer for "
             "shots=, and plan each set of parameters apart."
         )
-    for measurement in tape.measurements:
+    _check_measurements(tapes)
+    check_finite(tape.operations)
+    return tape
+
+
+def _check_measurements(tapes: Sequence[Any]) -> None:
+    for measurement in (each for tape in tapes for each in tape.measurements):
         if not isinstance(measurement, ShadowMeasurement):
             raise ValueError(
                 f"the QNode returns {brief(measurement)}. Plan only espovm measurements."
             )
-
-
-def _estimators(group: Group) -> dict[str, Estimator]:
-    """Name what the experiment will answer, now or from its shadow."""
-    named, runner = {}, group.options.runner
-    for place, request in group.requests.items():
-        suffix = f" {place}" * (len(group.requests) > 1)
-        if place in group.estimators:
-            named[request.name + suffix] = group.estimators[place]
-        elif request.tailor_to:
-            asked = request.tailor_to
-            names = asked.names or range(len(asked.items))
-            for name, quantity in zip(names, group.tailored_to[place], strict=True):
-                label = f"tailor_to{'' if asked.single else [name]}{suffix}"
-                named[label] = Estimator(quantity, group.scheme, runner)
-        else:  # A later fidelity is hardest for a spread-out target, such as |+…+⟩.
-            plus = targets.graph([], range(len(group.wires)))
-            named[f"a later fidelity{suffix}"] = Estimator(plus, group.scheme, runner)
-    return named
-
-
-def _predicted_error(estimator: Estimator, sizes: Sequence[Size]) -> tuple[float, float]:
-    """Return the error if every shot is independent, and if a setting's shots count as one."""
-    shots = sum(size.num_shots for size in sizes)
-    least = math.sqrt(estimator.scheme.variance(estimator.quantity, estimator.rates) / shots)
-    most = math.hypot(
-        *(
-            noisy_spread(score)
-            / math.sqrt((size.num_settings if score.stratum.varies else size.num_shots) or 1)
-            for score, size in zip(estimator.scores, sizes, strict=True)
-        )
-    )
-    return least, max(least, most)
-
-
-def _with_advice(group: Group) -> Scheme:
-    """Return the group's scheme, with a remark if tailored settings would do far better."""
-    advice = (tailoring_advice(e.scheme, e.quantity, e.rates) for e in group.estimators.values())
-    return replace(group.scheme, reason=group.scheme.reason or next(filter(None, advice), ""))

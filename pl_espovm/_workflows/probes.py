@@ -1,6 +1,6 @@
 """The circuits that calibrate a device: product states whose noiseless outcome is known."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.layout import Layout
-from pl_espovm._circuits.noise import Wires, ring_neighbours
+from pl_espovm._circuits.noise import ring_neighbours
 from pl_espovm._core.packing import pack, unpack, weight
 from pl_espovm._core.saved import require, same
 from pl_espovm._io.documents import plan_document, read_outcomes, read_plan
@@ -17,7 +17,7 @@ from pl_espovm._kernels import faults, pauli
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
 from pl_espovm._schemes.computational import Computational
 from pl_espovm._schemes.equatorial import ComplexScheme, Equatorial
-from pl_espovm._schemes.plan import Circuit, Plan
+from pl_espovm._schemes.plan import Plan
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.star import Stars, StarScheme
 from pl_espovm._workflows.noise_fit import Observations
@@ -38,7 +38,7 @@ def probed_scheme(layout: Layout, stars: bool) -> Scheme:
     return StarScheme(layout, (Stars(n, frame, False), Computational(n)), (0.5, 0.5))
 
 
-class Probes:
+class Probes(Plan):
     """Random settings on states that fix one parity each, then basis states, read directly.
 
     Args:
@@ -48,7 +48,8 @@ class Probes:
     """
 
     def __init__(self, plan: Plan, parities: ByteArray, flipped: ByteArray) -> None:
-        self.plan, self._masks, self._flipped = plan, parities, flipped
+        super().__init__(plan.scheme, plan.settings, plan.name)
+        self._masks, self._flipped = parities, flipped
         self._settings, self._count = plan.settings[0], len(parities)
         self._network = plan.scheme.strata[0].network(plan.scheme.layout)
         # The Pauli word that a setting turns into the parity has these X and Z parts.
@@ -58,7 +59,7 @@ class Probes:
         self.pairs, self._parameter_of_slot = self._share_rates()
 
     @classmethod
-    def draw(cls, scheme: Scheme, circuits: int, each: int, rng: np.random.Generator) -> "Probes":
+    def drawn(cls, scheme: Scheme, circuits: int, each: int, rng: np.random.Generator) -> "Probes":
         """Draw so many circuits of ``each`` shots."""
         n, half = len(scheme.wires), int(circuits * scheme.shares[-1] / 2 + 1e-9)
         count = circuits - 2 * half
@@ -75,7 +76,7 @@ class Probes:
 
     def document(self, kind: str, **header: Any) -> Document:
         """Describe the circuits for a file."""
-        document = plan_document(kind, self.plan, **header)
+        document = plan_document(kind, self, **header)
         document.arrays.update(parities=pack(self._masks), flipped=pack(self._flipped))
         return document
 
@@ -92,14 +93,6 @@ class Probes:
         sized = len(x) == counts[0] > 0 and len(flipped) == sum(counts) >= LEAST_CIRCUITS
         require(probed and sized and n <= MOST_WIRES, "its circuits are no calibration's")
         return cls(plan, x, flipped)
-
-    @property
-    def name(self) -> str:
-        return self.plan.name
-
-    @property
-    def wires(self) -> Wires:
-        return self.plan.wires
 
     @cached_property
     def _powers(self) -> ByteArray:
@@ -118,13 +111,11 @@ class Probes:
         of_slot[gates] = parameters[which.ravel()]
         return np.column_stack([pairs, parameters]), of_slot
 
-    def circuits(self) -> list[Circuit]:
-        """Return each circuit whole: its preparation, a barrier, and its setting's gates."""
+    def _gates(self) -> Iterator[Sequence[Gate]]:
+        """Yield each circuit whole: its product state, a barrier, and its setting's gates."""
         barrier = Gate("barrier", tuple(range(len(self.wires))))
-        return [
-            Circuit([*self._preparation(index), barrier, *gates], shots)
-            for index, (gates, shots) in enumerate(self.plan.circuits())
-        ]
+        for index, gates in enumerate(super()._gates()):
+            yield [*self._preparation(index), barrier, *gates]
 
     def _preparation(self, index: int) -> list[Gate]:
         gates = {"x": self._flipped[index]}

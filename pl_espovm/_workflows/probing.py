@@ -1,16 +1,13 @@
 """Calibrating a device: at once, or by circuits that are run elsewhere."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.checkpoint import Checkpoint
-from pl_espovm._backends.circuit_sampler import executions_of
-from pl_espovm._backends.plugins import backend_for
-from pl_espovm._backends.tapes import Register
+from pl_espovm._backends.choose_backend import backend_for
+from pl_espovm._backends.tapes import register_for
 from pl_espovm._circuits import layout_on
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core import errors
@@ -19,8 +16,9 @@ from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.wires import read_device_wires, read_register, read_wires
 from pl_espovm._io import storage
 from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._runs.checkpoint import Checkpoint
+from pl_espovm._runs.run import qubits_of, run
 from pl_espovm._schemes.options import Options, Seed, generator, seed_name
-from pl_espovm._schemes.plan import Circuit
 from pl_espovm._workflows.calibration import REJECTED_BELOW, Calibration
 from pl_espovm._workflows.experiment import Experiment
 from pl_espovm._workflows.probes import LEAST_CIRCUITS, MOST_WIRES, Probes, probed_scheme
@@ -70,26 +68,18 @@ def calibrate(
     runs = Checkpoint(checkpoint, seed_name(seed, rng), lasts=False)
     drawn, register = _draw(_labels(wires, known), known, shots, layout, ensemble, circuits, rng)
     backend.check_shots(drawn.wires)
-    each = [circuit.shots for circuit in drawn.circuits()]
-    backend.limits.check(each, "Use more shots, or fewer circuits.")
+    backend.limits.check(drawn.shots, "Use more shots, or fewer circuits.")
     nothing = [qml.tape.QuantumScript()]
+
+    def definition() -> list[Any]:
+        device = backend.fingerprint(nothing, register)
+        return ["calibration", device, register, drawn.scheme, drawn.shots]
+
     with runs.attempt([]):
-        journal = runs.open(
-            lambda: [
-                "calibration",
-                backend.fingerprint(nothing, register),
-                register,
-                drawn.plan.scheme,
-                each,
-            ]
-        )
-        (probes,) = journal.keep(
-            [drawn], lambda own: own.document("checkpoint"), Probes.from_document
-        )
-        executions = executions_of(probes.circuits(), nothing, register)
-        bits_of = backend.sample(executions, rng, journal, progress)
-        bits = [bits_of(k) for k in range(len(executions))]
-        return _fitted(probes, bits, {}, backend.qubits_of(probes.wires))
+        journal = runs.open(definition)
+        (probes,) = journal.keep([drawn], lambda p: p.document("checkpoint"), Probes.from_document)
+        ((bits,),) = run([probes], [nothing], backend, journal, rng, progress)
+        return _fitted(probes, bits, {}, qubits_of(backend, probes.wires))
 
 
 def plan_calibration(
@@ -153,10 +143,10 @@ def _draw(
     each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
     scheme = probed_scheme(layout_on(wires, options.layout), options.tailors)
     scheme.strata[0].check(scheme.layout)
-    register = Register.of(scheme, (), device_wires).wires
+    register = register_for(scheme, (), device_wires)
     bits = shots * len(register)
     errors.check_size("the calibration", bits, _MOST_BITS, "bits", "Use fewer shots.")
-    return Probes.draw(scheme, circuits, each, rng), register
+    return Probes.drawn(scheme, circuits, each, rng), register
 
 
 def _fitted(
@@ -165,7 +155,7 @@ def _fitted(
     metadata: dict[str, Any],
     qubits: tuple[int, ...] | None = None,
 ) -> Calibration:
-    fit = probes.observe(bits).fit()._replace(from_stars=probes.plan.scheme.tailored, qubits=qubits)
+    fit = probes.observe(bits).fit()._replace(from_stars=probes.scheme.tailored, qubits=qubits)
     calibration = Calibration(probes.wires, probes.pairs, fit, metadata)
     if calibration.p_value < REJECTED_BELOW:
         errors.warn(
@@ -181,12 +171,8 @@ class CalibrationExperiment(Experiment):
     """An experiment whose counts give a calibration."""
 
     def __init__(self, probes: Probes, wires: Wires, metadata: dict[str, Any]) -> None:
-        super().__init__(probes.plan, wires, [], {}, metadata)
+        super().__init__(probes, wires, qml.tape.QuantumScript(), {}, metadata)
         self._probes = probes
-
-    @cached_property
-    def _circuits(self) -> list[Circuit]:
-        return self._probes.circuits()
 
     @property
     def _purpose(self) -> str:
@@ -201,5 +187,5 @@ class CalibrationExperiment(Experiment):
     @classmethod
     def _from_document(cls, document: storage.Document) -> Experiment:
         probes = Probes.from_document(document)
-        wires = cls._read_wires(document, probes.plan)
+        wires = cls._read_wires(document, probes)
         return cls(probes, wires, dict(document.header["metadata"]))

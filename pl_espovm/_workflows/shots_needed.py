@@ -12,12 +12,15 @@ from pl_espovm._core.errors import brief, checked_confidence, is_real
 from pl_espovm._inputs.asked import read_asked
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._quantities.quantity import Quantity
+from pl_espovm._runs.capabilities import Capabilities
+from pl_espovm._runs.groups import Group
+from pl_espovm._runs.requests import Request
 from pl_espovm._schemes.ensemble import EnsembleScheme
-from pl_espovm._schemes.options import Occasion, Options
+from pl_espovm._schemes.options import Options
 from pl_espovm._schemes.prediction import setting_variances
 from pl_espovm._schemes.scheme import Scheme
+from pl_espovm._schemes.shots import CIRCUITS
 
-_CIRCUITS = 200
 _LEAST_SHOTS = 40
 _MOST_DOUBLINGS = 60
 
@@ -82,36 +85,32 @@ def shots_needed(
     options = Options(
         ensemble=ensemble, layout=read_layout(layout), shots_per_setting=shots_per_setting
     )
+    # A fast path's groups need no more shots than those with no gate, which hardware gets.
+    requests = dict.fromkeys(range(len(quantities)), Request(wires, noise=mitigate))
+    group = Group(options, Capabilities(), wires, requests, dict(enumerate(quantities)))
     if worst_case:
         if mitigate is not None or shots_per_setting != 1 or options.tailors:
             raise ValueError(
                 "worst_case=True is the paper's guarantee, for its own ensembles, one shot per "
                 "setting and no noise. Leave the other options out."
             )
-        scheme = replace(options, block_size=len(wires)).scheme(wires, quantities, open_ended=False)
+        scheme = replace(group, options=replace(options, block_size=len(wires))).scheme
         return _guarantee(quantities, cast(EnsembleScheme, scheme), error, failure)
 
     rates = None if mitigate is None else mitigate._rates(wires)
-    scale, each = -special.ndtri(failure / 2) / error, max(2, shots_per_setting or 1)
+    scale = -special.ndtri(failure / 2) / error
 
-    def scheme_with(room: int | None) -> Scheme:
-        # A fast path's groups need no more shots than those with no gate, which hardware gets.
-        occasion = Occasion(room, gates_are_safe=mitigate is not None, only_estimates=True)
-        return options.scheme(wires, quantities, False, mitigate=mitigate, occasion=occasion)
+    def count(group: Group) -> int:
+        return _count(group.scheme, quantities, rates, fidelity, shots_per_setting, scale)
 
-    scheme = scheme_with(None)
-    shots = _count(scheme, quantities, rates, fidelity, shots_per_setting, scale)
-    if any(quantity.is_sum for quantity in quantities):
+    group = replace(group, only_estimates=True)
+    shots = count(group)
+    if group.has_sum:
         # Each group of a sum needs a circuit, which takes shots from those that matter more.
-        shots = max(shots, each * len(scheme.strata))
-        while (
-            _count(
-                scheme_with(shots // each), quantities, rates, fidelity, shots_per_setting, scale
-            )
-            > shots
-        ):
+        shots = max(shots, max(2, shots_per_setting or 1) * len(group.scheme.strata))
+        while count(group.with_shots(shots)) > shots:
             shots += shots // 10
-    learner = scheme.learner(quantities, rates)
+    learner = group.new_learner
     return shots + (0 if learner is None else learner.pilot_shots(shots))
 
 
@@ -161,7 +160,7 @@ def _shots(
         for s, share in zip(scheme.scores(quantity, rates), scheme.shares, strict=True)
         if s.stratum.varies
     ]
-    settings = _CIRCUITS / (sum(share for _, share in pairs) or 1.0)
+    settings = CIRCUITS / (sum(share for _, share in pairs) or 1.0)
     least = np.array([fidelity])
     floor = sum(
         setting_variances(s, least)[0] / (settings * share) for s, share in pairs if s.spread

@@ -18,7 +18,7 @@ from braket.pennylane_plugin import BraketAwsQubitDevice
 from braket.program_sets import ProgramSet
 
 import pl_espovm as espovm
-from pl_espovm._backends.braket import Options
+from pl_espovm._backends.braket import BraketOptions
 from tests.backends.killed_braket_run import EXACT, TARGET, certify, tilted
 from tests.backends.stand_ins import IONQ_GATES, Machine, on_machine
 from tests.qnodes import assert_close, ghz, make
@@ -37,12 +37,12 @@ def assert_right(circuit):
 
 
 def test_the_plugin_still_keeps_its_options_where_they_are_read():
-    hint = "the Braket plugin has moved an option. Update Options.of in _backends/braket.py."
+    hint = "the Braket plugin has moved an option. Update BraketOptions.of in _backends/braket.py."
     model = NoiseModel()
     device = qml.device(
         "braket.local.qubit", wires=1, noise_model=model, max_parallel=3, batch_size=2
     )
-    machine, noise, *rest = Options.of(device)
+    machine, noise, *rest = BraketOptions.of(device)
     assert isinstance(machine, LocalSimulator), hint
     assert (noise, *rest) == ((model, None), False, 3, {"batch_size": 2}, {}), hint
     assert machine._noise_model is None, hint

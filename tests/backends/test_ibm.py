@@ -58,7 +58,9 @@ def assert_right(circuit, exact=EXACT):
 def test_the_plugin_still_keeps_its_options_where_they_are_read():
     hint = "pennylane-qiskit has moved its options. Update Options.of in _backends/ibm.py."
     options = {"optimization_level": 3, "max_execution_time": 60}
-    found = ibm.Options.of(qml.device("qiskit.remote", wires=1, backend=AerSimulator(), **options))
+    found = ibm.QiskitOptions.of(
+        qml.device("qiskit.remote", wires=1, backend=AerSimulator(), **options)
+    )
     assert found.transpiler == {"optimization_level": 3}, hint
     assert found.primitive == {"max_execution_time": 60, "default_shots": 1024}, hint
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.generic import GenericBackend
+from pl_espovm._backends.plugin import Plugin
 
 
-def backend_for(device: Any, transforms: Sequence[Any] = ()) -> Backend:
+def backend_for(device: Any, transforms: Sequence[Any] = (), defers: bool = False) -> Backend:
     """Return the back end for a device. A vendor's file is imported only if its plugin has been."""
     kinds: dict[type, type[Backend]] = {}
     if "pennylane_qiskit" in sys.modules:
@@ -19,6 +20,6 @@ def backend_for(device: Any, transforms: Sequence[Any] = ()) -> Backend:
         from pl_espovm._backends import braket
 
         kinds |= braket.BACKENDS
-    plugin = getattr(device, "target_device", device)
-    kind = next((kinds[base] for base in kinds if isinstance(plugin, base)), GenericBackend)
-    return kind(device, transforms)
+    inner = getattr(device, "target_device", device)
+    kind = next((kinds[base] for base in kinds if isinstance(inner, base)), GenericBackend)
+    return kind(Plugin(device, transforms), defers)

@@ -12,11 +12,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pl_espovm._backends.checkpoint_v1 import OldRuns
 from pl_espovm._backends.digest import digest
 from pl_espovm._backends.journal import Journal
 from pl_espovm._core.errors import brief
 from pl_espovm._io.storage import PathLike
+from pl_espovm._runs.checkpoint_v1 import OldRuns
 
 
 @dataclass(eq=False)
@@ -60,11 +60,16 @@ class Checkpoint:
     def open(self, define: Callable[[], Any]) -> Journal:
         """Return the journal of the next run with this definition, that of a failed call first."""
         run = self._new(define)
-        if self.folder or self._unfinished:
+        if self.may_hold_runs:
             run = self._found(run)
         if (call := _CALL.get()) is not None and run not in call:
             call.append(run)
         return run.journal
+
+    @property
+    def may_hold_runs(self) -> bool:
+        """Whether it has a folder or a failed call. If not, no run need be named."""
+        return bool(self.folder or self._unfinished)
 
     def holds(self, define: Callable[[], Any]) -> bool:
         """Say whether :meth:`open` would give a run that was begun before."""

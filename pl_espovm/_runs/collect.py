@@ -1,0 +1,132 @@
+"""From groups and tapes to records: design, run, and learn from what comes back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pl_espovm._backends.backend import Backend
+from pl_espovm._backends.mid_circuit import without_control_flow
+from pl_espovm._backends.tensor import check_scheme
+from pl_espovm._core.saved import same
+from pl_espovm._inputs.dynamic import postselects
+from pl_espovm._io.documents import plan_document, read_plan
+from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._runs.design import Draw, Work, design, design_pilots
+from pl_espovm._runs.fast_path import sample_states
+from pl_espovm._runs.groups import Group
+from pl_espovm._runs.memory import Memory
+from pl_espovm._runs.run import check_circuits, fit_to, qubits_of, run
+from pl_espovm._schemes.plan import Plan, Record
+
+Collected = tuple[Draw, Iterator[Record], np.random.Generator]
+"""A draw, the record of each of its tapes, and a generator for whatever is done with those."""
+
+
+def check_device(backend: Backend, group: Group, preparation: Any) -> None:
+    """Refuse a group that the device cannot sample, before any shot is spent."""
+    backend.check_shots(group.wires)
+    if not group.capabilities.fast_path:
+        check_circuits(backend, group.scheme, preparation)
+    elif backend.plugin.is_tensor_network:
+        check_scheme(backend.device, group.scheme, preparation)
+
+
+def collect(work: Work, backend: Backend, memory: Memory) -> Iterator[Collected]:
+    """Measure the tapes, after any pilots. Read each draw's records before asking for the next."""
+    pilots = pilots_to_run(work, backend, memory)
+    for _, records, _ in _measure(pilots, backend, memory):
+        list(records)
+    yield from _measure(design(work, memory.learners, pilots), backend, memory)
+
+
+def pilots_to_run(work: Work, backend: Backend, memory: Memory) -> list[Draw]:
+    """Return the pilots. A call that is resumed gets none if it began with none.
+
+    That is so in the middle of a loop, whose learners a new process does not have.
+    """
+
+    def begun(draws: Sequence[Draw]) -> bool:
+        sent = [draw for draw in draws if not draw.group.capabilities.fast_path]
+        return bool(sent) and memory.checkpoint.holds(partial(_definitions, sent, backend))
+
+    pilots = design_pilots(work, memory.learners)
+    if not pilots or not memory.checkpoint.may_hold_runs or begun(pilots):
+        return pilots
+    return [] if begun(design(work, memory.learners)) else pilots
+
+
+def _measure(draws: Sequence[Draw], backend: Backend, memory: Memory) -> Iterator[Collected]:
+    """Send the circuits of all draws at once, and take the fast path for the others."""
+    generators = {draw: memory.next_generators() for draw in draws}
+    sent = {d: rng for d, (rng, _) in generators.items() if not d.group.capabilities.fast_path}
+    returned = _send(sent, backend, memory) if sent else {}
+    heard: set[Any] = set()
+    for draw, (sampling, rng) in generators.items():
+        draw, records = returned.get(draw) or (draw, sample_states(draw, backend.plugin, sampling))
+        yield draw, _received(draw, records, memory, rng, heard), rng
+
+
+def _send(
+    draws: dict[Draw, np.random.Generator], backend: Backend, memory: Memory
+) -> dict[Draw, tuple[Draw, Iterator[Record]]]:
+    """Run draws as circuits, or resume them. Return each as it was sent, with its records."""
+    journal = memory.checkpoint.open(partial(_definitions, list(draws), backend))
+    plans = [draw.plan(rng) for draw, rng in draws.items()]
+    memory.checkpoint.old_runs.take_over(list(draws), plans, backend, journal)
+    plans = journal.keep(plans, partial(plan_document, "checkpoint"), read_plan)
+    rng, progress = next(iter(draws.values())), memory.options.runner.progress
+    found = run(plans, [draw.tapes for draw in draws], backend, journal, rng, progress)
+    return {
+        draw: (_as_sent(draw, plan), _records(plan, bits, qubits_of(backend, plan.wires)))
+        for draw, plan, bits in zip(draws, plans, found, strict=True)
+    }
+
+
+def _records(
+    plan: Plan, bits: Iterator[list[ByteArray]], qubits: tuple[int, ...] | None
+) -> Iterator[Record]:
+    return (replace(plan.read(own), placements=(qubits,) if qubits else ()) for own in bits)
+
+
+def _definitions(draws: Sequence[Draw], backend: Backend) -> list[Any]:
+    """Return what a checkpoint knows a run by. It leaves out what a new process has not learnt."""
+    definitions = []
+    for draw in draws:
+        fits, wires = fit_to(backend, draw.scheme, draw.tapes)
+        tapes, flows = zip(*(without_control_flow(fit.tape) for fit in fits), strict=True)
+        asked = draw.group.definition(draw.shots) if draw.is_learnt else (draw.scheme, draw.sizes)
+        definition = [backend.fingerprint(tapes, wires), wires, *asked]
+        definitions.append([*definition, flows] if any(flows) else definition)
+    return definitions
+
+
+def _as_sent(draw: Draw, plan: Plan) -> Draw:
+    """After a restart, use the strata and shares that the saved job was planned with."""
+    saved, own = plan.scheme, draw.scheme
+    if not draw.is_learnt or saved is own or (saved.shares == own.shares and same(saved, own)):
+        return draw
+    return replace(draw, group=replace(draw.group, given=saved), scheme=saved)
+
+
+def _received(
+    draw: Draw, records: Iterator[Record], memory: Memory, rng: np.random.Generator, heard: set[Any]
+) -> Iterator[Record]:
+    """Pass on records with any simulated noise, and learn from each."""
+    noise, selects = memory.options.simulate_noise, postselects(draw.tapes[0].operations)
+    for record in records:
+        if selects:
+            _check_selected(draw, record)
+        record = record if noise is None else record.with_noise(noise, rng)
+        memory.learn(draw, record, heard)
+        yield record
+
+
+def _check_selected(draw: Draw, record: Record) -> None:
+    """Check again what post-selection has left of the shots."""
+    if not record.num_shots:
+        raise ValueError(f"none of {draw.shots:,} shots passed the post-selection. Use more shots.")
+    for estimator in draw.estimators.values():
+        estimator.check(record.settings)
