@@ -13,7 +13,19 @@ from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pl_espovm as espovm
 from benchmarks.hardware import fake_torino
-from benchmarks.harness import Rows, ghz, graph, loader, print_table, qnode, random_state, ring
+from benchmarks.harness import (
+    Rows,
+    at_fidelity,
+    covered,
+    excess_width,
+    ghz,
+    graph,
+    loader,
+    print_table,
+    qnode,
+    random_state,
+    ring,
+)
 
 TARGETS = {
     "GHZ": espovm.targets.ghz(8).vector(),
@@ -25,15 +37,6 @@ TARGETS = {
 
 def _repeat(circuit: Any, times: int) -> list[Any]:
     return [(circuit(), circuit.estimates)[1] for _ in range(times)]
-
-
-def _coverage(estimates: list[espovm.Estimate], exact: float) -> float:
-    return np.mean([low <= exact <= high for low, high in (e.interval() for e in estimates)])
-
-
-def _at_fidelity(target: np.ndarray, fidelity: float) -> np.ndarray:
-    other = random_state(8, 2) - np.vdot(target, random_state(8, 2)) * target
-    return np.sqrt(fidelity) * target + np.sqrt(1 - fidelity) * other / np.linalg.norm(other)
 
 
 def split() -> Rows:
@@ -52,7 +55,7 @@ def split() -> Rows:
             label = f"unrelated random states, {ensemble}, `z_fraction={share!r}`"
             yield (
                 label,
-                f"shots × squared error {cost:.2f}; intervals cover {_coverage(runs, exact):.1%}",
+                f"shots × squared error {cost:.2f}; intervals cover {covered(runs, exact):.1%}",
             )
 
 
@@ -94,18 +97,16 @@ def control_variate_in_gradients() -> Rows:
 
 
 def few_settings() -> Rows:
-    """Coverage, and the width over that of the narrowest fixed interval that covers 95%."""
     for name, target in TARGETS.items():
         for fidelity in (0.95, 0.2):
-            state, cells = loader(_at_fidelity(target, fidelity)), []
+            state, cells = loader(at_fidelity(target, fidelity, 2)), []
             for settings in (30, 100, 200):
                 measure = partial(espovm.fidelity, target)
                 runs = _repeat(
                     qnode(state, measure, 8, 100 * settings, shots_per_setting=100), 2000
                 )
-                cells.append(f"{_coverage(runs, fidelity):.1%}")
-            needed = 2 * np.quantile([abs(float(e) - fidelity) for e in runs], 0.95)
-            width = np.mean([np.diff(e.interval()) for e in runs]) / needed
+                cells.append(f"{covered(runs, fidelity):.1%}")
+            width = excess_width(runs, fidelity)
             label = f"30, 100, 200 circuits of 100 shots, {name}, fidelity {fidelity}"
             yield label, f"cover {', '.join(cells)}; the last {width:.1f}× as wide as needed"
 
@@ -114,7 +115,7 @@ def budget() -> Rows:
     for name, target in TARGETS.items():
         shots, cells = espovm.shots_needed(target, 0.02), []
         for fidelity in (1.0, 0.8):
-            state = loader(_at_fidelity(target, fidelity))
+            state = loader(at_fidelity(target, fidelity, 2))
             circuit = qnode(state, partial(espovm.fidelity, target), 8, shots)
             errors = np.array([abs(circuit() - fidelity) for _ in range(500)])
             least = shots * (np.quantile(errors, 0.95) / 0.02) ** 2
@@ -127,7 +128,7 @@ def budget() -> Rows:
 def stopping() -> Rows:
     target = TARGETS["W"]
     for fidelity, runs in [(0.899, 500), (0.99, 100)]:
-        collect, looks = qnode(loader(_at_fidelity(target, fidelity)), espovm.shadow, 8, 4000), []
+        collect, looks = qnode(loader(at_fidelity(target, fidelity, 2)), espovm.shadow, 8, 4000), []
         for _ in range(runs):
             monitor = espovm.Monitor(collect, {"w": target})
             fired = (k for k in range(1, 51) if monitor.step() and monitor.reached("w", 0.9))
@@ -205,15 +206,6 @@ def fake_ibm() -> Rows:
 
 
 if __name__ == "__main__":
-    parts = [
-        split,
-        control_variate,
-        control_variate_in_gradients,
-        few_settings,
-        budget,
-        stopping,
-        aer,
-        fake_ibm,
-        fake_torino,
-    ]
+    parts = [split, control_variate, control_variate_in_gradients, few_settings, budget, stopping]
+    parts += [aer, fake_ibm, fake_torino]
     print_table("make accuracy", ["case", "result"], parts)

@@ -6,8 +6,6 @@ A variance is shots × the mean squared error over repeats, so it counts the pil
 import resource
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -23,11 +21,22 @@ from benchmarks.hamiltonians import (
     molecule,
     random_fermionic,
 )
-from benchmarks.harness import Rows, best_times, duration, print_table, qnode, random_state
+from benchmarks.harness import (
+    CHIP,
+    Rows,
+    best_times,
+    covered,
+    duration,
+    print_table,
+    qnode,
+    random_state,
+    seconds,
+    variance_cell,
+)
 
 SMALL = ("H₂ 6-31G", "LiH", "H₂O")
 NO_GATES = {"simulate_noise": espovm.MeasurementNoise()}
-"""Noise that nothing mitigates rules out two-qubit gates, as hardware does. This noise is none."""
+"""Unmitigated noise rules out two-qubit gates, as on hardware, even if all its rates are 0."""
 
 
 def _circuit(hamiltonian: Hamiltonian, shots: int, mitigate: Any = None, **options: Any) -> Any:
@@ -61,19 +70,17 @@ def _loop(h: Hamiltonian, state: np.ndarray, shots: int, repeats: int, **options
 
 def _intervals(estimates: list, exact: float) -> tuple[float, float]:
     """Return the share that hold the truth, and their mean width over the least that would do."""
-    low, high = np.array([estimate.interval() for estimate in estimates]).T
-    errors = np.array(list(map(float, estimates))) - exact
-    needed = 2 * 1.96 * np.sqrt(np.mean(errors**2))
-    return np.mean((low <= exact) & (exact <= high)), np.mean(high - low) / needed
+    needed = 2 * 1.96 * np.sqrt(np.mean([(float(e) - exact) ** 2 for e in estimates]))
+    return covered(estimates, exact), np.mean([np.diff(e.interval()) for e in estimates]) / needed
 
 
 def _row(label: str, h: Hamiltonian, shots: int, estimates: list) -> tuple:
     """Compare the estimates of a ground state with PennyLane's."""
     exact, theirs = h.energy(h.ground), h.pennylane_variance(h.ground)
-    squares = shots * (np.array(list(map(float, estimates))) - exact) ** 2
-    ours = f"{squares.mean():.3g} ± {squares.std() / np.sqrt(len(squares)):.2g}"
-    ours += f"; intervals cover {_intervals(estimates, exact)[0]:.1%}"
-    return f"{h.name}, {label}", ours, f"{theirs:.3g}", f"{squares.mean() / theirs:.2g}× the shots"
+    ours = variance_cell(estimates, exact, shots)
+    ours += f"; intervals cover {covered(estimates, exact):.1%}"
+    ratio = shots * np.mean([(float(e) - exact) ** 2 for e in estimates]) / theirs
+    return f"{h.name}, {label}", ours, f"{theirs:.3g}", f"{ratio:.2g}× the shots"
 
 
 def first_call() -> Rows:
@@ -106,8 +113,8 @@ def chains() -> Rows:
 
 def noise() -> Rows:
     """LiH on a line, with the noise simulated and mitigated. The baseline has no noise."""
-    h, chip = molecule("LiH"), espovm.MeasurementNoise(two_qubit=0.005, readout=0.015)
-    estimates = _loop(h, h.ground, 10**5, 100, layout="line", simulate_noise=chip, mitigate=chip)
+    h = molecule("LiH")
+    estimates = _loop(h, h.ground, 10**5, 100, layout="line", simulate_noise=CHIP, mitigate=CHIP)
     yield _row("in a loop, with chip noise", h, 10**5, estimates)
 
 
@@ -143,12 +150,6 @@ def coverage_with_no_gates() -> Rows:
         yield _coverage(h, shots, 200, **NO_GATES)
 
 
-def _seconds(function: Callable[[], Any]) -> float:
-    started = time.process_time()
-    function()
-    return time.process_time() - started
-
-
 def _plan(h: Hamiltonian, ensemble: str = "tailored") -> espovm.Experiment:
     circuit = qnode(
         lambda: None,
@@ -165,8 +166,8 @@ def grouping() -> Rows:
     _plan(molecule("LiH"))
     h = molecule("CO₂")
     words = [word.operation() for word in h.sentence]
-    mine = _seconds(lambda: _plan(h))
-    theirs = _seconds(lambda: qml.pauli.compute_partition_indices(words))
+    mine = seconds(lambda: _plan(h))
+    theirs = seconds(lambda: qml.pauli.compute_partition_indices(words))
     baseline = f"`compute_partition_indices`: {duration(theirs)}"
     yield "CO₂, planning 11,434 terms", duration(mine), baseline, f"{theirs / mine:.0f}× faster"
 
@@ -175,14 +176,14 @@ def large_plan() -> None:
     """Print the seconds of a large plan, and the peak GiB before and after it, on Linux."""
     _plan(heisenberg(4))
     h, peaks = random_fermionic(50, 100_000), [resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]
-    seconds = _seconds(lambda: _plan(h).shots)
-    print(seconds, peaks[0] / 2**20, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+    taken = seconds(lambda: _plan(h).shots)
+    print(taken, peaks[0] / 2**20, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 
 
 def memory() -> Rows:
     command = [sys.executable, "-c", "from benchmarks.energies import large_plan; large_plan()"]
-    seconds, before, peak = map(float, subprocess.check_output(command).split())
-    ours, baseline = f"{duration(seconds)}, {peak:.2f} GiB", f"before it: {before:.2f} GiB"
+    taken, before, peak = map(float, subprocess.check_output(command).split())
+    ours, baseline = f"{duration(taken)}, {peak:.2f} GiB", f"before it: {before:.2f} GiB"
     yield "planning 100,000 terms on 50 wires", ours, baseline, f"{peak / before:.1f}× the memory"
 
 

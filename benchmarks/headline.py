@@ -6,14 +6,14 @@ from matplotlib.figure import Figure
 
 import pl_espovm as espovm
 from benchmarks import pauli_dfe
+from benchmarks.harness import CHIP, READOUT
 
-ERROR, READOUT = 0.02, 0.015
+ERROR = 0.02
 SIZES = [4, 8, 12, 16, 20, 30, 40, 50]
 
 
 def shots(n: int, ensemble: str) -> int:
-    noise = espovm.MeasurementNoise(two_qubit=0.005, readout=READOUT)
-    options = {"ensemble": ensemble, "layout": "line", "mitigate": noise, "fidelity": 1}
+    options = {"ensemble": ensemble, "layout": "line", "mitigate": CHIP, "fidelity": 1}
     return espovm.shots_needed(espovm.targets.w(n), ERROR, **options)
 
 

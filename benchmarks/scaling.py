@@ -1,4 +1,4 @@
-"""Against the machine's limits, and against our own smaller runs."""
+"""How time and memory grow with qubits, shots and threads, and what start-up and plugins cost."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ import pennylane as qml
 import torch
 
 import pl_espovm as espovm
-from benchmarks.harness import Rows, best_times, duration, ghz, loader, qnode, random_state
+from benchmarks.harness import Rows, best_times, duration, ghz, loader, qnode, random_state, seconds
 
 
 def _dense(n: int, shots: int) -> qml.QNode:
@@ -80,8 +80,8 @@ def memory() -> Rows:
         ("a million snapshots of 50 qubits: collect, save, load, score", stored.format(50, 10**6)),
         ("GHZ, 500 qubits, 2,000 shots", (collect + score).format(500, 2000)),
     ]:
-        _, (_, base), (seconds, peak) = _in_new_process(*_IMPORTS, _HARNESS + script)
-        ours = f"{duration(seconds)}, {peak:.2f} GB"
+        _, (_, base), (taken, peak) = _in_new_process(*_IMPORTS, _HARNESS + script)
+        ours = f"{duration(taken)}, {peak:.2f} GB"
         yield label, ours, f"after the imports: {base:.2f} GB", f"{peak / base:.1f}× the memory"
 
 
@@ -106,9 +106,7 @@ def plugins() -> Rows:
         circuit = qnode(lambda: ghz(8), lambda: espovm.fidelity(target), device, 10_000)
         qml.set_shots(circuit, 20)()
         with mock.patch.object(kind, method, timed):
-            started = time.perf_counter()
-            circuit()
-            whole = time.perf_counter() - started
+            whole = seconds(circuit, time.perf_counter)
         own = whole - sum(inside)
         label = f"our own work on `{name}`, 8 qubits"
         yield (

@@ -2,7 +2,6 @@
 
 import os
 import time
-import timeit
 import warnings
 from functools import reduce
 
@@ -11,13 +10,20 @@ import pennylane as qml
 from scipy import io
 
 import pl_espovm as espovm
-from benchmarks.harness import Rows, duration, print_table, random_state
+from benchmarks.harness import (
+    Rows,
+    best_times,
+    duration,
+    ghz,
+    print_table,
+    random_state,
+)
+from tests.outside import TO_Z
 from tests.qnodes import DATA
 
 REPEATS = int(os.environ.get("ESPOVM_REPEATS", "300"))
 PUBLISHED = [0.940, 1.68, 2.28, 2.40, 2.76, 2.46, 2.4, 2.1, 1.6, 0.5]
 PUBLISHED_ERRORS = [0.005, 0.02, 0.03, 0.04, 0.06, 0.08, 0.1, 0.1, 0.1, 0.1]
-TO_Z = np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], np.sqrt(2) * np.eye(2)]) / np.sqrt(2)
 
 
 def ions() -> Rows:
@@ -32,12 +38,6 @@ def ions() -> Rows:
         yield f"first {k} ions", f"{shadow.entropy(range(k), 2)} bits; published {value} ± {error}"
 
 
-def _cpu_times(*functions) -> np.ndarray:
-    """Return each function's least CPU time over three turns."""
-    timers = [timeit.Timer(function, timer=time.process_time) for function in functions]
-    return np.min([[timer.timeit(1) for timer in timers] for _ in range(3)], axis=0)
-
-
 def words() -> Rows:
     """1,000 random words of up to four letters, on the data of ``qml.classical_shadow``."""
     yield from _words(10, 2000)
@@ -48,9 +48,7 @@ def _words(n: int, shots: int) -> Rows:
 
     @qml.qnode(qml.device("default.clifford", wires=n, seed=1), shots=shots)
     def collect():
-        qml.Hadamard(0)
-        for wire in range(n - 1):
-            qml.CNOT([wire, wire + 1])
+        ghz(n)
         return qml.classical_shadow(range(n), seed=2)
 
     rng, (bits, recipes) = np.random.default_rng(0), collect()
@@ -67,7 +65,8 @@ def _words(n: int, shots: int) -> Rows:
         def theirs(asked=asked):
             return qml.ClassicalShadow(bits, recipes).expval(asked)
 
-        gap, (mine, other) = abs(ours() - theirs()).max(), _cpu_times(ours, theirs)
+        gap = abs(ours() - theirs()).max()
+        mine, other = best_times(ours, theirs, rounds=3, clock=time.process_time)
         yield (
             f"1,000 words as {name}, {n} wires, {shots:,} shots",
             f"{duration(mine)}, {other / mine:.0f}× faster; means differ by {gap:.0e}",
@@ -75,9 +74,8 @@ def _words(n: int, shots: int) -> Rows:
 
 
 def _states(n: int) -> dict[str, np.ndarray]:
-    ghz = np.zeros(2**n)
-    ghz[[0, -1]] = 0.5**0.5
-    return {"product": np.eye(2**n)[0], "GHZ": ghz, "random": random_state(n, 0)}
+    cat = espovm.targets.ghz(n).vector()
+    return {"product": np.eye(2**n)[0], "GHZ": cat, "random": random_state(n, 0)}
 
 
 def _unitaries(kind: str, shape: tuple[int, int], rng: np.random.Generator) -> tuple:
@@ -116,11 +114,11 @@ def _coverage(name: str, state: np.ndarray, kind: str, count: int, shots: int, k
         estimates += [a.overlap(sigma, wires), a.cross_fidelity(b, wires)]
         found.append([(float(e), float(e.stderr), *e.interval()) for e in estimates])
     values, errors, low, high = np.array(found).transpose(2, 0, 1)
-    covered = ((low <= truths) & (truths <= high)).mean(axis=0)
+    shares = ((low <= truths) & (truths <= high)).mean(axis=0)
     widths = np.sqrt(np.mean(errors**2, axis=0) / np.mean((values - truths) ** 2, axis=0))
     yield (
         f"{name}, {k} of {n} wires, {count:,} {kind} settings × {shots}",
-        ", ".join(f"{share:.1%}" for share in covered) + f"; purity's bar {widths[0]:.2f}×",
+        ", ".join(f"{share:.1%}" for share in shares) + f"; purity's bar {widths[0]:.2f}×",
     )
 
 

@@ -4,7 +4,6 @@ A variance is shots × the mean squared error over repeats. Chip noise is the li
 on each two-qubit gate and 1.5% on each reading, simulated and mitigated.
 """
 
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -21,9 +20,13 @@ from benchmarks import pauli_dfe
 from benchmarks.accuracy import CHAINS, guadalupe, noisy_fidelity
 from benchmarks.hamiltonians import molecule
 from benchmarks.harness import (
+    CHIP,
+    READOUT,
     Rows,
+    at_fidelity,
     best_times,
     duration,
+    few_settings_cell,
     ghz,
     graph,
     loader,
@@ -31,10 +34,10 @@ from benchmarks.harness import (
     qnode,
     random_state,
     ring,
+    seconds,
+    variance_cell,
 )
 
-READOUT = 0.015
-CHIP = espovm.MeasurementNoise(two_qubit=0.005, readout=READOUT)
 TREE = [(0, 1), (1, 2), (1, 3), (3, 4), (4, 5), (5, 6), (6, 7)]
 """No path runs through it, so only tailored settings are on offer."""
 CIRCUITS = Path(__file__).parents[2] / "shared" / "data" / "circuits"
@@ -52,18 +55,11 @@ def chip_variance(
     prepare: Callable, target: Any, device: Any, ensemble: str, repeats: int, each: int
 ) -> str:
     measure = partial(espovm.fidelity, target, mitigate=CHIP)
-    options = {
-        "ensemble": ensemble,
-        "layout": "line",
-        "simulate_noise": CHIP,
-        "shots_per_setting": each,
-    }
+    options = {"ensemble": ensemble, "layout": "line", "simulate_noise": CHIP}
     shots = 1000 if each > 1 or ensemble == "tailored" else 200
-    circuit = qnode(prepare, measure, device, [shots] * repeats, **options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", espovm.UnderSampledWarning)
-        squares = shots * (np.array(circuit()) - 1) ** 2
-    return f"{squares.mean():.3g} ± {squares.std() / repeats**0.5:.1g}"
+    circuit = qnode(prepare, measure, device, [shots] * repeats, shots_per_setting=each, **options)
+    with warnings.catch_warnings(action="ignore", category=espovm.UnderSampledWarning):
+        return variance_cell(circuit(), 1, shots)
 
 
 def clifford_row(name: str, prepare: Callable, n: int) -> tuple[str, ...]:
@@ -161,35 +157,17 @@ def coverage(repeats: int = 500) -> Rows:
     }
     for name, target in targets.items():
         for kind, state in hard_states(target):
-            exact, cells = abs(np.vdot(target, state)) ** 2, []
-            for settings in (30, 200):
-                options = {"ensemble": "tailored", "layout": TREE, "shots_per_setting": 100}
-                circuit = qnode(
-                    loader(state),
-                    partial(espovm.fidelity, target),
-                    n,
-                    [100 * settings] * repeats,
-                    **options,
-                )
-                values = np.array(circuit())
-                low, high = np.array([each.interval() for each in circuit.estimates]).T
-                cells.append(f"{np.mean((low <= exact) & (exact <= high)):.1%} at {settings}")
-            width = np.mean(high - low) / 2 / np.quantile(np.abs(values - exact), 0.95)
-            yield (
-                f"coverage, {name}, {kind} (F = {exact:.2f})",
-                f"{', '.join(cells)}; {width:.1f}× as wide",
-                "",
-                "",
-            )
+            exact, measure = abs(np.vdot(target, state)) ** 2, partial(espovm.fidelity, target)
+            circuit = partial(qnode, loader(state), measure, n, ensemble="tailored", layout=TREE)
+            cell = few_settings_cell(circuit, exact, repeats)
+            yield f"coverage, {name}, {kind} (F = {exact:.2f})", cell, "", ""
 
 
 def speed(n: int = 20) -> Rows:
     for name, vector in {"random state": random_state(n, 2), "W": w_vector(n)}.items():
         measure = partial(espovm.fidelity, vector)
         tailored = qnode(loader(vector), measure, n, 30_000, ensemble="tailored")
-        started = time.process_time()
-        tailored()
-        search = time.process_time() - started
+        search = seconds(tailored)
         plain = qnode(loader(vector), measure, n, 2000)
         times = best_times(tailored, plain, rounds=2)
         # The time for ±0.01 follows the variance, and is at least that of the shots that were run.
@@ -234,10 +212,7 @@ def training(n: int = 8, layers: int = 2, steps: int = 150) -> Rows:
 def monitor(runs: int = 100) -> Rows:
     """One look of 20,000 shots, at a state that is near to the ground state of LiH."""
     ground = molecule("LiH").ground
-    other = random_state(12, 0)
-    other -= np.vdot(ground, other) * ground
-    state = 0.9988**0.5 * ground + 0.0012**0.5 * other / np.linalg.norm(other)
-    cells = []
+    state, cells = at_fidelity(ground, 0.9988, 0), []
     for tailor_to in (ground, None):
         collect = qnode(loader(state), partial(espovm.shadow, tailor_to=tailor_to), 12, 20_000)
         monitors = [espovm.Monitor(collect, {"ground": ground}) for _ in range(runs)]

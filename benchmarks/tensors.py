@@ -15,8 +15,17 @@ import quimb.tensor as qtn
 import torch
 
 import pl_espovm as espovm
-from benchmarks.harness import Rows, best_times, duration, print_table, qnode
-from benchmarks.tailored import CHIP
+from benchmarks.harness import (
+    CHIP,
+    Rows,
+    best_times,
+    covered,
+    duration,
+    few_settings_cell,
+    print_table,
+    qnode,
+    variance_cell,
+)
 
 REPEATS, SHOTS = 300, 200
 NOISY = {"layout": "line", "simulate_noise": CHIP}
@@ -48,19 +57,12 @@ def circuit(state: Any, target: Any, shots: int, **options: Any) -> Any:
 
 
 def spread_row(name: str, state: Any, target: Any, exact: float, **options: Any) -> tuple[str, ...]:
-    run, values, covered = circuit(state, target, SHOTS, **options), [], []
-    for _ in range(REPEATS):
-        values.append(float(run()))
-        low, high = run.estimates.interval()
-        covered.append(low <= exact <= high)
-    squares, root = SHOTS * (np.array(values) - exact) ** 2, REPEATS**0.5
-    return (
-        name,
-        f"variance {squares.mean():.3g} ± {squares.std() / root:.2g}; "
-        f"mean {np.mean(values):.3f} ± {np.std(values) / root:.3f}",
-        f"exactly {exact:.3f}",
-        f"{np.mean(covered):.0%} covered",
-    )
+    run = circuit(state, target, SHOTS, **options)
+    estimates = [(run(), run.estimates)[1] for _ in range(REPEATS)]
+    values = list(map(float, estimates))
+    mean = f"{np.mean(values):.3f} ± {np.std(values) / REPEATS**0.5:.3f}"
+    ours = f"variance {variance_cell(values, exact, SHOTS)}; mean {mean}"
+    return name, ours, f"exactly {exact:.3f}", f"{covered(estimates, exact):.0%} covered"
 
 
 def ising() -> Rows:
@@ -102,16 +104,10 @@ def few_settings(n: int = 30, repeats: int = 400) -> Rows:
         ("W", w_state(n), w_state(n)),
         ("random, bond 4", scrambled, scrambled),
     ]:
-        exact, cells = abs(target.overlap(state)) ** 2, []
-        for settings in (30, 200):
-            shots = [100 * settings] * repeats
-            run = circuit(state, espovm.targets.mps(target), shots, shots_per_setting=100)
-            errors = np.abs(np.array(run()) - exact)
-            low, high = np.array([each.interval() for each in run.estimates]).T
-            cells.append(f"{np.mean((low <= exact) & (exact <= high)):.1%} at {settings}")
-        width = np.mean(high - low) / 2 / np.quantile(errors, 0.95)
-        covered = f"{', '.join(cells)}; {width:.1f}× as wide as needed"
-        yield f"{n} sites, {name}", covered, f"exactly {exact:.3f}", ""
+        exact = abs(target.overlap(state)) ** 2
+        run = partial(circuit, state, espovm.targets.mps(target))
+        cell = few_settings_cell(run, exact, repeats)
+        yield f"{n} sites, {name}", cell, f"exactly {exact:.3f}", ""
 
 
 def by_quimb(state: Any, shots: int) -> None:
@@ -143,9 +139,9 @@ def speed() -> Rows:
 def scaling() -> Rows:
     runs = random_circuit(50, 5000), random_circuit(200, 5000), random_circuit(50, 20_000)
     base, *others = cpu_times(*runs, rounds=2)
-    for name, seconds in zip(["200 sites", "20,000 shots"], others, strict=True):
+    for name, taken in zip(["200 sites", "20,000 shots"], others, strict=True):
         baseline = f"50 sites, 5,000 shots: {duration(base)}"
-        yield f"bond 32, {name}", duration(seconds), baseline, f"{seconds / base:.1f}× the time"
+        yield f"bond 32, {name}", duration(taken), baseline, f"{taken / base:.1f}× the time"
 
 
 if __name__ == "__main__":
