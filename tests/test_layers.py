@@ -3,6 +3,8 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -101,3 +103,31 @@ def test_only_the_options_test_an_ensembles_name():
                 path,
                 test.lineno,
             )
+
+
+def everything():
+    return {path: tree for layer in LAYERS for path, tree in modules(layer).items()}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports for types, and those inside functions, count too."""
+    names = {path.removesuffix(".py").removesuffix("/__init__"): path for path in everything()}
+    graph = {}
+    for path, tree in everything().items():
+        own = (name[1:] for name in imports(ast.walk(tree)) if name[0] == "pl_espovm")
+        graph[path] = {names.get("/".join(name)) or names["/".join(name[:-1])] for name in own}
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_a_name_means_one_class_or_one_file():
+    trees = everything()
+    nodes = (node for tree in trees.values() for node in ast.walk(tree))
+    classes = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    files = Counter(Path(path).name for path in trees if not path.endswith("__init__.py"))
+    assert [name for name, count in (classes + files).items() if count > 1] == []
+
+
+def test_no_test_imports_another():
+    for path in Path(__file__).parent.rglob("*.py"):
+        for name in imports(ast.walk(ast.parse(path.read_text()))):
+            assert not (name[0] == "tests" and any(p.startswith("test_") for p in name)), path

@@ -24,7 +24,7 @@ from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.collect import check_device, collect
 from pl_espovm._runs.design import Draw
-from pl_espovm._runs.groups import Group
+from pl_espovm._runs.grouping import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._runs.requests import known_wires
 from pl_espovm._schemes.plan import Record

@@ -17,7 +17,7 @@ from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.evaluation import BoundMeasurement, Evaluation, evaluations_of
 from pl_espovm._pennylane.outputs import nested
 from pl_espovm._runs.collect import collect
-from pl_espovm._runs.groups import Group
+from pl_espovm._runs.grouping import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.gradient_shots import share_between_shifts
 

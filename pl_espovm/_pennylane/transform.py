@@ -23,7 +23,7 @@ from pl_espovm._pennylane.outputs import is_differentiated, nested
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.design import design
-from pl_espovm._runs.groups import group_requests
+from pl_espovm._runs.grouping import group_requests
 from pl_espovm._runs.requests import known_wires
 from pl_espovm._schemes.options import Options, Seed, generator
 

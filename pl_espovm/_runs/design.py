@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._estimation.estimator import Estimator
-from pl_espovm._runs.groups import Group
+from pl_espovm._runs.grouping import Group
 from pl_espovm._schemes.equal_shots import aligned
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.plan import Plan

@@ -14,7 +14,7 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.checkpoint import Checkpoint, Runs
 from pl_espovm._runs.design import Draw, Learners, learner_for, with_learnt_strata
-from pl_espovm._runs.groups import Group, group_requests
+from pl_espovm._runs.grouping import Group, group_requests
 from pl_espovm._runs.requests import MOST_KEPT_WIRES, Request
 from pl_espovm._schemes.options import Options, Seed, child, generator, seed_name
 from pl_espovm._schemes.plan import Record

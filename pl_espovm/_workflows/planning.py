@@ -27,7 +27,7 @@ from pl_espovm._pennylane.measurements import ShadowMeasurement, requests_of
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.design import design, with_learnt_strata
-from pl_espovm._runs.groups import group_requests
+from pl_espovm._runs.grouping import group_requests
 from pl_espovm._runs.requests import known_wires
 from pl_espovm._runs.run import qubits_of
 from pl_espovm._schemes.options import child
