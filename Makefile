@@ -3,17 +3,23 @@ BIN := .venv/bin
 # The tested release of torch. Naming it first lets pip take a CPU build where one is on offer.
 TORCH ?= torch==2.13.0
 PIP := $(BIN)/python -m pip install --quiet
+PYTEST := PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test docs bench accuracy energies paper
+.PHONY: demo check lint test docs bench accuracy energies paper
 
 demo: .venv/core
 	$(BIN)/python -m pl_espovm
 
-test: .venv/dev docs
+check: lint
+	$(PYTEST) tests -m "not slow"
+
+test: docs lint
+	$(PYTEST) --nbmake
+
+lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --nbmake
 
 docs: .venv/dev
 	$(BIN)/sphinx-build -q -W -E docs build/docs
