@@ -36,7 +36,7 @@ Scorers = dict[Score, Scorer]
 
 
 class Answer(NamedTuple):
-    """An estimate, and its gradient with respect to the tensors that the quantity was read from."""
+    """An estimate, its gradient in any trained target or observable, and its error's sources."""
 
     moments: Moments
     cotangents: Sequence[Cotangent]
@@ -210,7 +210,7 @@ class Estimator:
     def cotangents(
         self, record: Record, samples: Sequence[Sample | None], shares: FloatArray
     ) -> list[Cotangent]:
-        """Return the gradient in the quantity, for a mix of the groups' means."""
+        """Return the gradient in the quantity. ``shares`` weights the groups of a median."""
         if not self.quantity.trainable:
             return []
         return self.quantity.cotangents(self.density(record, samples, shares))
@@ -218,7 +218,7 @@ class Estimator:
     def density(
         self, record: Record, samples: Sequence[Sample | None], shares: FloatArray
     ) -> ShadowDensity:
-        """Return the operator whose trace with the quantity is that mix."""
+        """Return the operator ρ̂ whose trace with the quantity is the estimate."""
         weights: list[FloatArray | None] = []
         for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
             own = None if sample is None else sample.weights_in(shares)
@@ -229,7 +229,7 @@ class Estimator:
 
 
 def _stand_in(score: Score) -> Moments:
-    """Return the part of a stratum with no values: nothing, its whole range, or no error bar."""
+    """Stand in for a stratum with no shots: by 0 if it is not needed, else by its range or NaN."""
     if not score.spread:
         return Moments()
     if score.extremes.mean_range is None:

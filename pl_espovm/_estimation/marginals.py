@@ -115,16 +115,16 @@ class Marginal(ABC):
         count, step = len(self) if count is None else count, max(1, _VALUES_AT_ONCE // self.size)
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
-    def readings_by_run(self) -> Iterator[tuple[slice, WordEstimates]]:
-        """Read all settings."""
+    def estimates_by_run(self) -> Iterator[tuple[slice, WordEstimates]]:
+        """Yield the estimates of all settings, a run of them at a time."""
         return ((run, self.read(np.arange(run.start, run.stop))) for run in self.runs())
 
     @cached_property
     def means(self) -> FloatArray:
         """The table of its estimates of ⟨P⟩."""
         table = np.zeros(self.size**2)
-        for run, reading in self.readings_by_run():
-            reading.add_to(table, self.weights[run])
+        for run, estimates in self.estimates_by_run():
+            estimates.add_to(table, self.weights[run])
         return table
 
     def shots_of(self, rows: IntArray, counts: IntArray) -> tuple[IntArray, IntArray]:

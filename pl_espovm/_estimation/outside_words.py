@@ -1,4 +1,7 @@
-"""Many single Pauli words from outside data at once, as an :class:`Estimator` gives each."""
+"""Many single Pauli words from outside data at once.
+
+The results are those of an :class:`Estimator` for each word, whose set-up costs more than its sums.
+"""
 
 import numpy as np
 
@@ -7,7 +10,7 @@ from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.runner import Runner
 from pl_espovm._estimation.estimator import Answer, Estimator
 from pl_espovm._estimation.moments import Moments, variance_noise
-from pl_espovm._estimation.sketch import sketch_of
+from pl_espovm._estimation.sketch import exact_scale, sketch_of
 from pl_espovm._kernels import local
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -35,7 +38,6 @@ def word_answers(record: Record, x: IntArray, z: IntArray, values: FloatArray) -
     sums, errors = local.word_statistics(
         planes, words.starts, words.rows, offsets, sketch.cells[0], sketch.size
     )
-    errors *= values[:, None]
     sums *= values[:, None] ** np.arange(1, 5)
     # What the data cannot show depends only on a word's length, so one of each length is asked.
     _, firsts, lengths = np.unique(np.diff(words.starts), return_index=True, return_inverse=True)
@@ -51,7 +53,9 @@ def word_answers(record: Record, x: IntArray, z: IntArray, values: FloatArray) -
     added = np.array(allowances)[lengths] * values**2
     means, second, third, fourth = sums.T
     fields = np.array([means, second + added, third, variance_noise(count, second, fourth)])
-    sources = map(sketch.of_sums, errors, second.tolist())
+    # Each gets an array of its own, so that one estimate does not keep all the others' errors.
+    scales = np.sign(values) * exact_scale(errors, second)
+    sources = map(sketch.of_sums, map(np.multiply, errors, scales.tolist()))
     return [
         Answer(Moments(*row), (), own) for row, own in zip(fields.T.tolist(), sources, strict=True)
     ]

@@ -73,7 +73,7 @@ class Linked(NamedTuple):
 
 
 def _products(part: Marginal, table: FloatArray) -> FloatArray:
-    return np.concatenate([reading.against(table) for _, reading in part.readings_by_run()])
+    return np.concatenate([each.against(table) for _, each in part.estimates_by_run()])
 
 
 def _with_twins(left: Marginal, right: Marginal, rows: IntArray, twins: IntArray) -> FloatArray:
@@ -83,12 +83,12 @@ def _with_twins(left: Marginal, right: Marginal, rows: IntArray, twins: IntArray
 
 
 def _both_sides(linked: Linked) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return each setting's product with the other side's mean, and each link's own product."""
+    """Return each side's settings times the other's mean, and the products of linked settings."""
     left, right, link = linked
     if left is right:
         both = [
-            (reading.against(left.means), np.einsum("sa,sa->s", reading.values, reading.values))
-            for _, reading in left.readings_by_run()
+            (each.against(left.means), np.einsum("sa,sa->s", each.values, each.values))
+            for _, each in left.estimates_by_run()
         ]
         mine, own = np.concatenate(both, axis=1)
         return mine, mine, own
@@ -119,7 +119,7 @@ def between_settings(linked: Linked) -> Expansion:
 
 
 def allowance_between(left: Sequence[Marginal], right: Sequence[Marginal]) -> Expansion:
-    """Allow for what the spread of pairs of settings cannot show."""
+    """Return the variance to allow for words and scores too rare to be seen in two settings."""
     floor = 0.0
     if left and left[0].varies:
         # A word counts only once two settings have measured it. A pure state may lie in 2ᵏ of the

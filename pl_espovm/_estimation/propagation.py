@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._estimation.moments import Moments
-from pl_espovm._estimation.sources import Sources
+from pl_espovm._estimation.sources import ROUNDING, Sources
 
 Terms = Sequence[tuple[float, Moments]]
 """Estimates with their weights in a sum."""
@@ -30,7 +30,6 @@ SLOPES: dict[Callable[..., Any], Callable[..., tuple[float, ...]]] = {
     np.arctan: lambda a: (1 / (1 + a * a),),
 }
 """The derivatives of each operation by its operands."""
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -134,10 +133,11 @@ def propagated(
     total = Moments(mean)
     for w, term in terms:
         total += Moments(0, w**2 * term.variance, w**3 * term.third, w**4 * term.variance_noise)
-    if (curvature := total.variance - first_order) > _ROUNDING * first_order:
+    if (curvature := total.variance - first_order) > ROUNDING * first_order:
         # The product of two errors varies up to twice as much if they are correlated.
         sources = sources.with_allowance(curvature * (1 + shared))
     if shared:
+        sources = sources.shortened()
         total = replace(sources.moments(), mean=mean)
     else:
         total = replace(total, variance=float(np.maximum(total.variance + 2 * covariance, 0)))

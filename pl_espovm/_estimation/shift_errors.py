@@ -1,4 +1,8 @@
-"""The error bar of a weighted sum of estimates that share their settings, as a gradient's do."""
+"""The error bar of a weighted sum of estimates that share their settings, as a gradient's do.
+
+Arithmetic on estimates would give it too, but each entry of a gradient would then keep its own
+vector of errors. Here all entries are found by products of matrices, and keep four numbers each.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +11,7 @@ import numpy as np
 
 from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.mitigation import Mitigation
-from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.moments import Moments, variance_noise
 from pl_espovm._estimation.sources import Sources
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
@@ -77,7 +81,6 @@ def _shared(weights: FloatArray, errors: FloatArray) -> FloatArray:
         sums = weights[part] @ errors
         squares = sums * sums
         variance = squares.sum(axis=1)
-        noise = (squares * squares).sum(axis=1) - variance**2 / count
-        least = 2 * variance**2 / (count - 1)
-        found[:, part] = variance, (squares * sums).sum(axis=1), np.maximum(noise, least)
+        noise = variance_noise(count, variance, (squares * squares).sum(axis=1))
+        found[:, part] = variance, (squares * sums).sum(axis=1), noise
     return found

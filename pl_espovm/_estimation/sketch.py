@@ -75,14 +75,18 @@ class Sketch:
             if own is not None and len(own) > 1:
                 sums += np.bincount(cells, own, self.size)
                 variance += np.einsum("k,k", own, own)
-        return self.of_sums(sums, variance)
+        return self.of_sums(sums * exact_scale(sums, variance))
 
-    def of_sums(self, sums: FloatArray, variance: float) -> Sources:
-        """Return the same from the sums in the cells, which are scaled to the exact variance."""
-        found = sums @ sums
-        sums = sums * (variance / found) ** 0.5 if 0 < found < np.inf else np.zeros(self.size)
+    def of_sums(self, sums: FloatArray) -> Sources:
+        """Return the sources of an estimate whose errors have these sums in the cells."""
         errors = {source: sums[span] for source, span in self._spans.items()}
-        return Sources(errors, self._plans, shots=self._shots)
+        return Sources(errors, self._plans, {}, self._shots)
+
+
+def exact_scale(sums: FloatArray, variance: FloatArray | float) -> FloatArray:
+    """Return the factor that gives each row of sums the variance of the errors that it adds up."""
+    found = np.einsum("...k,...k", sums, sums)
+    return np.sqrt(variance / (found + (found == 0)))
 
 
 @lru_cache(maxsize=8)

@@ -23,11 +23,11 @@ _WHOLE = np.ones(1)
 
 
 class Slopes(NamedTuple):
-    """A gradient in a quantity, and others that differ from it by its errors."""
+    """A gradient in a target or an observable, with resampled ones that give its error bar."""
 
     value: Sequence[Cotangent]
     resampled: list[Sequence[Cotangent]]
-    """Each is about a standard error away, at random."""
+    """Gradients from random halves of the data, each about a standard error from ``value``."""
     moved: list[Sequence[Cotangent]]
     """One for each independent uncertainty of a fitted noise model."""
 
@@ -94,7 +94,7 @@ class _Unseen:
 
 @dataclass(frozen=True)
 class _Doubted:
-    """A shadow's operator, whose every answer is off by an unseen error."""
+    """The shadow's operator ρ̂, with a random allowance for rare outcomes added to each answer."""
 
     density: ShadowDensity
     unseen: _Unseen

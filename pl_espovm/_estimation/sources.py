@@ -22,7 +22,8 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
 Plans = frozenset[str]
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
+_MOST_BOUNDS = 32
 
 
 class Cause(Enum):
@@ -46,8 +47,11 @@ class Source:
     call: int | None = field(default=None, compare=False)
     """Shots that one call took in different runs of a plan are independent too."""
 
+    def __hash__(self) -> int:
+        return self.name
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False, slots=True)
 class Sources:
     """The error of one estimate, as vectors by their sources."""
 
@@ -84,7 +88,7 @@ class Sources:
         """Return the sources of a measured estimate, made to account for all of its variance."""
         variance -= self._calibration_variance()
         rest = variance - (found := replace(self, calibrations={}).variance())
-        if abs(rest) <= _ROUNDING * found:
+        if abs(rest) <= ROUNDING * found:
             return self
         if rest < 0:
             scale = math.sqrt(max(variance, 0) / found) if found else 0.0
@@ -98,6 +102,18 @@ class Sources:
         scopes = dict.fromkeys(source.plans for source in self.errors)
         each = np.sqrt([variance / max(len(scopes), 1)])
         return self + Sources({Source(plans, Cause.ALLOWANCE): each for plans in scopes})
+
+    def shortened(self) -> "Sources":
+        """Add up the errors that are only bounded, if they are many. They then no longer cancel."""
+        bounded = [s for s in self.errors if s.cause in (Cause.ALLOWANCE, Cause.UNKNOWN)]
+        totals = dict.fromkeys(((s.plans, s.cause) for s in bounded), 0.0)
+        if len(bounded) <= len(totals) + _MOST_BOUNDS:
+            return self
+        errors = dict(self.errors)
+        for source in bounded:
+            totals[source.plans, source.cause] += abs(errors.pop(source).item())
+        errors |= {Source(*key): np.array([total]) for key, total in totals.items()}
+        return replace(self, errors=errors)
 
     def in_call(self, call: int) -> "Sources":
         """Mark its shots as taken by ``call``, which took no shot twice."""
@@ -123,13 +139,13 @@ class Sources:
 
     def variance(self) -> float:
         """Return the variance, or a bound on it where a covariance is not known."""
-        circles, total = _circles(self.errors), self._calibration_variance()
+        pools, total = _pools(self.errors), self._calibration_variance()
         known: dict[tuple[Plans, Cause, int], float] = defaultdict(float)
         for source, own in self.errors.items():
-            known[circles[source.plans], source.cause, source.call or source.name] += own @ own
+            known[pools[source.plans], source.cause, source.call or source.name] += own @ own
         stderrs: dict[Plans, dict[Cause, float]] = defaultdict(lambda: defaultdict(float))
-        for (circle, cause, _), variance in known.items():
-            stderrs[circle][cause] += math.sqrt(variance)
+        for (pool, cause, _), variance in known.items():
+            stderrs[pool][cause] += math.sqrt(variance)
         for by_cause in stderrs.values():
             total += np.square(by_cause.pop(Cause.UNKNOWN, 0) + math.hypot(*by_cause.values()))
         return float(total)
@@ -148,13 +164,13 @@ def calibration_errors(
     return {} if name is None else {name: deviations}
 
 
-def _circles(sources: Iterable[Source]) -> dict[Plans, Plans]:
-    """Map each source's plans to all that are tied to them by sources with several plans."""
-    scopes, circle_of = dict.fromkeys(source.plans for source in sources), dict[str, Plans]()
+def _pools(sources: Iterable[Source]) -> dict[Plans, Plans]:
+    """Map each source's plans to all plans that they were pooled with, in any of the sources."""
+    scopes, pool_of = dict.fromkeys(source.plans for source in sources), dict[str, Plans]()
     for plans in scopes:
-        circle = plans.union(*{circle_of[plan] for plan in plans if plan in circle_of})
-        circle_of |= dict.fromkeys(circle, circle)
-    return {plans: circle_of[min(plans)] if plans else plans for plans in scopes}
+        pool = plans.union(*{pool_of[plan] for plan in plans if plan in pool_of})
+        pool_of |= dict.fromkeys(pool, pool)
+    return {plans: pool_of[min(plans)] if plans else plans for plans in scopes}
 
 
 def covariance_matrix(entries: Sequence[Sources]) -> FloatArray:
@@ -169,17 +185,17 @@ def covariance_matrix(entries: Sequence[Sources]) -> FloatArray:
         vectors = np.array(np.broadcast_arrays(*rows.values()))
         matrix[np.ix_([*rows], [*rows])] += vectors @ vectors.T
     sources = [key for key in users if isinstance(key, Source) and key.cause is not Cause.ALLOWANCE]
-    circles, related = _circles(sources), defaultdict(list)
+    pools, related = _pools(sources), defaultdict(list)
     for source in sources:
-        related[circles[source.plans]].append(source)
-    for circle in related.values():
-        for source in circle:
-            rows_of = [k for other in circle if _is_unknown(source, other) for k in users[other]]
+        related[pools[source.plans]].append(source)
+    for pool in related.values():
+        for source in pool:
+            rows_of = [k for other in pool if _is_unknown(source, other) for k in users[other]]
             matrix[np.ix_([*users[source]], rows_of)] = np.nan
     return matrix
 
 
 def _is_unknown(left: Source, right: Source) -> bool:
-    """Say whether two sources whose plans are tied may have a covariance that no vector shows."""
+    """Say whether two sources of one pool may have a covariance that no vector shows."""
     may_depend = left.cause is right.cause or Cause.UNKNOWN in (left.cause, right.cause)
     return may_depend and (left.call or left.name) != (right.call or right.name)

@@ -160,7 +160,7 @@ def _links(left: Subsystem, right: Subsystem) -> list[Linked]:
 
 
 def _side_by_side(left: Subsystem, right: Subsystem, linked: Linked) -> bool:
-    """Say whether shots of one number must be kept apart, as copies or as draws from one seed.
+    """Say whether the two sides' k-th shots may be copies, or from one seed, and must not pair.
 
     That costs little, but needs shots in the order taken. Counts that differ are independent.
     """
@@ -257,7 +257,7 @@ def overlap(left: Subsystem, other: Subsystem | ComplexArray) -> Answer:
 def _comparison(
     left: Subsystem, other: Subsystem | ComplexArray, what: str
 ) -> tuple[tuple[Subsystem, ...], Callable[..., Expansion], list[Linked]]:
-    """Return the sides that hold data, what gives their overlap, and what they have in common."""
+    """Return the one or two shadows, the function for their overlap, and their common settings."""
     if isinstance(other, Subsystem):
         left.check(what, 2)
         other.check(what, 2)

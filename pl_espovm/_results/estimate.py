@@ -11,7 +11,7 @@ import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 
-from pl_espovm._core.errors import brief, checked_confidence, is_real, warn
+from pl_espovm._core.errors import brief, check_size, checked_confidence, is_real, warn
 from pl_espovm._core.tensors import (
     Cotangent,
     Tensor,
@@ -28,6 +28,8 @@ from pl_espovm._inputs.arrays import to_numpy
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._results.arithmetic import Arithmetic
 from pl_espovm._results.row import Row
+
+_MOST_ENTRIES = 8192
 
 
 def warn_of_lost_gradient() -> None:
@@ -180,6 +182,9 @@ class EstimateArray(Arithmetic):
 
     @property
     def covariance(self) -> Tensor:
+        check_size(
+            "the covariance", math.prod(self.shape), _MOST_ENTRIES, "entries", "Take a slice."
+        )
         matrix = covariance_matrix([entry._sources for entry in self._entries.flat])
         np.fill_diagonal(matrix, [entry._moments.variance for entry in self._entries.flat])
         return to_tensor(matrix.reshape(2 * self.shape))

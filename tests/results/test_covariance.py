@@ -51,8 +51,8 @@ def outside(count, seed=0):
 @pytest.mark.parametrize("ask", [lambda word: word, lambda word: qml.matrix(word, [0, 1])])
 def test_a_covariance_is_that_of_the_scores(ask):
     bits, bases, scores = outside(400)
-    left, right = espovm.Shadow.from_bases(bits, bases).expval([ask(2 * qml.Z(0)), ask(qml.Z(1))])
-    assert covariance(left, right) == pytest.approx(2 * np.cov(scores)[0, 1] / 400)
+    left, right = espovm.Shadow.from_bases(bits, bases).expval([ask(-2 * qml.Z(0)), ask(qml.Z(1))])
+    assert covariance(left, right) == pytest.approx(-2 * np.cov(scores)[0, 1] / 400)
     assert variance(left + right) - variance(left - right) == pytest.approx(
         4 * covariance(left, right)
     )
@@ -110,8 +110,6 @@ def test_what_is_not_known_is_bounded(tmp_path):
     collect = circuit()
     first, second = collect(), collect()
     (first + second).save(tmp_path / "pool.espovm")
-    slopes = espovm.gradient(circuit(lambda: espovm.fidelity(TARGET), seed=3))
-    gradient = slopes(torch.tensor([1.0, 0.5], requires_grad=True))
     pairs = [
         (first.cross_fidelity(second), first.fidelity(TARGET)),
         (first.overlap(first + second), second.purity()),
@@ -120,11 +118,29 @@ def test_what_is_not_known_is_bounded(tmp_path):
         for result in (left + right, left - right):
             assert float(result.stderr) == pytest.approx(float(left.stderr + right.stderr))
         assert math.isnan(covariance(left, right))
-    row = gradient[0]
-    assert float(np.sum(row).stderr) == pytest.approx(float(row.stderr.sum()))
     loaded, part = espovm.load(tmp_path / "pool.espovm").expval(A), first.expval(A)
     assert variance(loaded + part) > variance(loaded) + variance(part) + variance(part)
     assert math.isnan(covariance(loaded, part))
+
+
+def test_the_entries_of_a_gradient_are_bounded():
+    @espovm.with_shadows(seed=1)
+    @qml.qnode(qml.device("lightning.qubit", wires=2), shots=200)
+    def qnode(angles):
+        prepare(angles.sum())
+        return espovm.fidelity(TARGET)
+
+    gradient = espovm.gradient(qnode)(torch.full((50,), 0.02, requires_grad=True))
+    # All its entries are one number, so here the worst case is the truth.
+    assert float(np.sum(gradient).stderr) == pytest.approx(50 * float(gradient[0].stderr))
+    assert gradient[:2].covariance.isnan().tolist() == [[False, True], [True, False]]
+
+
+def test_a_long_sum_does_not_grow_and_keeps_its_allowances():
+    shadow = circuit()()
+    terms = shadow.expval([A] * 200)
+    assert float(sum(terms).stderr) == pytest.approx(200 * float(terms[0].stderr))
+    assert len(pickle.dumps(sum(terms))) < 2 * len(pickle.dumps(terms[0]))
 
 
 def test_counts_of_two_runs_of_one_plan_do_not_pair_up_shot_by_shot():
