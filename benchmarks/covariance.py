@@ -76,6 +76,15 @@ def row(question: Question, data: str, repeats: Sequence[Sequence[Any]]) -> tupl
     return name, data, *found, f"{max(map(width, zip(*repeats, strict=True))):.2f}"
 
 
+def calls(items: Sequence[Any], **options: Any) -> list[Any]:
+    """Return the estimates of repeated calls of one QNode that measures the items."""
+    circuit, repeats = qnode(prepare, partial(ask, espovm, items), WIRES, SHOTS, **options), []
+    for _ in range(REPEATS):
+        circuit()
+        repeats.append(circuit.estimates)
+    return repeats
+
+
 def one_call() -> Rows:
     cases = [
         ("one call", {}, ALL),
@@ -85,12 +94,7 @@ def one_call() -> Rows:
     ]
     for data, options, questions in cases:
         for question in questions:
-            measure, repeats = partial(ask, espovm, question.items), []
-            circuit = qnode(prepare, measure, WIRES, SHOTS, **options)
-            for _ in range(REPEATS):
-                circuit()
-                repeats.append(circuit.estimates)
-            yield row(question, data, repeats)
+            yield row(question, data, calls(question.items, **options))
 
 
 def one_shadow() -> Rows:
@@ -111,7 +115,17 @@ def tailored_shadow() -> Rows:
         yield row(question, "one tailored shadow", repeats)
 
 
-PARTS = [one_call, one_shadow, tailored_shadow]
+def large_constant() -> Rows:
+    """The errors of the two terms then nearly cancel, but their allowances for rare scores add."""
+    shifted = H + 100 * qml.I(0)
+    items = [qml.simplify(shifted @ shifted), shifted]
+    question = VARIANCE._replace(name=f"{VARIANCE.name}, with 100 added to H", items=items)
+    yield row(question, "one call", calls(items))
+    collect = qnode(prepare, espovm.shadow, WIRES, SHOTS)
+    yield row(question, "one shadow", [ask(collect(), items) for _ in range(REPEATS)])
+
+
+PARTS = [one_call, one_shadow, tailored_shadow, large_constant]
 
 if __name__ == "__main__":
     columns = ["function", "from", "coverage", "width", "widest operand"]

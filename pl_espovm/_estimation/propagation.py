@@ -91,7 +91,7 @@ def terms_of(operation: Callable[..., Any], operands: Sequence[Moments]) -> Term
         # Each operand's interval is mapped while the other operand stays at its value.
         functions = partial(_swapped, operation, values[1]), partial(operation, values[0])
         curved = operation is np.power, True
-        for k in np.flatnonzero(curved):
+        for k in np.flatnonzero(curved).tolist():
             terms[k] = 1.0, _image(operands[k], functions[k], slopes[k])
     elif operation is np.multiply and left.variance and right.variance:
         # Where both factors are near 0, this is all the error that their product has.

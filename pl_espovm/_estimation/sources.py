@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Source:
         return self.name
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Sources:
     """The error of one estimate, as vectors by their sources."""
 
@@ -67,6 +68,11 @@ class Sources:
         """Describe an error that depends on these records and on ``noise`` in an unknown way."""
         plans = frozenset(plan for record in records for plan in record.plans)
         return cls(plans=plans, calibrations=calibration_errors(noise, np.full(1, np.nan)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Read a pickle. One of version 0.2 has only plans and calibrations, with None for NaN."""
+        fits = {k: np.full(1, np.nan) if v is None else v for k, v in state["calibrations"].items()}
+        vars(self).update(vars(Sources(**state)), calibrations=fits)
 
     def __mul__(self, factor: float) -> "Sources":
         if factor == 1:
@@ -142,7 +148,7 @@ class Sources:
         pools, total = _pools(self.errors), self._calibration_variance()
         known: dict[tuple[Plans, Cause, int], float] = defaultdict(float)
         for source, own in self.errors.items():
-            known[pools[source.plans], source.cause, source.call or source.name] += own @ own
+            known[pools[source.plans], source.cause, source.call or source.name] += float(own @ own)
         stderrs: dict[Plans, dict[Cause, float]] = defaultdict(lambda: defaultdict(float))
         for (pool, cause, _), variance in known.items():
             stderrs[pool][cause] += math.sqrt(variance)
@@ -177,13 +183,14 @@ def covariance_matrix(entries: Sequence[Sources]) -> FloatArray:
     """Return the covariance of each pair of estimates, with NaN where it is not known."""
     users: dict[Source | bytes, dict[int, FloatArray]] = defaultdict(dict)
     for k, entry in enumerate(entries):
-        for key, own in (*entry.errors.items(), *entry.calibrations.items()):
+        vectors: list[tuple[Source | bytes, FloatArray]] = [*entry.errors.items()]
+        for key, own in [*vectors, *entry.calibrations.items()]:
             if own.any():
                 users[key][k] = own
     matrix = np.zeros((len(entries), len(entries)))
     for rows in users.values():
-        vectors = np.array(np.broadcast_arrays(*rows.values()))
-        matrix[np.ix_([*rows], [*rows])] += vectors @ vectors.T
+        block = np.array(np.broadcast_arrays(*rows.values()))
+        matrix[np.ix_([*rows], [*rows])] += block @ block.T
     sources = [key for key in users if isinstance(key, Source) and key.cause is not Cause.ALLOWANCE]
     pools, related = _pools(sources), defaultdict(list)
     for source in sources:

@@ -189,7 +189,7 @@ def _product(left: Subsystem, right: Subsystem, pair_shots: bool = True) -> Expa
 
 def _calibrations(value: float, of: Callable[..., float], *sides: Subsystem) -> Sources:
     """Return how far each uncertainty of the sides' calibrations moves ``of(*sides)``."""
-    names, found = [side.noise and side.noise._fit_name() for side in sides], {}
+    names, found = [side.noise._fit_name() if side.noise else None for side in sides], {}
     for name in filter(None, dict.fromkeys(names)):
         # Two copies of one calibration err together.
         moves = {k: side.moved() for k, side in enumerate(sides) if names[k] == name}
