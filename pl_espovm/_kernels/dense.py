@@ -98,21 +98,23 @@ def _phased_lanes(
     power += 2 * popcount(linear & start)
 
     real, imag = zeros(), zeros()
-    index, step = start, 1
-    while True:
-        # Multiplying by (-i)^power swaps the planes when it is odd, and negates either.
-        swap, sign_row = (power & 1) * LANES, (field & (LANES - 1)) * LANES
-        real_signs = load(signs, sign_row + (power & 2) * (LANES * LANES // 2))
-        imag_signs = load(signs, sign_row + ((power + 1) & 2) * (LANES * LANES // 2))
-        real = multiply_add(real_signs, load(planes, 2 * index + swap), real)
-        imag = multiply_add(imag_signs, load(planes, 2 * index + LANES - swap), imag)
-        j = LANE_BITS + lowest_bit(step)  # Gray code: one position changes per row
-        if j == bits:
-            break
-        power += (rows[j] >> j) + 2 * ((field >> j) + popcount(rows[j] & index & ~(1 << j)))
-        field ^= rows[j]
-        index ^= 1 << j
-        step += 1
+    index, step, j = start, 0, 0
+    while j != bits:
+        # Rows go four at a time, in a loop that LLVM unrolls. That saves about a tenth of the time.
+        for turn in range(1, 5):
+            # Multiplying by (-i)^power swaps the planes when it is odd, and negates either.
+            swap, sign_row = (power & 1) * LANES, (field & (LANES - 1)) * LANES
+            real_signs = load(signs, sign_row + (power & 2) * (LANES * LANES // 2))
+            imag_signs = load(signs, sign_row + ((power + 1) & 2) * (LANES * LANES // 2))
+            real = multiply_add(real_signs, load(planes, 2 * index + swap), real)
+            imag = multiply_add(imag_signs, load(planes, 2 * index + LANES - swap), imag)
+            j = LANE_BITS + lowest_bit(step + turn)  # Gray code: one position changes per row
+            if j == bits:
+                break
+            power += (rows[j] >> j) + 2 * ((field >> j) + popcount(rows[j] & index & ~(1 << j)))
+            field ^= rows[j]
+            index ^= 1 << j
+        step += 4
 
     ones, twos = pattern
     real, imag = select(ones, imag, real), select(ones, negative(real), imag)
