@@ -26,7 +26,7 @@ class FixedSetting(Stratum):
 
     varies = False
 
-    @property
+    @cached_property
     def words(self) -> IntArray:
         """The setting, as the one row of :attr:`Settings.words`."""
         return Settings.in_z(self.num_qubits, np.arange(2)).words

@@ -66,7 +66,7 @@ class EntangledBasis(Basis):
     def _network(self) -> FixedNetwork:
         return FixedNetwork(self.gates, self.num_qubits)
 
-    @property
+    @cached_property
     def words(self) -> IntArray:
         return self._network.words
 

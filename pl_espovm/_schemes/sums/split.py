@@ -93,6 +93,11 @@ class Split:
         return scale * np.sqrt(squares + self.reserve)
 
     @cached_property
+    def reaches(self) -> FloatArray:
+        """The largest score that each basis can give without noise, Σ|c|."""
+        return self.members.by_basis(np.abs(self.coefficients))
+
+    @cached_property
     def steps(self) -> FloatArray:
         """How far an unseen outcome may move each basis's score, as far as an error bar must care.
 
@@ -102,8 +107,7 @@ class Split:
         """
         allowances = np.square(self.spreads / unit(self.quantity) / self.shares)
         usual = _STEP * self.spreads * np.sqrt(np.linalg.norm(allowances) / allowances.sum())
-        ranges = 2 * self.members.by_basis(np.abs(self.coefficients))
-        return np.maximum(usual, self.shares * ranges)
+        return np.maximum(usual, 2 * self.reaches * self.shares)
 
 
 class BasisScore(Score):
@@ -114,7 +118,8 @@ class BasisScore(Score):
     def __init__(self, basis: Basis, channel: Channel | None, split: Split, index: int) -> None:
         super().__init__(basis, split.quantity, channel)
         span, members = split.members.spans[index], split.members
-        self.spread, self._step = float(split.spreads[index]), float(split.steps[index])
+        self.spread, reach = float(split.spreads[index]), float(split.reaches[index])
+        self.extremes = Extremes(float(split.steps[index]), mean_range=(-reach, reach))
         self._masks, self._signs = members.masks[span], members.signs[span]
         self._coefficients, self._portions = split.coefficients[span], split.portions[span]
         self._words, self._places = members.words[span], split.places
@@ -131,11 +136,6 @@ class BasisScore(Score):
     def gain(self) -> float:
         squares = np.square(self._coefficients / self.spread)
         return float(np.sqrt(1 + squares @ (self._reader.squares - 1)))
-
-    @cached_property
-    def extremes(self) -> Extremes:
-        reach = float(np.abs(self._coefficients).sum())
-        return Extremes(self._step, mean_range=(-reach, reach))
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
