@@ -125,7 +125,32 @@ def large_constant() -> Rows:
     yield row(question, "one shadow", [ask(collect(), items) for _ in range(REPEATS)])
 
 
-PARTS = [one_call, one_shadow, tailored_shadow, large_constant]
+def extrapolated(item: Any, fit: Callable[..., Any], shots: int | None) -> Any:
+    """Return a QNode that folds a circuit with noisy gates, and extrapolates to no noise."""
+
+    @qml.qnode(qml.device("default.mixed", wires=WIRES), shots=shots)
+    def circuit() -> Any:
+        prepare()
+        return ask(espovm, [item])[0]
+
+    folded = qml.noise.mitigate_with_zne(circuit, [1, 3, 5], qml.noise.fold_global, fit)
+    return espovm.with_shadows(qml.noise.insert(folded, qml.DepolarizingChannel, 0.003), seed=1)
+
+
+def zero_noise() -> Rows:
+    """The truth is the extrapolation of the exact noisy values, so the fit's bias is left out."""
+    for name, item, fit in [
+        ("E at zero noise, by a parabola", H, qml.noise.richardson_extrapolate),
+        ("F at zero noise, by an exponential", TARGET, qml.noise.exponential_extrapolate),
+    ]:
+        circuit, results = extrapolated(item, fit, SHOTS), []
+        for _ in range(REPEATS):
+            circuit()
+            results.append(circuit.estimates)
+        yield name, "one call", *figures(results, float(extrapolated(item, fit, None)())), ""
+
+
+PARTS = [one_call, one_shadow, tailored_shadow, large_constant, zero_noise]
 
 if __name__ == "__main__":
     columns = ["function", "from", "coverage", "width", "widest operand"]

@@ -82,7 +82,7 @@ class ShadowDevice(qml.devices.Device):
     def run(self, tapes: Sequence[Any], mcm_options: dict[str, Any]) -> list[Any]:
         """Return the results of bound tapes that hold plain numbers and real gates."""
         first = next(iter(evaluations_of(tapes)), None)
-        attempt = first.attempt if first else self.memory.begin()
+        attempt = first.attempt if first else self.memory.new_attempt()
         with attempt():
             others = self._run_others(tapes, mcm_options)
             ours = evaluate(tapes, self.backend, self.memory)

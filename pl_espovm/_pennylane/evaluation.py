@@ -41,8 +41,8 @@ class Evaluation:
     """
 
     def __init__(self, tape: Any, backend: Backend, memory: Memory, keeps_answers: bool) -> None:
-        self.backend, self.memory, self.attempt = backend, memory, memory.begin()
-        self.keeps_answers = keeps_answers
+        self.backend, self.memory, self.keeps_answers = backend, memory, keeps_answers
+        self.attempt = memory.new_attempt()
         self.answers: list[Answers] = []
         requests = requests_of(tape, backend.plugin.wires)
         self.capabilities = Capabilities.of(backend, memory.options, tape)
@@ -153,9 +153,10 @@ def evaluate(tapes: Sequence[Any], backend: Backend, memory: Memory) -> dict[Any
     in_full: dict[Any, Evaluation] = {}
     for evaluation, own in evaluations_of(tapes).items():
         # JAX sends a tape together with its shifts, but they must not share its settings.
-        first = int(evaluation.keeps_answers and not evaluation.answers)
-        in_full |= dict.fromkeys(own[:first], evaluation)
-        work += [(evaluation.groups, own[:first]), (evaluation.numeric_groups, own[first:])]
+        value = own[:1] if evaluation.keeps_answers and not evaluation.answers else []
+        shifts = own[len(value) :]
+        in_full |= dict.fromkeys(value, evaluation)
+        work += [(evaluation.groups, value), (evaluation.numeric_groups, shifts)]
         for group in () if own[0].shots else evaluation.groups:
             keep(own, 0, evaluation.exact(group, own))
     for draw, records, _ in collect(work, backend, memory):

@@ -16,7 +16,7 @@ import pennylane as qml
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._core.errors import brief, default_order
 from pl_espovm._estimation.estimator import check_control_variate
-from pl_espovm._inputs.asked import is_list_of, read_asked
+from pl_espovm._inputs.asked import is_list_of, is_row, read_asked
 from pl_espovm._inputs.dynamic import check_dynamic
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.order import warn_of_other_order
@@ -111,7 +111,7 @@ def fidelity(
 
     Args:
         target: 2ⁿ amplitudes, or a state from :mod:`pl_espovm.targets`. A list of them gives an
-            array.
+            array, but a list that holds one row of amplitudes is that one target.
         wires: the n wires to compare, the most significant bit first. By default they are the
             device's, in its order.
         mitigate: the noise of the measurement circuit, to be removed.
@@ -133,7 +133,8 @@ def fidelity(
             Request(labels, target_now_or_later(item), None, mitigate, control_variate)
         )
 
-    return MeasurementArray(map(one, target)) if is_list_of(target, Target) else one(target)
+    several = is_list_of(target, Target) and not (len(target) == 1 and is_row(target[0]))
+    return MeasurementArray(map(one, target)) if several else one(target)
 
 
 def expval(

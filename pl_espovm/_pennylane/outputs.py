@@ -130,18 +130,20 @@ class Output:
     def shaped(self, result: Any, axis: int = -1) -> Any:
         """Return a tape's result in the containers, with each list stacked along ``axis``."""
         if self._has_entries:
-            return tuple(self._filled(self._merged(entry, axis)) for entry in result)
-        return self._filled(self._merged(result, axis))
+            return tuple(self._in_containers(self._merged(entry, axis)) for entry in result)
+        return self._in_containers(self._merged(result, axis))
 
     def holding(self, values: Sequence[Any], axis: int) -> Any:
         """Return the containers with one of ``values`` for each measurement on the tape."""
         return qml.pytrees.unflatten(self._stacked(values, axis), self._structure)
 
     def _stacked(self, values: Sequence[Any], axis: int) -> list[Any]:
+        """Return one value for each measurement or list that the function returned."""
         rest = iter(values)
         return [_stack([*islice(rest, n)], axis) if n else next(rest) for n in self._lengths]
 
     def _merged(self, entry: Any, axis: int) -> Any:
+        """Do the same to a result as PennyLane gives it: a tuple of several, or one bare."""
         count = sum(length or 1 for length in self._lengths)
         values = [entry] if count == 1 else entry
         if not any(self._lengths) or not isinstance(values, Sequence) or len(values) != count:
@@ -149,7 +151,7 @@ class Output:
         merged = self._stacked(values, axis)
         return tuple(merged) if len(merged) > 1 else merged[0]
 
-    def _filled(self, entry: Any) -> Any:
+    def _in_containers(self, entry: Any) -> Any:
         if self._is_bare:
             return entry
         found, _ = qml.pytrees.flatten(entry, is_leaf=lambda item: isinstance(item, dict))

@@ -1,7 +1,8 @@
 """Error bars for the result of a transform that combines several evaluations.
 
-Its post-processing is a function of their values. Its slopes, by central differences, carry their
-errors to the result. That is exact for a linear one, such as a polynomial fit to zero noise.
+Its post-processing is a function of their values. Its slopes, by central differences over one
+standard error, carry their errors to the result. That is exact for a linear function, such as a
+polynomial fit to zero noise, and it stands the rounding of single precision.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from numpy.typing import NDArray
 
 from pl_espovm._core.tensors import to_tensor
 from pl_espovm._inputs.parameters import plain
@@ -19,96 +21,110 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._results.estimate import Estimate, combined, stacked
 from pl_espovm._results.shadow import Shadow
 
-_STEP = 1e-6
-"""Relative to a value and its error."""
+_STEP_IF_EXACT = 1e-3
+_ROUNDING = 1e-5
 
 
 class Postprocessing:
-    """What a transform does to the results of its tapes, whose ``estimates`` have their tuples."""
+    """What a transform does to the results of its tapes, whose ``estimates`` have their tuples.
+
+    Make it before ``process`` runs, since that may change the results in place.
+    """
 
     def __init__(self, process: Callable[[Any], Any], results: Any, estimates: Any) -> None:
-        leaves, self._structure = _leaves(tuple(results))
-        self._process, self._estimates = process, estimates
+        leaves, self._structure = _leaves(tuple(results), (tuple,))
+        self._process, self._first = process, estimates[0]
         self._in_torch = qml.math.get_interface(*filter(_is_array, leaves)) == "torch"
-        # The tracers of JAX cannot be read once the call is over.
-        self._results = [plain(leaf) if _is_array(leaf) else leaf for leaf in leaves]
+        self._results = list(map(_copy, leaves))
+        self._estimates = _leaves(tuple(estimates), (tuple,))[0]
+        self._inputs = [each for each in _leaves(self._estimates)[0] if each is not None]
+        self._returned: list[Any] | None = None
+
+    def note(self, returned: Any) -> None:
+        """Keep what the call returned, which the estimates must agree with."""
+        self._returned = list(map(_copy, _leaves(returned)[0]))
 
     @unrecorded()
     def estimates(self) -> Any:
-        """Return an estimate for each array of the first result, in the same tuples.
+        """Return an estimate for each array of the processed result, in the same containers.
 
         What depends on a result with no estimate gets ``None``. So does everything, if the
-        post-processing fails on plain arrays.
+        post-processing fails on plain arrays, or has changed since the call.
         """
+        values = np.array(list(map(float, self._inputs)))
         try:
-            inputs, values = self._inputs()
-            results = self._filled(values)
-            made = self._process(results)[0]
-            for result, own in zip(results, self._estimates, strict=True):
-                if made is result:
-                    return own
-            entries = iter(self._entries(inputs, values))
-        except (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError):
+            results = self._results_with(values)
+            made, entries = self._process(results)[0], self._entries(values)
+        except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
             return None
-        leaves, structure = _leaves(made)
+        kept = [id(entry) for entry in entries if entry is not None]
+        if made is results[0] and kept == list(map(id, self._inputs)):
+            return self._first
+        rest, (leaves, structure) = iter(entries), _leaves(made)
         shapes = [qml.math.shape(leaf) if _is_array(leaf) else (0,) for leaf in leaves]
-        arrays = [_array([*islice(entries, math.prod(shape))], shape) for shape in shapes]
+        arrays = [_array([*islice(rest, math.prod(shape))], shape) for shape in shapes]
         return qml.pytrees.unflatten(arrays, structure)
 
-    def _inputs(self) -> tuple[list[Any], FloatArray]:
-        """Return the estimate behind each number of the results, or ``None``, and the numbers."""
-        inputs, values = [], []
-        for result, own in zip(self._results, _leaves(tuple(self._estimates))[0], strict=True):
+    def _results_with(self, values: FloatArray, disturbed: bool = False) -> Any:
+        """Return the results with ``values`` for the estimates, and the rest perhaps changed."""
+        results, rest, rng = [], iter(values), np.random.default_rng(0)
+        for result, own in zip(self._results, self._estimates, strict=True):
+            if own is not None:
+                result = np.reshape([*islice(rest, result.size)], result.shape)
+            else:
+                result = _disturbed(result, rng) if disturbed else _copy(result)
             if _is_array(result):
-                entries = own if isinstance(own, list) else [own] * result.size
-                inputs += entries
-                values += list(map(float, result.ravel().tolist() if own is None else entries))
-        return inputs, np.array(values)
-
-    def _filled(self, values: FloatArray) -> Any:
-        """Return the results with other numbers."""
-        results, start = [], 0
-        for result in self._results:
-            if _is_array(result):
-                own, start = (
-                    values[start:][: result.size].reshape(result.shape),
-                    start + result.size,
-                )
-                result = to_tensor(own) if self._in_torch else own[()]
+                result = to_tensor(np.asarray(result)) if self._in_torch else result[()]
             results.append(result)
         return qml.pytrees.unflatten(results, self._structure)
 
-    def _outputs(self, values: FloatArray) -> FloatArray:
-        made, _ = _leaves(self._process(self._filled(values))[0])
-        return np.concatenate(
-            [plain(each).ravel() for each in made if _is_array(each)], dtype=float
-        )
+    def _outputs(self, values: FloatArray, disturbed: bool = False) -> NDArray[Any]:
+        return _numbers(self._process(self._results_with(values, disturbed))[0])
 
-    def _entries(self, inputs: list[Any], values: FloatArray) -> list[Estimate | None]:
+    def _entries(self, values: FloatArray) -> list[Estimate | None]:
         """Return the estimate of each number that the post-processing makes."""
-        errors = np.nan_to_num([0 if each is None else float(each.stderr) for each in inputs])
-        steps = _STEP * (np.abs(values) + errors)
-        steps[steps == 0] = _STEP
-        # A result that is only moved, as by batch_input, is known by a value that no other has.
+        errors = np.array([float(each.stderr) for each in self._inputs])
+        steps = np.where(errors > 0, errors, _STEP_IF_EXACT)
         marked = values + steps * np.random.default_rng(0).uniform(0.5, 1, len(steps))
+        made, moved = self._outputs(values), self._outputs(marked)
+        ours = (made != moved) & (made == self._outputs(values, disturbed=True)) & np.isreal(moved)
+        if self._returned is not None:
+            ours &= np.isclose(made, _numbers(self._returned), _ROUNDING, _ROUNDING)
+        # A result that is only moved, as by batch_input, is known by a value that no other has.
         places = {value: k for k, value in enumerate(marked.tolist())}
-        if places.keys() >= set(moved := self._outputs(marked).tolist()):
-            return [inputs[places[value]] for value in moved]
-        changes = (step * np.eye(1, len(steps), k)[0] for k, step in enumerate(steps))
-        rises = [self._outputs(values + each) - self._outputs(values - each) for each in changes]
-        slopes, known = np.transpose(rises) / (2 * steps), np.array([e is not None for e in inputs])
-        ours = slopes.any(axis=1) & ~slopes[:, ~known].any(axis=1)
-        estimates = [each for each in inputs if each is not None]
-        found = iter(combined(self._outputs(values)[ours], slopes[ours][:, known], estimates))
+        if places.keys() >= set(copied := moved[ours].real.tolist()):
+            found = iter([self._inputs[places[value]] for value in copied])
+        else:
+            changes = (step * np.eye(1, len(steps), k)[0] for k, step in enumerate(steps))
+            rises = [(self._outputs(values + c) - self._outputs(values - c))[ours] for c in changes]
+            found = iter(combined(made[ours].real, np.real(rises).T / (2 * steps), self._inputs))
         return [next(found) if own else None for own in ours]
 
 
-def _leaves(tree: Any) -> tuple[list[Any], Any]:
-    return qml.pytrees.flatten(tree, is_leaf=lambda item: type(item) is not tuple)
+def _leaves(tree: Any, containers: tuple[type, ...] = (tuple, list)) -> tuple[list[Any], Any]:
+    return qml.pytrees.flatten(tree, is_leaf=lambda item: type(item) not in containers)
 
 
 def _is_array(value: Any) -> bool:
-    return not isinstance(value, dict | list | Shadow)
+    other = value is None or isinstance(value, dict | list | Shadow)
+    return not other and getattr(value, "dtype", None) != np.dtype(object)
+
+
+def _copy(value: Any) -> Any:
+    """Return plain numbers. The tracers of JAX cannot be read once the call is over."""
+    return plain(value).copy() if _is_array(value) else value
+
+
+def _numbers(tree: Any) -> NDArray[Any]:
+    arrays = [plain(leaf).ravel() for leaf in _leaves(tree)[0] if _is_array(leaf)]
+    return np.concatenate([np.empty(0), *arrays])
+
+
+def _disturbed(result: Any, rng: np.random.Generator) -> Any:
+    """Return another outcome of a measurement, to see what depends on it. A shadow is withheld."""
+    if isinstance(result, dict):
+        return {key: count * rng.uniform(1, 2) for key, count in result.items()}
+    return np.asarray(result + rng.uniform(0.1, 0.2, result.shape)) if _is_array(result) else None
 
 
 def _array(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:

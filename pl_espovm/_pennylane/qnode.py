@@ -198,13 +198,15 @@ class ShadowQNode(qml.QNode):
             return output.shaped(process(self._stage(tapes, device, process, output))[0])
         rewriter = self.rewriter(tapes, bool(before))
         budget = self.budget(args, kwargs, rewriter.order) if rewriter and tape.shots else None
-        with unrecorded():
-            results, estimates = self._run(tapes, device, rewriter, budget, self.interface)
-            (result,) = process(results)
-        if len(tapes) == 1 and result is results[0]:
+        results, estimates = self._run(tapes, device, rewriter, budget, self.interface)
+        if not before:
             self._latest.keep(cache(partial(output.estimates, estimates[0])))
-        else:
-            self._latest.keep(_deferred(output, process, results, estimates))
+            return output.shaped(results[0])
+        postprocessing = Postprocessing(process, results, estimates)
+        with unrecorded():
+            (result,) = process(results)
+        postprocessing.note(result)
+        self._latest.keep(_deferred(output, postprocessing))
         return output.shaped(result)
 
     def _stage(
@@ -216,7 +218,7 @@ class ShadowQNode(qml.QNode):
             rewriter = self.rewriter(tapes, transformed=False)
             budget = self.budget((), {}, rewriter.order) if rewriter and tapes[0].shots else None
             results, estimates = self._run(tapes, device, rewriter, budget, "auto")
-            return results, _deferred(output, process, results, estimates)
+            return results, _deferred(output, Postprocessing(process, results, estimates))
 
         max_diff = 0 if self.diff_method is None else self.execute_kwargs["max_diff"]
         return staged(tapes, run, self._latest, self.device.wires, max_diff)
@@ -336,9 +338,8 @@ class ShadowQNode(qml.QNode):
         return Budget(self.device.memory, arguments, lambda *call: self.prepare(*call).tapes)
 
 
-def _deferred(output: Output, process: Any, results: Any, estimates: Any) -> Deferred:
-    """Return what gives the estimates of a result that transforms make from several."""
-    postprocessing = Postprocessing(process, results, estimates)
+def _deferred(output: Output, postprocessing: Postprocessing) -> Deferred:
+    """Return what gives the estimates of a result that has passed through transforms."""
     return cache(lambda: output.estimates(postprocessing.estimates()))
 
 

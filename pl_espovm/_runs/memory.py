@@ -80,7 +80,7 @@ class Memory:
             self.learners = dict([*others[1 - _MOST_LEARNERS :], (key, taught)])
             heard.add(key)
 
-    def begin(self) -> Callable[[], AbstractContextManager[None]]:
+    def new_attempt(self) -> Callable[[], AbstractContextManager[None]]:
         """Start a call, and return the context in which to run its value and its gradient.
 
         If either fails, the next such call takes up what this one has paid for.

@@ -1,8 +1,8 @@
 """Working out what a QNode would send, without running it."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_espovm._backends.backend import Backend
-from pl_espovm._backends.mid_circuit import check_no_postselection, fitted
+from pl_espovm._backends.mid_circuit import check_no_postselection, fitted, without_control_flow
 from pl_espovm._backends.tapes import register_for
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief
@@ -27,11 +27,12 @@ from pl_espovm._pennylane.measurements import ShadowMeasurement, requests_of
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.design import design, with_learnt_strata
-from pl_espovm._runs.grouping import group_requests
+from pl_espovm._runs.grouping import Group, group_requests
+from pl_espovm._runs.memory import Memory
 from pl_espovm._runs.requests import known_wires
 from pl_espovm._runs.run import qubits_of
 from pl_espovm._schemes.options import child
-from pl_espovm._workflows.bill import Sending
+from pl_espovm._workflows.bill import Bill, Sending
 from pl_espovm._workflows.experiment import Experiment
 from pl_espovm._workflows.forecast import predicted_errors, with_advice
 from pl_espovm._workflows.rehearsal import NextCall, rehearse
@@ -63,10 +64,10 @@ def plan(qnode: Any, *, as_called: bool = False) -> Callable[..., Experiment]:
     def planned(*args: Any, **kwargs: Any) -> Experiment:
         before, noise, final = ours.split_transforms()
         tapes, _ = qml.CompilePipeline(before)([ours.construct(args, kwargs)])
-        if noise or final or (ours.device.memory.options.simulate_noise and not as_called):
+        if noise or final:
             raise ValueError(
-                "the QNode simulates noise in its measurement or returns a gradient, and exported "
-                "circuits do neither. Plan the QNode without that option or transform."
+                "the QNode has a noise transform above with_shadows or returns a gradient, and a "
+                "plan's circuits do neither. Plan the QNode without that transform."
             )
         if as_called:
             return _next_call(ours, tapes, bool(before), args, kwargs)
@@ -87,6 +88,11 @@ def _next_call(
     bound = [each for tape in tapes for each in bind(tape, backend, memory, rewriter)[0]]
     states = evaluations_of(list(map(runnable, bound)))
     value = rehearse([(each.groups, own) for each, own in states.items()], backend, memory)
+    if value.jobs:  # A plugin refuses the gates that it lacks when it decomposes a circuit.
+        for tape, wires in {
+            circuit.preparation: circuit.wires for circuit in value.circuits
+        }.items():
+            backend.fingerprint([without_control_flow(tape)[0]], wires)
     shifted = evaluations_of(_shifts(qnode, bound, args, kwargs) if rewriter else [])
     for evaluation, own in shifted.items():
         evaluation.check_shots(own)
@@ -99,10 +105,15 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     """Draw one plan that any hardware can run, and count what the QNode itself would send."""
     tape = _only_tape(tapes)
     memory, backend, shots = qnode.device.memory, qnode.backend(), tape.shots.total_shots
-    own = Capabilities.of(backend, memory.options, tape)
+    if memory.options.simulate_noise is not None:
+        raise ValueError(
+            "the QNode simulates noise in its measurement, and exported circuits do not. Plan the "
+            "QNode without that option."
+        )
+    own = replace(Capabilities.of(backend, memory.options, tape), fast_path=False)
     # An export may go to any hardware, so its shots are equal unless the user has set them.
     equal = backend.limits.jobs_are_dear or memory.options.shots_per_setting is None
-    anywhere = replace(own, fast_path=False, limits=backend.limits if equal else None)
+    anywhere = replace(own, limits=backend.limits if equal else None)
     requests, known = requests_of(tape, own.wires), known_wires(tape, own.wires)
     group, *others = group_requests(requests, known, memory.options, anywhere)
     if others:
@@ -119,22 +130,31 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     (draw,) = design([([exported], [deferred])], learners=None)
     drawn = replace(draw.plan(child(memory.rng)), scheme=with_advice(draw))
 
-    called = with_learnt_strata(group.with_shots(shots), memory.learners)
-    dear, scratch = backend.limits.jobs_are_dear, memory.scratch()
-    value = rehearse([([called], [state])], backend, scratch).bill if dear else None
-    call = value if group.has_sum else None
-    if group.has_sum and not dear:
-        with suppress(ValueError):  # An export need not run on the QNode's own device.
-            groups = scratch.groups(requests, known, own, shots)
-            call = rehearse([(groups, [state])], backend, scratch).bill
-    gradient = None
-    if group.quantities and (shifts := _shifts(qnode, [_with_shift_rules(tape)], args, kwargs)):
-        for each in sorted({shift.shots.total_shots for shift in shifts} - {shots}):
-            called.check(each)
-        gradient = rehearse([([called], shifts)], backend, scratch, one_by_one=not dear).bill
     wires = tuple(dict.fromkeys([*register, *deferred.op_wires]))
-    sending = Sending(value, gradient, qubits_of(backend, wires), backend.machine, call)
+
+    # A call reads a Pauli sum in its own groups, and anything else as the export does.
+    called = group if own == anywhere or not group.has_sum else replace(group, capabilities=own)
+    called = with_learnt_strata(called.with_shots(shots), memory.learners)
+    shifts = _shifts(qnode, [_with_shift_rules(tape)], args, kwargs) if group.quantities else []
+    sending = _sending(called, state, shifts, backend, memory.scratch())
+    sending = sending._replace(qubits=qubits_of(backend, wires))
     return Experiment(drawn, wires, deferred, predicted_errors([draw]), {}, sending)
+
+
+def _sending(
+    group: Group, tape: Any, shifts: Sequence[Any], backend: Backend, memory: Memory
+) -> Sending:
+    """Count a value and a gradient. Where jobs cost nothing, each circuit counts as one."""
+    priced = backend.limits.jobs_are_dear
+
+    def bill(tapes: Sequence[Any]) -> Bill:
+        return rehearse([([group], tapes)], backend, memory, one_by_one=not priced).bill
+
+    value = bill([tape]) if priced or group.has_sum else None
+    for shots in sorted({shift.shots.total_shots for shift in shifts} - {tape.shots.total_shots}):
+        group.check(shots)
+    gradient, call = bill(shifts) if shifts else None, value if group.has_sum else None
+    return Sending(value if priced else None, gradient, None, backend.machine, call)
 
 
 def _deferred(tape: Any, wires: Wires, backend: Backend) -> tuple[Any, Wires | None]:
@@ -164,7 +184,8 @@ def _shifts(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     """Return the tapes of one gradient: none if nothing is trained, or it would be refused."""
     if qnode.diff_method is None or not any(tape.trainable_params for tape in tapes):
         return []
-    transform = partial(gradient_transform(qnode.diff_method, 1, None), **qnode.gradient_kwargs)
+    options = copy.deepcopy(qnode.gradient_kwargs)  # They may hold the generator of SPSA.
+    transform = partial(gradient_transform(qnode.diff_method, 1, None), **options)
     try:
         if budget := qnode.budget(args, kwargs):
             return budget.planned(qnode.prepare(args, kwargs).tapes, transform)

@@ -87,3 +87,52 @@ def test_what_is_mixed_with_pennylanes_own_shots_has_no_error_bar():
 def test_post_processing_in_torch():
     qnode = twice(make(turn, bell, wires=2), lambda *results: torch.stack(results).mean())
     assert qnode(leaf(1.0)).item() == pytest.approx(float(qnode.estimates))
+
+
+def in_place(first, second):
+    first += second
+    return first
+
+
+@pytest.mark.parametrize(
+    "combine", [in_place, lambda *results: 10 + jax.numpy.array(results, "float32").sum()]
+)
+def test_sums_in_place_and_in_single_precision(combine):
+    qnode, plain = (twice(make(turn, bell, wires=2), each) for each in (combine, np.add))
+    angle = torch.tensor(1.0, dtype=torch.float64) if combine is in_place else 1.0
+    assert float(qnode(angle)) == pytest.approx(float(qnode.estimates))
+    plain(1.0)
+    assert float(qnode.estimates.stderr) == pytest.approx(float(plain.estimates.stderr), rel=1e-3)
+
+
+def test_weights_that_change_after_the_call_leave_no_estimate():
+    weights = [1.0, 1.0]
+    qnode = twice(make(turn, bell, wires=2), lambda *results: np.dot(weights, results))
+    qnode(1.0)
+    weights[0] = 0.1
+    assert qnode.estimates is None
+
+
+@pytest.mark.parametrize(
+    ("other", "number"),
+    [
+        (qml.counts, lambda counts: counts["00"] / sum(counts.values())),
+        (qml.sample, np.mean),
+        (espovm.shadow, lambda shadow: float(shadow.expval(qml.Z(0)))),
+    ],
+)
+def test_what_is_mixed_with_other_data_has_no_error_bar(other, number):
+    plain = make(turn, lambda: (bell(), other()), wires=2)
+    qnode = twice(plain, lambda a, b: a[0] + number(b[1]))
+    qnode(1.0)
+    assert qnode.estimates is None
+
+
+def test_a_transform_of_the_gates_alone_leaves_the_estimates_as_they_are():
+    plain = make(turn, lambda: (bell(), espovm.shadow(), qml.counts()), wires=2)
+    qnode = qml.transforms.cancel_inverses(plain)
+    assert qnode(1.0)[0] == float(qnode.estimates[0])
+    assert qnode.estimates[1:] == (None, None)
+    rows = qml.transforms.cancel_inverses(make(turn, bell, wires=2))
+    assert list(rows(np.ones(2))) == [float(each) for each in rows.estimates]
+    assert isinstance(rows.estimates, list)

@@ -177,13 +177,13 @@ def test_jit_keeps_containers_shot_vectors_broadcasting_and_other_measurements()
     np.testing.assert_allclose(np.array(circuit.estimates[1][0], float), found["f"], **EXACT)
 
 
-def test_a_transform_that_combines_runs_leaves_no_estimates():
+def test_a_transform_that_combines_runs_has_their_combined_estimate():
     circuit = qml.noise.mitigate_with_zne(
         decorated(fidelity), [1, 3], qml.noise.fold_global, qml.noise.richardson_extrapolate
     )
     found = jax.jit(circuit)(jnp.array(ANGLES))
     assert float(found) == pytest.approx(true_fidelity(ANGLES), abs=1e-5)
-    assert circuit.estimates is None
+    assert float(circuit.estimates) == pytest.approx(true_fidelity(ANGLES), abs=1e-5)
 
 
 def test_jit_draws_what_plain_calls_draw_and_keeps_the_estimates():

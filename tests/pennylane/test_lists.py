@@ -48,11 +48,13 @@ def test_a_list_of_targets(targets):
     [
         (espovm.fidelity, [[1, 0], [0, 0]]),
         (espovm.fidelity, list(np.diag([1, 0]))),
+        (espovm.fidelity, [[1, 0]]),
         (espovm.expval, [[1, 0], [0, 0]]),
     ],
 )
 def test_the_rows_of_a_matrix_stay_one_question(rows, measure):
-    assert float(exact(lambda: measure(rows))(ANGLE)) == pytest.approx(np.cos(ANGLE / 2) ** 2)
+    value = exact(lambda: measure(rows))(ANGLE)
+    assert (value.shape, value) == ((), pytest.approx(np.cos(ANGLE / 2) ** 2))
 
 
 def test_a_list_of_one_keeps_its_axis():

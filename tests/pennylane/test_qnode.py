@@ -206,7 +206,7 @@ def test_second_derivatives_of_a_target_are_refused():
         make(lambda: None, lambda: espovm.fidelity(target), wires=1, qnode={"max_diff": 2})()
 
 
-def test_a_transform_that_combines_evaluations_leaves_no_estimate_of_one():
+def test_a_transform_that_combines_evaluations_has_the_estimates_of_its_result():
     circuit = make(lambda x: qml.RX(x[0], 0), lambda: espovm.fidelity([1, 0]), wires=1)
     batched = qml.batch_params(circuit, all_operations=True)
     assert batched(np.array([[0.0, np.pi]])) == pytest.approx([1, 0])
@@ -214,7 +214,8 @@ def test_a_transform_that_combines_evaluations_leaves_no_estimate_of_one():
         circuit, [1, 3], qml.noise.fold_global, qml.noise.richardson_extrapolate
     )
     assert extrapolated([0.0]) == pytest.approx(1)
-    assert batched.estimates is extrapolated.estimates is None
+    assert batched.estimates.value.tolist() == pytest.approx([1, 0])
+    assert float(extrapolated.estimates) == pytest.approx(1)
 
 
 def test_a_transform_cannot_reorder_the_wires_of_a_device_that_has_none():

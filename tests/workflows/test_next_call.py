@@ -136,8 +136,8 @@ def test_planning_changes_no_result(question):
 
 def test_the_default_prints_the_call_beside_its_random_settings(tmp_path):
     qnode = make(prepare, QUESTIONS["energy"], Noting(), shots=400)
-    exported = espovm.plan(qnode)(np.array([0.4]))
-    assert len(exported.shots) == 200
+    exported = espovm.plan(qnode)(torch.tensor([0.4], requires_grad=True))
+    assert (len(exported.shots), exported.gradient_jobs) == (200, 6)
     assert "3 circuits and 400 shots" in repr(exported)
     exported.save(tmp_path / "plan")
     assert repr(espovm.load(tmp_path / "plan")) == repr(exported)
@@ -180,3 +180,24 @@ def test_a_call_of_several_runs_is_no_export(tmp_path):
 def test_an_exact_qnode_has_no_next_call():
     with pytest.raises(ValueError, match="has no shots"):
         espovm.plan(make(prepare, QUESTIONS["energy"], shots=None), as_called=True)(np.ones(1))
+
+
+def test_a_gate_that_the_device_lacks_is_refused():
+    channel = lambda: qml.AmplitudeDamping(0.1, 0)  # noqa: E731
+    qnode = make(channel, QUESTIONS["energy"], wires=3, sampler="circuits")
+    with pytest.raises(qml.exceptions.DeviceError, match="AmplitudeDamping"):
+        espovm.plan(qnode, as_called=True)()
+
+
+def test_planning_leaves_the_directions_of_spsa():
+    def slope(planned):
+        spsa = {"diff_method": "spsa", "gradient_kwargs": {"sampler_rng": np.random.default_rng(1)}}
+        turns = lambda x: [qml.RY(angle, 0) for angle in x]  # noqa: E731
+        qnode = make(turns, QUESTIONS["fidelity"], wires=3, qnode=spsa)
+        angles = torch.ones(8, requires_grad=True)
+        if planned:
+            espovm.plan(qnode, as_called=True)(angles)
+        qnode(angles).backward()
+        return angles.grad.tolist()
+
+    assert slope(planned=True) == slope(planned=False)
