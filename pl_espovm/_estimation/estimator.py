@@ -24,6 +24,7 @@ from pl_espovm._estimation.samples import Sample, controlled
 from pl_espovm._estimation.scoring import Scorer, setting_means
 from pl_espovm._estimation.sketch import sketch_of
 from pl_espovm._estimation.sources import Sources, calibration_errors
+from pl_espovm._estimation.unseen import Unseen
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
@@ -161,10 +162,21 @@ class Estimator:
             means = np.sum([sample.group_means(self._groups) for sample in samples if sample], 0)
             moments, shares = median_of_means(means, moments)
         rest += Moments(variance=effect.variance)
-        sources = sketch_of(record).sources(errors)
+        sources = sketch_of(record).sources(errors, self._unseen(samples))
         if calibrations := calibration_errors(self.noise, effect.deviations):
             sources = replace(sources, calibrations=calibrations)
         return Answer(moments + rest, self.cotangents(record, samples, shares), sources)
+
+    def _unseen(self, samples: Sequence[Sample | None]) -> Unseen | None:
+        """Return the words of a Pauli sum, if all of its allowances are for their rare scores."""
+        strata = {}
+        for k, (score, sample) in enumerate(zip(self.scores, samples, strict=True)):
+            if score.spread:
+                count = len(sample.values) if sample and self._groups == 1 else 0
+                if not count or (words := score.scored_words(count)) is None:
+                    return None
+                strata[k] = words, count
+        return Unseen.of(strata)
 
     def moments(
         self, record: Record, samples: Sequence[Sample | None], gain: float

@@ -105,21 +105,33 @@ def _swapped(operation: Callable[..., Any], right: Any, left: Any) -> Any:
 
 def _image(origin: Moments, function: Callable[[Any], Any], slope: float) -> Moments:
     """Return a function of an estimate, given its derivative there."""
-    value, step = function(origin.mean), np.sqrt(origin.variance)
     variance = np.square(slope) * origin.variance if origin.variance else 0.0
     # Where the function is flat, as a square is at 0, the error comes from its curvature.
+    variance = max(variance, _second_order(origin, function))
+    return Image(float(function(origin.mean)), float(variance), origin=origin, function=function)
+
+
+def _second_order(origin: Moments, function: Callable[[Any], Any]) -> float:
+    """Return the variance that a function of an estimate has from its curvature alone."""
+    value, step = function(origin.mean), np.sqrt(origin.variance)
     bend = function(origin.mean + step) + function(origin.mean - step) - 2 * value
-    if np.isfinite(bend) and bend**2 / 2 > variance:
-        variance = bend**2 / 2
-    return Image(float(value), float(variance), origin=origin, function=function)
+    return float(bend**2 / 2) if np.isfinite(bend) else 0.0
+
+
+def curvature_of(operation: Callable[..., Any], operands: Sequence[Moments]) -> float:
+    """Return the variance that is left of a function or a power, should its first order cancel."""
+    if operation is np.power:
+        return _second_order(operands[0], partial(_swapped, operation, operands[1].mean))
+    return _second_order(operands[0], operation) if len(operands) == 1 else 0.0
 
 
 def propagated(
-    mean: float, terms: Terms, operands: Sequence[tuple[float, Moments, Sources]]
+    mean: float, terms: Terms, operands: Sequence[tuple[float, Moments, Sources]], curvature: float
 ) -> tuple[Moments, Sources, bool]:
     """Return the error of a function of estimates, its sources, and whether they shared data.
 
     ``operands`` has the slope in each estimate, and ``terms`` the same errors with any curvature.
+    ``curvature`` is the least variance that its sources keep beyond the first order.
     """
     terms = [(weight, term) for weight, term in terms if weight and term.variance]
     sources, covariance, shared, first_order = Sources(), 0.0, False, 0.0
@@ -133,7 +145,7 @@ def propagated(
     total = Moments(mean)
     for w, term in terms:
         total += Moments(0, w**2 * term.variance, w**3 * term.third, w**4 * term.variance_noise)
-    if (curvature := total.variance - first_order) > ROUNDING * first_order:
+    if (curvature := max(total.variance - first_order, curvature)) > ROUNDING * first_order:
         # The product of two errors varies up to twice as much if they are correlated.
         sources = sources.with_allowance(curvature * (1 + shared))
     if shared:

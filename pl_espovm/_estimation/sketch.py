@@ -8,6 +8,7 @@ stays unbiased, and a standard error that rests on it is uncertain by 1/√(2·C
 import uuid
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -16,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_espovm._estimation.sources import Cause, Source, Sources
+from pl_espovm._estimation.unseen import Unseen
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
@@ -56,6 +58,7 @@ class Sketch:
     def __init__(self, record: Record, parts: Sequence[_Part]) -> None:
         self.parts, self.size = parts, 0
         self._plans, self._shots = frozenset(record.plans), {p.name: p.shots for p in parts}
+        self._allowance = Source(self._plans, Cause.ALLOWANCE, sum(self._shots))
         self._spans: dict[Source, slice] = {}
         pieces: list[list[NDArray[np.uint16]]] = [[] for _ in record.snapshots]
         for source, counts in (each for part in parts for each in part.counts.items()):
@@ -68,14 +71,15 @@ class Sketch:
             self.size += min(total, CELLS)
         self.cells = list(map(np.concatenate, pieces))
 
-    def sources(self, errors: Sequence[FloatArray | None]) -> Sources:
+    def sources(self, errors: Sequence[FloatArray | None], unseen: Unseen | None = None) -> Sources:
         """Return the sources of an estimate that has these errors in each stratum, or none."""
         sums, variance = np.zeros(self.size), 0.0
         for cells, own in zip(self.cells, errors, strict=True):
             if own is not None and len(own) > 1:
                 sums += np.bincount(cells, own, self.size)
                 variance += np.einsum("k,k", own, own)
-        return self.of_sums(sums * exact_scale(sums, variance))
+        found = self.of_sums(sums * exact_scale(sums, variance))
+        return found if unseen is None else replace(found, unseen={self._allowance: unseen})
 
     def of_sums(self, sums: FloatArray) -> Sources:
         """Return the sources of an estimate whose errors have these sums in the cells."""

@@ -19,6 +19,7 @@ import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.unseen import Unseen
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
@@ -62,6 +63,8 @@ class Sources:
     """How far each of a calibration's independent uncertainties moves the value, or NaN."""
     shots: Mapping[int, int] = field(default_factory=dict)
     """The shots of each record, so that they are counted once."""
+    unseen: Mapping[Source, Unseen] = field(default_factory=dict)
+    """The allowances of each record's Pauli sums, which cancel as far as their words do."""
 
     @classmethod
     def of(cls, records: Iterable[Record], noise: MeasurementNoise | None) -> "Sources":
@@ -79,26 +82,32 @@ class Sources:
             return self
         errors = {source: factor * own for source, own in self.errors.items()}
         calibrations = {name: factor * own for name, own in self.calibrations.items()}
-        return Sources(errors, self.plans, calibrations, self.shots)
+        unseen = {source: own * factor for source, own in self.unseen.items()}
+        return Sources(errors, self.plans, calibrations, self.shots, unseen)
 
     def __add__(self, other: "Sources") -> "Sources":
-        errors, calibrations = {**self.errors}, {**self.calibrations}
-        for source, own in other.errors.items():
-            errors[source] = errors[source] + own if source in errors else own
-        for name, own in other.calibrations.items():
-            calibrations[name] = calibrations[name] + own if name in calibrations else own
-        shots = {**self.shots, **other.shots}
-        return Sources(errors, self.plans | other.plans, calibrations, shots)
+        return Sources(
+            _added(self.errors, other.errors),
+            self.plans | other.plans,
+            _added(self.calibrations, other.calibrations),
+            {**self.shots, **other.shots},
+            _added(self.unseen, other.unseen),
+        )
 
     def completed(self, variance: float) -> "Sources":
         """Return the sources of a measured estimate, made to account for all of its variance."""
+        if any(own.bound for own in self.unseen.values()):
+            return self  # It was completed before it was copied.
         variance -= self._calibration_variance()
-        rest = variance - (found := replace(self, calibrations={}).variance())
+        rest = variance - (found := Sources(self.errors).variance())
         if abs(rest) <= ROUNDING * found:
             return self
         if rest < 0:
             scale = math.sqrt(max(variance, 0) / found) if found else 0.0
             return replace(self * scale, calibrations=self.calibrations)
+        if self.unseen and math.isfinite(rest):
+            unseen = {key: own.with_stderr(math.sqrt(rest)) for key, own in self.unseen.items()}
+            return replace(self, unseen=unseen)
         if self.errors:
             return self.with_allowance(rest)
         return replace(self, errors={Source(self.plans, Cause.UNKNOWN): np.sqrt([rest])})
@@ -145,21 +154,30 @@ class Sources:
 
     def variance(self) -> float:
         """Return the variance, or a bound on it where a covariance is not known."""
-        pools, total = _pools(self.errors), self._calibration_variance()
+        pools, total = _pools([*self.errors, *self.unseen]), self._calibration_variance()
         known: dict[tuple[Plans, Cause, int], float] = defaultdict(float)
         for source, own in self.errors.items():
             known[pools[source.plans], source.cause, source.call or source.name] += float(own @ own)
         stderrs: dict[Plans, dict[Cause, float]] = defaultdict(lambda: defaultdict(float))
         for (pool, cause, _), variance in known.items():
             stderrs[pool][cause] += math.sqrt(variance)
-        for by_cause in stderrs.values():
-            total += np.square(by_cause.pop(Cause.UNKNOWN, 0) + math.hypot(*by_cause.values()))
+        floors: dict[Plans, float] = defaultdict(float)
+        for source, unseen in self.unseen.items():
+            stderrs[pools[source.plans]][Cause.ALLOWANCE] += unseen.stderr
+            floors[pools[source.plans]] += unseen.floor
+        for pool, by_cause in stderrs.items():
+            stderr = by_cause.pop(Cause.UNKNOWN, 0) + math.hypot(*by_cause.values())
+            total += np.square(np.maximum(stderr, floors[pool]))
         return float(total)
 
     def moments(self) -> Moments:
         """Return the variance, with the skew and the degrees of freedom that the vectors show."""
         parts = (Moments.of_errors(own) for own in self.errors.values() if len(own) > 1)
         return replace(sum(parts, Moments()), variance=self.variance())
+
+
+def _added(left: Mapping[Any, Any], right: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {**left, **{key: left[key] + own if key in left else own for key, own in right.items()}}
 
 
 def calibration_errors(

@@ -22,7 +22,7 @@ from pl_espovm._core.tensors import (
     with_gradient,
 )
 from pl_espovm._estimation.moments import Moments
-from pl_espovm._estimation.propagation import SLOPES, Terms, propagated, terms_of
+from pl_espovm._estimation.propagation import SLOPES, Terms, curvature_of, propagated, terms_of
 from pl_espovm._estimation.sources import Sources, covariance_matrix
 from pl_espovm._inputs.arrays import to_numpy
 from pl_espovm._kernels.bits import FloatArray
@@ -333,15 +333,18 @@ def _result(operation: Callable[..., Any], operands: list[Estimate]) -> Estimate
             "of its range. Use more shots, or map the ends of its interval().",
             RuntimeWarning,
         )
-    terms = terms_of(operation, [operand._moments for operand in operands])
-    return _derived(mean, terms, list(zip(slopes, operands, strict=True)))
+    moments = [operand._moments for operand in operands]
+    pairs = list(zip(slopes, operands, strict=True))
+    return _derived(mean, terms_of(operation, moments), pairs, curvature_of(operation, moments))
 
 
-def _derived(mean: float, terms: Terms, pairs: Sequence[tuple[float, Estimate]]) -> Estimate:
+def _derived(
+    mean: float, terms: Terms, pairs: Sequence[tuple[float, Estimate]], curvature: float = 0.0
+) -> Estimate:
     """Return a function of estimates, given its slope in each and the terms of its error."""
     operands = [each for _, each in pairs]
     noisy = [(w, each._moments, each._sources) for w, each in pairs if each._moments.variance]
-    moments, sources, shared = propagated(mean, terms, noisy)
+    moments, sources, shared = propagated(mean, terms, noisy, curvature)
     cotangents = [
         Cotangent(source, slope * slopes)
         for slope, each in pairs

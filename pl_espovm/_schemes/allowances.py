@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pl_espovm._kernels.bits import FloatArray, IntArray
+
 
 class Extremes(NamedTuple):
     """How far a stratum's scores can lie from those that were seen."""
@@ -37,3 +39,14 @@ class Shortfall(NamedTuple):
     added: float = 0.0
     floor: float = 0.0
     warning: str | None = None
+
+
+class ScoredWords(NamedTuple):
+    """The Pauli words that a stratum scores. Allowances cancel as far as these do."""
+
+    names: IntArray
+    """A row of two packed strings for each word, the same for every sum that has the word."""
+    values: FloatArray
+    """The part of each coefficient that this stratum measures."""
+    misses: FloatArray | None = None
+    """Each value times the error of its word, if too few settings read that. Else 0."""

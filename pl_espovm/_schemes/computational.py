@@ -14,7 +14,7 @@ from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity, corrected_vector
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.allowances import Extremes
+from pl_espovm._schemes.allowances import Extremes, ScoredWords
 from pl_espovm._schemes.stratum import Score, Stratum
 
 
@@ -132,6 +132,12 @@ class DiagonalScore(Score):
         reach = 1.0 if self.signs is None else float(np.abs(self.signs).max(axis=1).prod())
         step = float(high - low)
         return Extremes(step, low - mean - step * (reach - 1) / 2, (low - mean, high - mean))
+
+    def scored_words(self, num_settings: int) -> ScoredWords | None:
+        if not isinstance(words := self.quantity, PauliSum):
+            return None
+        own = words.is_diagonal
+        return ScoredWords(np.hstack([words.x[own], words.z[own]]), words.values[own])
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray

@@ -24,7 +24,7 @@ from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray, clear_later
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.allowances import Extremes, Shortfall
+from pl_espovm._schemes.allowances import Extremes, ScoredWords, Shortfall
 from pl_espovm._schemes.prediction import FIDELITIES
 from pl_espovm._schemes.scheme import Goal, Scheme
 from pl_espovm._schemes.stratum import GeneralScore, Score, Stratum
@@ -297,11 +297,20 @@ class _WordsScore(GeneralScore):
         own = (x_blocks > 0) | (last == 1) | self.stratum.has_h
         return _spread_of_words(squares[own], self._pattern_chances[own])
 
+    def _hits(self, num_settings: int) -> tuple[IntArray, FloatArray]:
+        """Return which words are left to this stratum, and how often each is expected."""
+        own = np.flatnonzero(~self.quantity.is_diagonal | self.stratum.has_h)
+        which = self.quantity.block_patterns(self.stratum.block_size)[1][own]
+        return own, np.maximum(num_settings * self._pattern_chances[which], 1e-150)
+
+    def scored_words(self, num_settings: int) -> ScoredWords:
+        words, (own, hits) = self.quantity, self._hits(num_settings)
+        values, rare = words.values[own], hits < _ENOUGH_HITS
+        misses = rare * values / np.sqrt(np.maximum(hits, 1)) if rare.any() else None
+        return ScoredWords(np.hstack([words.x, words.z])[own], values, misses)
+
     def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
-        words = self.quantity
-        own = np.flatnonzero(~words.is_diagonal | self.stratum.has_h)
-        which = words.block_patterns(self.stratum.block_size)[1][own]
-        hits = np.maximum(num_settings * self._pattern_chances[which], 1e-150)
+        words, (own, hits) = self.quantity, self._hits(num_settings)
         scale = words.sizes.max(initial=0.0) or 1.0
         sizes, rare = words.sizes[own] / scale, hits < _ENOUGH_HITS
         if not rare.any():

@@ -23,7 +23,7 @@ from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.inverse import Inverse, Table, table_of_outcomes
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity, corrected_vector
-from pl_espovm._schemes.allowances import Shortfall
+from pl_espovm._schemes.allowances import ScoredWords, Shortfall
 from pl_espovm._schemes.clifford import Clifford, CliffordScheme
 from pl_espovm._schemes.scheme import Goal, Scheme
 from pl_espovm._schemes.stratum import GeneralScore, Score
@@ -143,6 +143,9 @@ class OutsideScore(GeneralScore):
         # The remedies for a shadow of our own are options that outside data does not have.
         cause = shortfall.warning.rpartition(". ")[0].replace("blocks of 1", "local bases")
         return shortfall._replace(warning=f"{cause}. Take more settings.")
+
+    def scored_words(self, num_settings: int) -> ScoredWords | None:
+        return self._in_paulis.scored_words(num_settings)
 
     @cached_property
     def _words(self) -> LocalWords:

@@ -27,7 +27,7 @@ from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
-from pl_espovm._schemes.allowances import Extremes, Shortfall
+from pl_espovm._schemes.allowances import Extremes, ScoredWords, Shortfall
 from pl_espovm._states.dense_state import rotated_back, rotations
 from pl_espovm._states.state import State
 
@@ -216,6 +216,10 @@ class Score(ABC):
     def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
         """Say what ``num_settings`` random settings are too few to show."""
         return Shortfall()
+
+    def scored_words(self, num_settings: int) -> ScoredWords | None:
+        """Return its part of a Pauli sum. With ``None``, its allowances cancel against no other."""
+        return None
 
     def _usual_step(self) -> float:
         return 2 * min(self.spread, self.quantity.largest_step)

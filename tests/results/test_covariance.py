@@ -53,9 +53,11 @@ def test_a_covariance_is_that_of_the_scores(ask):
     bits, bases, scores = outside(400)
     left, right = espovm.Shadow.from_bases(bits, bases).expval([ask(-2 * qml.Z(0)), ask(qml.Z(1))])
     assert covariance(left, right) == pytest.approx(-2 * np.cov(scores)[0, 1] / 400)
-    assert variance(left + right) - variance(left - right) == pytest.approx(
-        4 * covariance(left, right)
-    )
+    each = np.array([variance(left), variance(right)])
+    allowances = np.sqrt(each - [4, 1] * scores.var(axis=1) / 399)
+    for sign in (1, -1):
+        seen = np.var(-2 * scores[0] + sign * scores[1]) / 399
+        assert seen < variance(left + sign * right) <= (seen + allowances.sum() ** 2) * (1 + 1e-9)
 
 
 def test_a_covariance_of_much_data_is_near_that_even_if_the_data_is_sorted():
@@ -84,6 +86,75 @@ def test_a_sum_has_the_error_bar_of_the_observable_that_it_stands_for():
     assert float(a - 2 * b) == pytest.approx(float(whole))
     assert variance(a - 2 * b) == pytest.approx(variance(whole))
     assert (a - 2 * b).interval() == pytest.approx(whole.interval(), abs=0.1 * float(whole.stderr))
+
+
+def variance_of_energy(shadow, energy):
+    square, mean = shadow.expval([qml.simplify(energy @ energy), energy])
+    return square - mean**2
+
+
+@pytest.mark.parametrize(
+    "collect",
+    [
+        circuit(),
+        circuit(ensemble="clifford"),
+        circuit(lambda: espovm.shadow(tailor_to=[A, qml.simplify(A @ A)])),
+        lambda: espovm.Shadow.from_bases(*outside(400)[:2]),
+    ],
+)
+def test_a_constant_does_not_widen_a_variance(collect):
+    shadow = collect()
+    plain, shifted = (variance_of_energy(shadow, A + c * qml.I(0)) for c in (0, 1000))
+    assert float(shifted) == pytest.approx(float(plain), abs=1e-6)
+    assert 1 / 1.5 < float(shifted.stderr / plain.stderr) < 1.5
+
+
+@pytest.mark.parametrize("constant", [0, 1000])
+def test_the_curvature_is_left_where_the_first_order_cancels(constant):
+    # 1 - ⟨Z⟩² is flat at ⟨Z⟩ = 0, where it varies by √2 times the variance of ⟨Z⟩.
+    collect = circuit(lambda: espovm.shadow(tailor_to=qml.Z(0)), shots_per_setting=500)
+    shadow = espovm.plan(collect)().from_counts([{"00": 250, "11": 250}], "left")
+    flat = variance_of_energy(shadow, qml.Z(0) + constant * qml.I(0))
+    assert float(flat.stderr) >= math.sqrt(2) / 500
+
+
+def test_a_difference_keeps_the_allowance_of_the_words_that_are_left():
+    shadow = circuit(lambda: espovm.shadow(tailor_to=[A, B]))(0.0)
+    both, one, left = shadow.expval([100 * qml.Z(0) + qml.Z(1), qml.Z(0), qml.Z(1)])
+    # All shots agree, so these error bars are allowances alone.
+    assert 1 / 2 < float((both - 100 * one).stderr / left.stderr) < 2
+
+
+def test_a_sum_allows_for_a_shot_that_turns_all_of_its_words_over():
+    words = [qml.Z(wire) for wire in range(16)]
+
+    @espovm.with_shadows(seed=1)
+    @qml.qnode(qml.device("lightning.qubit", wires=16), shots=100)
+    def collect():
+        return espovm.shadow(tailor_to=qml.sum(*words))
+
+    shadow = collect()
+    whole, large = shadow.expval([qml.sum(*words), 1000 * words[0] + qml.sum(*words)])
+    for each in (sum(shadow.expval(words)), large - 1000 * shadow.expval(words[0])):
+        assert float(each) == pytest.approx(16)
+        assert each.interval()[0] < 16 - 2 * 16 / 100
+        assert each.stderr < 4 * whole.stderr
+
+
+def test_a_difference_allows_for_a_word_that_no_setting_read():
+    rng, n = np.random.default_rng(0), 9
+    bases = rng.integers(3, size=(20_000, n))
+    bases = bases[bases.any(axis=1)]
+    shadow = espovm.Shadow.from_bases(rng.integers(2, size=bases.shape), bases)
+    paulis = qml.X, qml.Y, qml.Z
+    unread, *words = (
+        qml.prod(*(paulis[k](w) for w, k in enumerate(row))) for row in [[0] * n, *bases[:40]]
+    )
+    # Each of the words is rare, but enough are seen for the error bar of their sum to need no more.
+    many = qml.sum(*words)
+    left = shadow.expval(many + unread) - shadow.expval(many)
+    assert float(left) == pytest.approx(0, abs=1e-9)
+    assert left.interval()[1] > 1
 
 
 def test_the_estimates_of_a_call_combine_with_those_of_its_shadow():

@@ -15,6 +15,7 @@ from pl_espovm._kernels import pauli
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._schemes.allowances import ScoredWords
 from pl_espovm._schemes.stratum import Score, Stratum
 from pl_espovm._schemes.sums.group_bases import LocalBasis
 from pl_espovm._schemes.sums.words import Words, members_of, unit
@@ -110,6 +111,10 @@ class LotteryScore(Score):
         starts, masks, words, values = self._terms(settings)
         values *= self.quantity.values[words]
         return self.inverse.table_of_terms(settings, starts, masks, values)
+
+    def scored_words(self, num_settings: int) -> ScoredWords:
+        words, left = self.quantity, self._left
+        return ScoredWords(np.hstack([words.x[left], words.z[left]]), words.values[left])
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray

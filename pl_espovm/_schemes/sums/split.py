@@ -13,7 +13,7 @@ from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
-from pl_espovm._schemes.allowances import Extremes
+from pl_espovm._schemes.allowances import Extremes, ScoredWords
 from pl_espovm._schemes.stratum import Score
 from pl_espovm._schemes.sums.group_bases import Basis, Reader
 from pl_espovm._schemes.sums.words import Members, unit
@@ -136,6 +136,9 @@ class BasisScore(Score):
     def gain(self) -> float:
         squares = np.square(self._coefficients / self.spread)
         return float(np.sqrt(1 + squares @ (self._reader.squares - 1)))
+
+    def scored_words(self, num_settings: int) -> ScoredWords:
+        return ScoredWords(self._masks.repeat(2, axis=1), self._coefficients)
 
     def pauli_expectations(
         self, x: IntArray, z: IntArray, snapshots: Snapshots, weights: FloatArray
