@@ -116,7 +116,7 @@ def tailored_shadow() -> Rows:
 
 
 def large_constant() -> Rows:
-    """The errors of the two terms then nearly cancel, but their allowances for rare scores add."""
+    """The errors of the two terms then nearly cancel, and so must their allowances."""
     shifted = H + 100 * qml.I(0)
     items = [qml.simplify(shifted @ shifted), shifted]
     question = VARIANCE._replace(name=f"{VARIANCE.name}, with 100 added to H", items=items)

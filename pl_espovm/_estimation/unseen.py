@@ -15,7 +15,7 @@ from pl_espovm._estimation.moments import Moments
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._schemes.allowances import ScoredWords
 
-_MOST_WORDS = 1 << 20
+_MOST_WORDS = 1 << 18
 _SIGNS = (1.0 - 2 * np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)) / 8
 _ONE_SHOT = float(np.sqrt(Moments.of_unseen(2.0, 1).variance))
 """The allowance for a word that turns from +1 to -1, times the number of values."""
@@ -83,15 +83,15 @@ class Unseen:
 
 def _hashes(strata: IntArray, names: IntArray) -> IntArray:
     """Return 64 random bits for each word of each stratum, by SplitMix64's mixing."""
-    hashes = np.zeros(len(names), np.uint64)
-    for column in (strata, *names.T):
-        hashes += column.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(factor)
-    return hashes.view(np.int64)
+    columns = strata[:, None] * names.shape[1] + np.arange(1, 1 + names.shape[1])
+    mixed = names.astype(np.uint64) + columns.astype(np.uint64) * 0x9E3779B97F4A7C15
+    mixed = (mixed ^ (mixed >> 30)) * 0xBF58476D1CE4E5B9
+    mixed = (mixed ^ (mixed >> 27)) * 0x94D049BB133111EB
+    return (mixed ^ (mixed >> 31)).sum(axis=1).view(np.int64)
 
 
 def _sums(hashes: IntArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the sum for each value of the first byte, and Σ ±value/8 for each bit as the sign."""
-    by_byte = [np.bincount(byte, values, 256) for byte in hashes.view(np.uint8).reshape(-1, 8).T]
-    return by_byte[0].astype(float), (np.array(by_byte) @ _SIGNS).ravel()
+    cells = hashes.view(np.uint8).reshape(-1, 8) + 256 * np.arange(8)
+    by_byte = np.bincount(cells.ravel(), values.repeat(8), 8 * 256).reshape(8, 256).astype(float)
+    return by_byte[0].copy(), (by_byte @ _SIGNS).ravel()
