@@ -59,6 +59,8 @@ def random_strings(rng: np.random.Generator, count: int, mask: IntArray) -> IntA
 
 def nonzero_strings(rng: np.random.Generator, count: int, mask: IntArray) -> IntArray:
     """Draw ``count`` bit strings that are uniform on the bits of ``mask``, but never all 0."""
+    if count and not mask.any():
+        raise ValueError("the mask is empty, so every string on it is 0.")
     words = random_strings(rng, count, mask)
     while len(empty := np.flatnonzero(~words.any(axis=1))):
         words[empty] = random_strings(rng, len(empty), mask)

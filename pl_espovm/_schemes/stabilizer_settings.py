@@ -74,9 +74,9 @@ class Elements(Stratum):
         for start in range(0, count, _DRAW_ROWS):
             rows = slice(start, min(start + _DRAW_ROWS, count))
             chosen = unpack(random_strings(rng, rows.stop - start, ones), n).copy()
-            chosen[:, : self.rank] = unpack(
-                nonzero_strings(rng, len(chosen), all_ones(self.rank)), self.rank
-            )
+            if self.rank:  # Else the subgroup is the whole group, and these settings weigh nothing.
+                outside = nonzero_strings(rng, len(chosen), all_ones(self.rank))
+                chosen[:, : self.rank] = unpack(outside, self.rank)
             found = group.products(chosen)
             x[rows], z[rows] = found.x, found.z
         flips = random_strings(rng, count, ones) & (x | z)

@@ -274,3 +274,15 @@ def test_the_control_variate_narrows_a_wide_targets_error_bar_and_keeps_it_hones
     controlled, plain = zip(*estimate(circuit), strict=True)
     assert_calibrated(controlled, np.cos(0.1) ** 2)
     assert sum(each.stderr for each in controlled) < 0.9 * sum(each.stderr for each in plain)
+
+
+@pytest.mark.parametrize("target", [[1, 0, 0, 0], [0.5, 0.5j, 0.5, 0.5j], [1, 0]])
+def test_a_product_of_stabilizer_states_is_read_in_one_setting(target):
+    device = qml.device("default.tensor", wires=len(target) // 2)
+    circuit = qnodes.make(
+        qnodes.load_state(np.array(target)),
+        lambda: espovm.fidelity(target),
+        device,
+        ensemble="tailored",
+    )
+    assert circuit() == pytest.approx(1)
