@@ -1,18 +1,22 @@
 """Fitting a dynamic preparation to a device, and keeping the shots that pass its post-selection."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._inputs.dynamic import is_dynamic, lowered, outcomes_of, postselects
+from pl_espovm._inputs.dynamic import as_channels, is_dynamic, lowered, outcomes_of, postselects
 from pl_espovm._inputs.wires import read_device_wires
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.plan import Plan
+
+SMALL_REGISTER = 20
+"""Up to a vector of this many qubits, 16 MiB, every outcome may as well keep a wire of its own."""
 
 
 class Fitted(NamedTuple):
@@ -21,6 +25,14 @@ class Fitted(NamedTuple):
     tape: Any
     required: dict[Hashable, int]
 
+    def width(self, wires: Wires) -> int:
+        """Count the wires that it uses, together with the measured ones."""
+        return len({*wires, *self.tape.op_wires})
+
+    def beyond(self, labels: Wires | None) -> int:
+        """Count the wires that it uses, and that a device with these ``labels`` lacks."""
+        return 0 if labels is None else len({*self.tape.op_wires} - {*labels})
+
     def passing(self, rows: ByteArray) -> ByteArray:
         """Return the shots whose last columns are the required bits."""
         if not self.required:
@@ -28,23 +40,35 @@ class Fitted(NamedTuple):
         return rows[(rows[:, -len(self.required) :] == list(self.required.values())).all(axis=1)]
 
 
-def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool) -> Fitted:
-    """Rewrite the preparation of ``wires``, with copies of outcomes on wires that nothing uses."""
+def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool, mixed: bool = False) -> Fitted:
+    """Rewrite the preparation of ``wires``, with copies of outcomes on wires that nothing uses.
+
+    A simulator of ``mixed`` states gets channels where the copies would take too many wires.
+    """
     if not is_dynamic(tape.operations):
         return Fitted(tape, {})
-    busy = {*wires, *tape.op_wires}
     labels = read_device_wires(device_wires)
-    spare = [] if labels is None else [wire for wire in labels if wire not in busy]
-    taken = busy.union(spare)
-    beyond = (wire for wire in itertools.count() if wire not in taken)
-    ordered = _with_ordered_conditions(tape.operations)
-    operations, required = lowered(ordered, wires, itertools.chain(spare, beyond), native)
-    if labels is not None and (lacking := {w for op in operations for w in op.wires} - taken):
+    fit = rewritten(tape, wires, labels, partial(lowered, read=wires, native=native))
+    if mixed and (fit.beyond(labels) or fit.width(wires) > SMALL_REGISTER // 2):
+        narrow = rewritten(tape, wires, labels, as_channels)
+        fit = narrow if narrow.width(wires) < fit.width(wires) else fit
+    if labels is not None and (lacking := fit.beyond(labels)):
+        spare = len({*labels} - {*wires, *tape.op_wires})
         raise ValueError(
-            f"the circuit's mid-circuit measurements must be copied to {len(lacking) + len(spare)} "
-            f"spare wires here, and the device has {len(spare)}. Give it {len(lacking)} more, and "
-            "name the measured ones with wires=."
+            f"the circuit's mid-circuit measurements must be copied to {lacking + spare} spare "
+            f"wires here, and the device has {spare}. Give it {lacking} more, and name the "
+            "measured ones with wires=. Or call the QNode on default.mixed or lightning.qubit with "
+            "sampler='auto', and any noise transform below with_shadows."
         )
+    return fit
+
+
+def rewritten(tape: Any, wires: Wires, labels: Wires | None, rewrite: Callable[..., Any]) -> Fitted:
+    """Rewrite a dynamic preparation. Its spare wires are the idle ``labels``, and then new ones."""
+    busy = {*wires, *tape.op_wires}
+    idle, taken = [wire for wire in labels or () if wire not in busy], busy.union(labels or ())
+    spare = itertools.chain(idle, (wire for wire in itertools.count() if wire not in taken))
+    operations, required = rewrite(_with_ordered_conditions(tape.operations), spare=spare)
     # Every parameter may move in a gradient's shifts, if any does.
     trainable: list[int] | None = None if tape.trainable_params else []
     return Fitted(qml.tape.QuantumScript(operations, [], tape.shots, trainable), required)

@@ -14,7 +14,8 @@ from pl_espovm._core.errors import check_size
 from pl_espovm._inputs.recording import unrecorded, waiting
 from pl_espovm._inputs.wires import read_device_wires, with_device_labels, with_plain_wires
 
-_MOST_WIRES = {"default.mixed": 14, "default.qubit": 34, "lightning.qubit": 34}
+MAX_MIXED_WIRES = 14
+_MOST_WIRES = {"default.mixed": MAX_MIXED_WIRES, "default.qubit": 34, "lightning.qubit": 34}
 """A density matrix then takes 4 GiB, and a vector 256 GiB, before any working copy."""
 _SIMULATORS = ("pennylane.devices.", "pennylane_lightning.", "pennylane_cirq.", "pennylane_qiskit.")
 _BUSY: WeakKeyDictionary[Any, threading.RLock] = WeakKeyDictionary()
@@ -36,6 +37,11 @@ class Plugin:
     def is_tensor_network(self) -> bool:
         """Whether it simulates tensor networks. Those take no shots, and few two-qubit gates."""
         return bool(self.device.name.endswith(".tensor"))
+
+    @property
+    def takes_channels(self) -> bool:
+        """Whether a channel may stand for a measurement, with no noise transform to act on it."""
+        return type(self.device) is qml.devices.DefaultMixed and not self.transforms
 
     def noise_transforms(self) -> list[tuple[Any, Any, Any]]:
         """List the function and the arguments of each transform, those on the device too."""

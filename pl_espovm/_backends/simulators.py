@@ -2,18 +2,19 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.mid_circuit import fitted
-from pl_espovm._backends.plugin import Plugin
+from pl_espovm._backends.mid_circuit import SMALL_REGISTER, Fitted, fitted, rewritten
+from pl_espovm._backends.plugin import MAX_MIXED_WIRES, Plugin
 from pl_espovm._backends.tensor import read_chains
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
 from pl_espovm._inputs.clifford_circuits import to_stim
-from pl_espovm._inputs.dynamic import is_dynamic, postselects
+from pl_espovm._inputs.dynamic import as_channels, is_dynamic, lowered, postselects
 from pl_espovm._inputs.parameters import BASIC_GATES
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import wires_of, with_device_labels
@@ -96,10 +97,14 @@ def _vectors(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Itera
     return map(reduced, _simulate(plugin, circuits, qml.state(), 2**n))
 
 
-@unrecorded()
-def _matrices(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+def _check_matrix(wires: Wires) -> None:
     remedy = "Measure fewer wires, or use default.clifford for a Clifford circuit with Pauli noise."
     check_size("the density matrix", len(wires), MAX_MATRIX_QUBITS, "qubits", remedy)
+
+
+@unrecorded()
+def _matrices(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
+    _check_matrix(wires)
     circuits = [tape.operations for tape in preparations]
     states = _simulate(plugin, circuits, qml.density_matrix(list(wires)), 4 ** len(wires))
     return map(DenseState.from_density_matrix, states)
@@ -166,14 +171,67 @@ def read_selected(
     reader = next((read for kind, read in _readers().items() if isinstance(device, kind)), _vectors)
     if not is_dynamic(preparations[0].operations):
         return ((state, 1.0) for state in reader(plugin, preparations, wires))
-    if type(device) in _readers() and not (plugin.transforms or plugin.is_tensor_network):
+    if type(device) not in _readers() or plugin.transforms:
+        fits = [fitted(tape, wires, plugin.wires, native=False) for tape in preparations]
+    else:
         # The outcomes are held on further wires, which a simulator need not have declared.
-        plugin = Plugin(type(device)())
-        plugin.device.tracker = device.tracker
-    fits = [fitted(tape, wires, plugin.device.wires, native=False) for tape in preparations]
+        labels = plugin.wires if plugin.is_tensor_network else None
+        defer = partial(lowered, read=wires, native=False)
+        first = rewritten(preparations[0], wires, labels, defer)
+        if reader in (_vectors, _matrices) and _channels_pay(reader, preparations[0], first, wires):
+            return _through_channels(plugin, preparations, wires)
+        fits = [first, *(rewritten(tape, wires, labels, defer) for tape in preparations[1:])]
+        if not plugin.is_tensor_network:
+            plugin = _without_wires(type(device), plugin)
+        elif first.beyond(labels):
+            reader = read_chains
     required = fits[0].required
     states = reader(plugin, [fit.tape for fit in fits], (*required, *wires))
     return (_selected(state, list(required.values())) for state in states)
+
+
+def _without_wires(kind: type, plugin: Plugin) -> Plugin:
+    """Return a simulator that takes any wires, and reports to the tracker of the user's."""
+    device = kind()
+    device.tracker = plugin.device.tracker
+    return Plugin(device)
+
+
+def _channels_pay(reader: _Reader, preparation: Any, deferred: Fitted, wires: Wires) -> bool:
+    """Say whether channels take less memory than deferring does. Refuse if neither fits."""
+    wide, is_mixed = deferred.width(wires), reader is _matrices
+    bits_per_wire, most_kept = (2, MAX_MIXED_WIRES) if is_mixed else (1, MAX_MATRIX_QUBITS)
+    if bits_per_wire * wide <= SMALL_REGISTER:
+        return False
+    narrow = rewritten(preparation, wires, None, as_channels).width(wires)
+    if bits_per_wire * wide <= MAX_VECTOR_QUBITS:
+        return narrow <= most_kept and 2 * narrow < bits_per_wire * wide
+    what = "the dynamic circuit, with the outcomes that it must keep at one time,"
+    remedy = (
+        "Use fewer wires, or each outcome sooner. Or give lightning.qubit shots and pass "
+        "sampler='circuits', or use default.clifford for a Clifford circuit."
+    )
+    check_size(what, narrow, most_kept, "qubits", remedy)
+    return True
+
+
+@unrecorded()
+def _through_channels(
+    plugin: Plugin, preparations: Sequence[Any], wires: Wires
+) -> Iterator[tuple[State, float]]:
+    """Do as :func:`read_selected`, with a density matrix that forgets the outcomes."""
+    _check_matrix(wires)
+    fits = [rewritten(tape, wires, None, as_channels) for tape in preparations]
+    flag, size = fits[0].required, 2 ** len(wires)
+
+    def selected(matrix: Any) -> tuple[State, float]:
+        passed = matrix[:size, :size]
+        chance = _checked_chance(passed.trace().real) if flag else 1.0
+        return DenseState.from_density_matrix(passed / chance), chance
+
+    mixed = _without_wires(qml.devices.DefaultMixed, plugin)
+    circuits, measurement = [f.tape.operations for f in fits], qml.density_matrix([*flag, *wires])
+    return map(selected, _simulate(mixed, circuits, measurement, size**2))
 
 
 def _selected(state: State, bits: Sequence[int]) -> tuple[State, float]:
@@ -183,6 +241,10 @@ def _selected(state: State, bits: Sequence[int]) -> tuple[State, float]:
     if not isinstance(state, DenseState | MpsState):
         raise ValueError("this device has no exact value after post-selection. Give it shots=.")
     rest, chance = state.given(bits)
+    return rest, _checked_chance(chance)
+
+
+def _checked_chance(chance: float) -> float:
     if chance < _NEVER:
         raise ValueError("the outcome that the circuit post-selects never occurs. Select another.")
-    return rest, chance
+    return chance

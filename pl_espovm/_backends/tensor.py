@@ -28,10 +28,19 @@ _PROBE_SETTINGS = 8
 
 
 def _sites(device: Any, preparation: Any, wires: Wires) -> Sites:
-    """Return the site of each wire that is used, in the device's order."""
+    """Return the site of each wire that is used, in the device's order.
+
+    A wire that the device lacks holds the copy of an outcome, and goes beside the measured one.
+    """
     used = dict.fromkeys([*wires, *preparation.op_wires])
-    order = read_device_wires(device.wires) or default_order(used)
-    check_size("the circuit", len(used), _MOST_SITES, "wires", "Use a smaller register.")
+    remedy = "Use a smaller register, or fewer mid-circuit measurements, which each take a wire."
+    check_size("the circuit", len(used), _MOST_SITES, "wires", remedy)
+    order = list(read_device_wires(device.wires) or default_order(used))
+    copies = used.keys() - set(order)
+    for op in preparation.operations if copies else ():
+        for wire in copies.intersection(op.wires):
+            order.insert(order.index(op.wires[0]) + 1, wire)
+            copies.remove(wire)
     return {wire: k for k, wire in enumerate(wire for wire in order if wire in used)}
 
 

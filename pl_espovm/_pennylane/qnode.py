@@ -15,6 +15,7 @@ from pl_espovm._backends.tapes import without_gradients
 from pl_espovm._core.errors import warn
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._core.tracers import is_staging, is_symbolic
+from pl_espovm._inputs.dynamic import with_flat_conditions
 from pl_espovm._inputs.parameters import is_numpy
 from pl_espovm._inputs.recording import recorded, unrecorded
 from pl_espovm._inputs.wires import with_plain_wires
@@ -134,7 +135,7 @@ class ShadowQNode(qml.QNode):
         tape = qml.tape.QuantumScript.from_queue(queue, shots)
         if len(tape.measurements) != 1 or output is not tape.measurements[0]:
             self._plain(partial(_replayed, tape.measurements, output)).construct((), {})
-        tape = with_plain_wires(tape)
+        tape = with_plain_wires(with_flat_conditions(tape))
         tape.trainable_params = qml.math.get_trainable_indices(tape.get_parameters(False))
         check_collapses_kept(tape)
         # A transform may reorder the wires of a device that has none.

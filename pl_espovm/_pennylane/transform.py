@@ -10,6 +10,7 @@ import pennylane as qml
 from pl_espovm._backends.mid_circuit import check_no_postselection
 from pl_espovm._backends.readings import bits_of_results, check_number
 from pl_espovm._backends.tapes import circuit_tape, register_for, without_gradients
+from pl_espovm._inputs.dynamic import with_flat_conditions
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.wires import read_wires, with_plain_wires
@@ -59,7 +60,7 @@ def shadow_tapes(
         block_size=block_size,
     )
     rng, device_wires = generator(seed), read_wires(device_wires)
-    tape = with_plain_wires(tape)
+    tape = with_plain_wires(with_flat_conditions(tape))
     warn_of_target_orders(tape, device_wires)
     requests, known = requests_of(tape, device_wires), known_wires(tape, device_wires)
     if not requests:

@@ -66,7 +66,8 @@ def fit_to(backend: Backend, scheme: Scheme, tapes: Sequence[Any]) -> tuple[list
     """
     device_wires = backend.plugin.wires
     native = is_dynamic(tapes[0].operations) and backend.measures_mid_circuit
-    fits = [fitted(tape, scheme.wires, device_wires, native) for tape in tapes]
+    mixed = backend.plugin.takes_channels and not backend.defers
+    fits = [fitted(tape, scheme.wires, device_wires, native, mixed) for tape in tapes]
     selecting = tuple(fits[0].required)
     busy = [*fits[0].tape.op_wires, *selecting]
     return fits, (*register_for(scheme, busy, device_wires), *selecting)

@@ -110,7 +110,7 @@ def test_circuits_run_natively_or_deferred(device):
 
 
 def test_a_device_that_must_defer_says_how_many_wires_it_lacks():
-    with pytest.raises(ValueError, match="2 spare wires here, and the device has 0"):
+    with pytest.raises(ValueError, match="1 spare wires here, and the device has 0"):
         pair(branching, "default.mixed", sampler="circuits")(X)
     with pytest.raises(ValueError, match="2 spare wires"):
         pair(branching, sampler="circuits", qnode={"mcm_method": "deferred"})(X)
@@ -243,6 +243,87 @@ def test_shadow_tapes_leave_the_measurements_to_the_device():
 def test_what_cannot_be_run_is_refused(prepare, message):
     with pytest.raises(ValueError, match=message):
         pair(prepare)()
+
+
+def both(x, gate=qml.X):
+    qml.RY(x[0], 0)
+    qml.RY(x[1], 1)
+    a, b = qml.measure(0), qml.measure(1)
+    qml.cond(a, lambda: qml.cond(b, gate)(2))()
+
+
+def third_wire(prepare, device="lightning.qubit", **options):
+    return make(prepare, lambda: espovm.expval(qml.Z(2)), device, 3, **options)
+
+
+BOTH = 1 - 2 * (np.sin(0.5) * np.sin(1)) ** 2
+
+
+@pytest.mark.parametrize(
+    ("device", "options"),
+    [
+        (lambda: "lightning.qubit", {}),
+        (lambda: "default.qubit", {"shots": None}),
+        (lambda: "default.mixed", {"shots": None}),
+        (lambda: qml.device("default.tensor", wires=3), {"shots": None}),
+        (lambda: "lightning.qubit", {"sampler": "circuits", "shots": 1000}),
+        (lambda: "default.mixed", {"sampler": "circuits"}),
+        (lambda: "default.qubit", {"sampler": "circuits", "qnode": {"mcm_method": "deferred"}}),
+        (lambda: remote(AerSimulator(seed_simulator=1), 3), {}),
+    ],
+)
+def test_a_condition_in_a_condition(device, options):
+    circuit = third_wire(both, device(), **options)
+    circuit([1.0, 2.0])
+    assert round(BOTH, 3) == 0.675
+    assert_close(circuit.estimates, BOTH, most=0.03)
+
+
+def test_a_condition_in_a_condition_in_a_plan_and_in_tapes():
+    device, circuit = qml.device("lightning.qubit", seed=1), third_wire(both, shots=1000)
+    experiment = espovm.plan(circuit)([1.0, 2.0])
+    counts = qml.execute(experiment.tapes, device, cache=False)
+    assert_close(experiment.from_counts(counts, "left").expval(qml.Z(2)), BOTH, most=0.03)
+    tape = qml.tape.make_qscript(lambda: (both([1, 2]), espovm.expval(qml.Z(2))), shots=1000)()
+    tapes, process = espovm.shadow_tapes(tape, seed=1)
+    assert process(qml.execute(tapes, device, cache=False)) == pytest.approx(BOTH, abs=5 * 0.024)
+
+
+def test_a_trained_gate_under_two_conditions():
+    def prepare(x):
+        both(x, lambda wire: qml.RX(x[2], wire))
+
+    def exact(x):
+        return 1 - (qml.math.sin(x[0] / 2) * qml.math.sin(x[1] / 2)) ** 2 * (1 - qml.math.cos(x[2]))
+
+    x = qml.numpy.array([1.0, 2.0, 2.5])
+    assert qml.grad(third_wire(prepare, shots=None))(x) == pytest.approx(qml.grad(exact)(x))
+    slopes = espovm.gradient(third_wire(prepare))(x)
+    for k, slope in enumerate(qml.grad(exact)(x)):
+        assert_close(slopes[k], slope, most=0.02)
+
+
+@pytest.mark.parametrize(
+    ("wrap", "angle"),
+    [
+        (lambda turn: qml.adjoint(turn)(), -1),
+        (lambda turn: qml.ctrl(turn, 1)(), 1),
+        (lambda turn: qml.ctrl(turn, 1, control_values=0)(), 0),
+        (lambda turn: qml.prod(lambda: (turn(), qml.Z(1), turn()))(), 2),
+        (lambda turn: qml.adjoint(qml.ctrl(turn, 1))(), -1),
+    ],
+)
+def test_a_condition_inside_another_operator_is_not_lost(wrap, angle):
+    def prepare():
+        qml.Hadamard(0)
+        qml.X(1)
+        qml.RY(0.5, 2)
+        outcome = qml.measure(0)
+        wrap(lambda: qml.cond(outcome, qml.RY)(1.0, 2))
+
+    assert third_wire(prepare, shots=None)() == pytest.approx(
+        (np.cos(0.5) + np.cos(0.5 + angle)) / 2
+    )
 
 
 def collapsed():
