@@ -15,6 +15,7 @@ from pl_espovm._circuits.gates import Gate, depth
 from pl_espovm._core.errors import brief, is_real
 from pl_espovm._core.saved import require
 from pl_espovm._inputs.operations import check_storable, from_gates, to_gates
+from pl_espovm._inputs.saved_results import decode_result
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
 from pl_espovm._io.documents import plan_document, read_plan
@@ -209,14 +210,16 @@ class Experiment:
         The circuits of :func:`plan_calibration` give a :class:`Calibration` instead.
 
         Args:
-            counts: one entry for each circuit, in order, or the path of a JSON file of that. An
-                entry is a dict from bit string, hex string or integer to count, a list of bit
-                strings, a Qiskit ``BitArray``, or an array with one row of bits for each shot.
+            counts: one entry for each circuit, in order; a result of Qiskit or Braket; the path of
+                a JSON or CSV file; or a list of paths of JSON files, such as Braket's for each
+                task. An entry is a dict from bit string, hex string or integer to count, a list
+                of bit strings, a Qiskit ``BitArray``, probabilities with their shots, or an array
+                with one row of bits for each shot.
             first_wire: where the first wire's bit stands in a key or a row: ``"left"`` for Braket
                 and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
         """
         self._check_export()
-        bits = read_counts(counts, len(self._circuits), self._plan.width, first_wire)
+        bits = read_counts(counts, self.shots, self._plan.width, first_wire, decode_result)
         return self._result(bits)
 
     def _result(self, bits: Sequence[ByteArray]) -> Any:

@@ -17,7 +17,8 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
 import pl_espovm as espovm
-from pl_espovm._io.counts import read_counts
+from pl_espovm._inputs.saved_results import decode_result
+from pl_espovm._io import counts as reader
 from tests.qnodes import asymmetric, ghz, make
 
 COUNTS = {"0110": 2, "1101": 1}
@@ -31,6 +32,7 @@ FORMS = [
     {"6": 2.0, "13": 1.0},
     ["0110", "1101", "0110"],
     ROWS,
+    [list(map(str, row)) for row in ROWS],
     {"110": 2, "1101": 1},
     {"0110": "2", "1101": " 1"},
     {"(0, 1, 1, 0)": 2, "[1 1 0 1]": 1},
@@ -46,13 +48,20 @@ RECORDS = [
 ]
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be cut short")
+
+
+def read_counts(counts, circuits, width, first_wire, shots=3):
+    return reader.read_counts(counts, [shots] * circuits, width, first_wire, decode_result)
+
+
 def random_counts(width, seed):
     bits = np.random.default_rng(seed).integers(2, size=(12, width))
     return Counter("".join(map(str, row)) for row in bits)
 
 
-def rows(counts, first_wire="left"):
-    return sorted(read_counts(counts, 2, 4, first_wire)[1].tolist())
+def rows(counts, first_wire="left", shots=3):
+    return sorted(read_counts(counts, 2, 4, first_wire, shots)[1].tolist())
 
 
 @pytest.mark.parametrize(
@@ -164,7 +173,7 @@ def test_keys_without_leading_zeros(width):
 
 @pytest.mark.parametrize("text", ["1,234", "1.234", "1 234", "1'234", "1,234.00", "1.234e+03"])
 def test_a_count_with_a_mark_for_thousands(text):
-    assert len(rows([{"0110": "7"}, {"0110": text}])) == 1234
+    assert len(rows([{"0110": "7"}, {"0110": text}], shots=1234)) == 1234
 
 
 def test_single_shots_as_floats_are_no_probabilities_beside_other_floats():

@@ -22,6 +22,9 @@ _CIRCUIT = re.compile(r"'?(circuit[\s_-]*)?", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand |sub)?total\b|sum\b", re.IGNORECASE)
 _NOTE = re.compile(r"(?!circuit)([^\W\d_]|[\udc80-\udcff#`])")
 """The start of a line of prose: a letter, a byte that is not UTF-8, or a mark of Markdown."""
+_CIRCUIT_WORD = re.compile(r"circuit[\s_#-]*", re.IGNORECASE)
+_DIGIT = re.compile("[0-9]")
+_COUNT = re.compile(r"[0-9][0-9.,'’\s]*")
 _DELIMITERS = ",;\t| "
 _ROWS_BEFORE_HEADER = 100
 _TELLING_ZEROS = 16
@@ -221,13 +224,17 @@ def _find_table(text: str, name: str) -> _Table:
 
 def _csv_rows(text: str, name: str, table: _Table) -> Iterator[_Row]:
     for line, cells in _lines(text, table.delimiter):
+        place = f"line {line} of {name}"
+        _check_quotes(cells, table.columns, place)
+        if line < table.header_line:
+            _warn_of_row_in_title(cells, table.columns, place)
         if line <= table.header_line or cells == table.header or _is_remark(cells, table.columns):
             continue
-        place = f"line {line} of {name}"
         if len(cells) <= max(table.columns) or any(cells[len(table.header) :]):
             raise ValueError(
                 f"{place} is {brief(cells)}, but the table has {len(table.header)} columns. "
-                "Complete the row, and quote any cell that holds the separator."
+                f"Complete the row, put {table.delimiter!r} between its cells, and quote any cell "
+                "that holds that separator."
             )
         row = _Row(place, *(cells[k] for k in table.columns))
         if not all(row):
@@ -242,5 +249,38 @@ def _is_remark(cells: Sequence[str], columns: _Columns) -> bool:
     first, *rest = filter(None, cells)
     # A spreadsheet's errors, such as #N/A, begin as comments do, but stand in a row of data.
     comment = first.split()[0] == "#"
+    if not comment and not rest and _looks_like_data(first, columns):
+        return False
     note = not rest and bool(_NOTE.match(first))
     return comment or note or bool(_TOTAL.match(first)) or not "".join(cells).strip("-=: ")
+
+
+def _looks_like_data(line: str, columns: _Columns) -> bool:
+    """Say whether some separator splits this text into a circuit, an outcome and a count."""
+    line = _CIRCUIT_WORD.sub("", line)
+    for cells in (re.split(r"[,;\t|]", line), re.split(r"[,;|\s]+", line)):
+        if len(cells) > max(columns):
+            circuit, outcome, count = (cells[k].strip("\"' ") for k in columns)
+            if _DIGIT.search(circuit) and _DIGIT.search(outcome) and _COUNT.fullmatch(count):
+                return True
+    return False
+
+
+def _check_quotes(cells: Sequence[str], columns: _Columns, place: str) -> None:
+    """Refuse a cell that has taken in the rows below it, for want of a closing quote."""
+    for cell in cells:
+        if "\n" in cell and any(_looks_like_data(x, columns) for x in cell.split("\n")[1:]):
+            raise ValueError(
+                f"{place} ends the cell {brief(cell)}, which holds rows of counts. Close or "
+                "remove the quote that opens it."
+            )
+
+
+def _warn_of_row_in_title(cells: Sequence[str], columns: _Columns, place: str) -> None:
+    line = "\t".join(cells)
+    if not line.startswith("#") and _looks_like_data(line, columns):
+        warn(
+            f"{place} is {brief(cells)}, and is passed over as it stands above the header. If it "
+            "is a row of counts, move it below.",
+            UserWarning,
+        )

@@ -2,14 +2,19 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
 from pl_espovm._core.errors import brief, is_integer, is_real
+from pl_espovm._io.counts.totals import odd_circuits, usual_multiple
 
 _NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]*)?(e[+-]?[0-9]{1,3})?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"([1-9][0-9]{0,2}([.,'’\s])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]0+)?")
+_DOUBTFUL = re.compile(r"\s*'?([1-9][0-9]{0,2})[.,]([0-9]{3})\s*")
+"""A number such as 249.875, whose mark may be for thousands or for decimals."""
+
+_Tallies = Mapping[int, Mapping[Any, Any]]
 
 
 def read_number(text: str) -> Decimal | None:
@@ -17,15 +22,13 @@ def read_number(text: str) -> Decimal | None:
     return Decimal(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
-def read_tallies(tables: Mapping[int, Mapping[Any, Any]]) -> dict[int, dict[Any, int]]:
+def read_tallies(tables: _Tallies, planned: Sequence[int]) -> dict[int, dict[Any, int]]:
     """Return the tables of these circuits with whole numbers of shots as their values."""
-    texts = [v.strip() for table in tables.values() for v in table.values() if isinstance(v, str)]
-    # Where some counts have no decimals, "1,000" cannot be 1 with three of them.
-    grouped = any(text.isdecimal() for text in texts)
     numbers = {
-        index: {key: _count(value, grouped, index, key) for key, value in table.items()}
+        index: {key: _count(value, index, key) for key, value in table.items()}
         for index, table in tables.items()
     }
+    numbers |= _settle_marks(tables, numbers, planned)
     floats = {k: table for k, table in numbers.items() if not all(map(is_integer, table.values()))}
     certain = all(sum(table.values()) == 1 for table in floats.values())
     for index, table in floats.items():
@@ -37,7 +40,46 @@ def read_tallies(tables: Mapping[int, Mapping[Any, Any]]) -> dict[int, dict[Any,
     return {k: {key: int(value) for key, value in table.items()} for k, table in numbers.items()}
 
 
-def _count(value: Any, grouped: bool, index: int, key: Any) -> Any:
+def _settle_marks(
+    tables: _Tallies, numbers: _Tallies, planned: Sequence[int]
+) -> dict[int, dict[Any, int]]:
+    """Check by each circuit's total that a mark as in 1.250 is one for thousands.
+
+    ``numbers`` has them read that way. Returns the tables in which they are decimals instead, as
+    in 250.000, and refuses those that the totals do not settle.
+    """
+    texts = {k: {o: v for o, v in t.items() if isinstance(v, str)} for k, t in tables.items()}
+    doubtful = {k: [o for o, v in t.items() if _DOUBTFUL.fullmatch(v)] for k, t in texts.items()}
+    doubtful = {k: keys for k, keys in doubtful.items() if keys}
+    if not doubtful:
+        return {}
+    decimals = {
+        k: {**numbers[k], **{key: numbers[k][key] / 1000 for key in keys}}
+        for k, keys in doubtful.items()
+    }
+    large = {k: sum(table.values()) for k, table in numbers.items()}
+    small = large | {k: sum(table.values()) for k, table in decimals.items()}
+    if odd_circuits(small, planned) and not odd_circuits(large, planned):
+        return {}
+    # Where no count is in plain digits, all may have been written with three decimals.
+    grouped = any(text.strip().isdecimal() for table in texts.values() for text in table.values())
+    multiple = usual_multiple({k: large[k] for k in large.keys() - doubtful.keys()}, planned)
+    settled = {}
+    for k, table in decimals.items():
+        large_is_nearer = large[k] * small[k] < (multiple * planned[k]) ** 2
+        if small[k] == planned[k] and all(value == int(value) for value in table.values()):
+            settled[k] = {key: int(value) for key, value in table.items()}
+        elif large[k] != planned[k] and not (grouped and large_is_nearer):
+            key = doubtful[k][0]
+            raise ValueError(
+                f"circuit {k} has the count {brief(tables[k][key])} for {brief(key)}. Its mark "
+                f"may be for thousands or decimals, which gives {large[k]:,.0f} or {small[k]:g} "
+                f"shots, and the plan had {planned[k]:,}. Write raw counts, in digits alone."
+            )
+    return settled
+
+
+def _count(value: Any, index: int, key: Any) -> Any:
     if type(value) is int and value >= 0:
         return value
 
@@ -50,8 +92,6 @@ def _count(value: Any, grouped: bool, index: int, key: Any) -> Any:
     if isinstance(value, str):
         text = value.strip().removeprefix("'")
         if match := _THOUSANDS.fullmatch(text):
-            if not grouped and match[2] in ".," and len(text) <= len("999,999"):
-                raise refusal("Its mark may be for thousands or decimals. Write the digits alone.")
             number = int(match[1].replace(match[2], ""))
         elif (written := read_number(text)) is not None:
             if is_rounded(written):

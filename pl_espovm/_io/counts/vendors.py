@@ -1,30 +1,32 @@
-"""The result objects of Qiskit and Braket, known by their public attributes."""
+"""The results of Qiskit and Braket, known by their public attributes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from pl_espovm._core.errors import listed, warn
+from pl_espovm._io.counts.entries import Probabilities, unwrapped, whole_counts
+
+Decoder = Callable[[Any], Any]
+"""Turns the JSON that a vendor saved into its result object, and leaves all else as it is."""
 
 _FIRST_WIRE = {"Qiskit": "right", "Braket": "left"}
 
 
-class _Circuit(NamedTuple):
+class CircuitData(NamedTuple):
     """One circuit's data, and who made it if that can be told."""
 
     data: Any
     vendor: str | None = None
     failed: bool = False
+    rounded: bool = False
+    """Whether the shots were made up from probabilities that are not whole counts."""
+    qubits: Sequence[int] = ()
+    """The qubit of each column, where the vendor names them."""
 
 
-def unpack_results(counts: Any, first_wire: str) -> Any:
-    """Turn a vendor's result, or a list that holds some, into plain data for each circuit.
-
-    Anything else is returned as it is.
-    """
-    if not _is_result(counts) and not isinstance(counts, Iterable):
-        return counts
-    results = [counts] if _is_result(counts) else counts
-    circuits = [circuit for result in results for circuit in _circuits(result)]
+def unpack_results(results: Iterable[Any], first_wire: str, decode: Decoder) -> list[CircuitData]:
+    """Return the data of each circuit, from a list of entries and of vendors' results."""
+    circuits = [circuit for each in results for circuit in _circuits(decode(unwrapped(each)))]
     for vendor, side in _FIRST_WIRE.items():
         if side != first_wire and any(circuit.vendor == vendor for circuit in circuits):
             warn(
@@ -38,28 +40,46 @@ def unpack_results(counts: Any, first_wire: str) -> Any:
             f"{listed(failed)}. Run them again for the full precision.",
             UserWarning,
         )
-    return [circuit.data for circuit in circuits]
+    if rounded := [index for index, circuit in enumerate(circuits) if circuit.rounded]:
+        warn(
+            f"the device gave probabilities that are not whole counts for the circuits "
+            f"{listed(rounded)}, and Braket rounded them to shots. Estimates may be biased and "
+            "their error bars wrong. Run without the device's error mitigation.",
+            UserWarning,
+        )
+    if mixed := [k for k, each in enumerate(circuits) if list(each.qubits) != sorted(each.qubits)]:
+        warn(
+            f"circuit {mixed[0]} has its bits in the order of the qubits "
+            f"{listed(circuits[mixed[0]].qubits)}, and is read in that order, as the wires of the "
+            "experiment. Unless you placed the wires that way, sort the columns by their qubits.",
+            UserWarning,
+        )
+    return circuits
 
 
-def _is_result(thing: Any) -> bool:
-    return any(
-        hasattr(thing, name) for name in ("entries", "get_counts", "join_data", "measurements")
-    )
+def is_result(thing: Any) -> bool:
+    """Say whether this is one result of a vendor's, rather than a list of entries."""
+    if isinstance(thing, Mapping):
+        return "braketSchemaHeader" in thing or "quasi_dists" in thing
+    names = ("entries", "get_counts", "join_data", "measurements", "quasi_dists")
+    return any(hasattr(thing, name) for name in names)
 
 
-def _circuits(result: Any) -> Iterator[_Circuit]:
+def _circuits(result: Any) -> Iterator[CircuitData]:
     if isinstance(result, Mapping):
-        yield _Circuit(result, "Qiskit" if hasattr(result, "hex_outcomes") else None)
+        yield from _from_mapping(result)
+    elif hasattr(result, "quasi_dists"):  # A job of the first Sampler.
+        yield from _from_distributions(result.quasi_dists, result.metadata)
     elif hasattr(result, "join_data"):  # One PUB of SamplerV2.
         yield from _circuits(result.join_data())
     elif hasattr(result, "get_counts"):  # A BitArray, or what a back end's run() gave.
         counts = result.get_counts()
         for part in counts if isinstance(counts, list) else [counts]:
-            yield _Circuit(part, "Qiskit")
+            yield CircuitData(part, "Qiskit")
     elif hasattr(result, "measurements"):  # A task, or one executable of a program set.
-        yield _Circuit(result.measurements, "Braket")
+        yield _from_task(result)
     elif hasattr(result, "failureMetadata"):
-        yield _Circuit({}, "Braket", failed=True)
+        yield CircuitData({}, "Braket", failed=True)
     elif hasattr(result, "entries"):  # A program set, or one of its programs.
         for entry in result.entries:
             yield from _circuits(entry)
@@ -67,4 +87,33 @@ def _circuits(result: Any) -> Iterator[_Circuit]:
         for pub in result:
             yield from _circuits(pub)
     else:
-        yield _Circuit(result)
+        yield CircuitData(result)
+
+
+def _from_mapping(result: Mapping[Any, Any]) -> Iterator[CircuitData]:
+    if "braketSchemaHeader" in result:
+        qubits = result.get("measuredQubits") or ()
+        yield CircuitData(result.get("measurements"), "Braket", qubits=qubits)
+    elif "quasi_dists" in result:
+        yield from _from_distributions(result["quasi_dists"], result.get("metadata") or ())
+    else:
+        from_qiskit = hasattr(result, "hex_outcomes") or hasattr(result, "hex_probabilities")
+        yield CircuitData(result, "Qiskit" if from_qiskit else None)
+
+
+def _from_distributions(distributions: Sequence[Any], metadata: Any) -> Iterator[CircuitData]:
+    shots = {k: facts.get("shots") for k, facts in enumerate(metadata)}
+    for k, shares in enumerate(distributions):
+        own = getattr(shares, "shots", None)
+        yield CircuitData(Probabilities(shares, own or shots.get(k)), "Qiskit")
+
+
+def _from_task(result: Any) -> CircuitData:
+    shares = None
+    if getattr(result, "measurement_probabilities_copied_from_device", False):
+        shares = result.measurement_probabilities
+    elif getattr(result, "probabilities_from_device", False):
+        shares = result.probabilities
+    rounded = shares is not None and not whole_counts(shares, len(result.measurements))
+    qubits = getattr(result, "measured_qubits", None) or ()
+    return CircuitData(result.measurements, "Braket", rounded=rounded, qubits=qubits)
