@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.readings import check_number
@@ -98,6 +99,12 @@ class Plugin:
         legacy = getattr(self.device, "target_device", None)
         source = type(self.device).execute if legacy is None else type(legacy)
         return not source.__module__.startswith(_SIMULATORS)
+
+    def reseed(self) -> None:
+        """Give a new state to the generator of a simulator that shows one, as PennyLane's do."""
+        rng = self.device.setup_execution_config().device_options.get("rng")
+        if isinstance(rng, np.random.Generator):
+            rng.bit_generator.state = type(rng.bit_generator)().state
 
     def track(self, **counts: Any) -> None:
         """Tell the device's ``qml.Tracker`` of work that did not pass through its plugin."""

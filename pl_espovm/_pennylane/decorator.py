@@ -61,6 +61,9 @@ def with_shadows(
         A QNode. After each call its attribute ``estimates`` holds the results again, with their
         error bars: an :class:`Estimate` for each fidelity and expval, and ``None`` for the rest.
         Under a transform that combines evaluations, they are those of the combined result.
+        Broadcasting gives a list in place of each. After a tuple or a list of one, ``estimates``
+        is that of the bare measurement, and takes the result's indices too: ``[0]``, or
+        ``[0][k]`` with broadcasting.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=1), shots=10_000)

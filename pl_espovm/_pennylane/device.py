@@ -113,7 +113,9 @@ class ShadowDevice(qml.devices.Device):
                 f"{self.name} takes no shots for PennyLane's own measurements. Use espovm.expval, "
                 "or move them to a QNode without shots."
             )
-        results = iter(self.backend.execute(batch, self.memory.rng, **options))
+        rng = self.memory.rng
+        self.memory.reseed_if_copied(self.backend.plugin)
+        results = iter(self.backend.execute(batch, rng, **options))
         return [
             [next(results) if len(tape.measurements) > 1 else [next(results)] for tape in part]
             for part in parts

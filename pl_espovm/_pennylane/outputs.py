@@ -110,6 +110,29 @@ def _returned(interface: str, gates: Any, value: Any, answers: list[Any], broadc
     return value
 
 
+class _Indexable(Estimate):
+    """The first of some estimates, which can be indexed for any of them.
+
+    The ``estimates`` of a tuple of one are those of the bare measurement, and must serve as that
+    tuple too. With no length, this is still one number to NumPy and pandas.
+    """
+
+    __slots__ = ("_items",)
+
+    def __init__(self, items: Sequence[Estimate]) -> None:
+        self.__dict__, self._items = vars(items[0]), items
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Indexable, (self._items,)
+
+
+def _is_scalar(estimate: Any) -> bool:
+    return isinstance(estimate, Estimate) and not getattr(estimate, "shape", ())
+
+
 class Output:
     """The lists, tuples and dicts in which a quantum function returned its measurements."""
 
@@ -124,8 +147,16 @@ class Output:
         if found is None:
             return None
         if self._has_entries:
-            return tuple(self._merged(entry, -1) for entry in found)
-        return self._merged(found, -1)
+            return tuple(self._indexable(self._merged(entry, -1)) for entry in found)
+        return self._indexable(self._merged(found, -1))
+
+    def _indexable(self, found: Any) -> Any:
+        """Let ``[0]`` give the estimates of a measurement that was alone in a container."""
+        if self._is_bare or len(self._lengths) > 1 or found is None or isinstance(found, tuple):
+            return found
+        if isinstance(found, list) and not self._lengths[0]:
+            return [_Indexable(found), *found[1:]] if _is_scalar(found[0]) else found
+        return _Indexable([found]) if _is_scalar(found) else (found,)
 
     def shaped(self, result: Any, axis: int = -1) -> Any:
         """Return a tape's result in the containers, with each list stacked along ``axis``."""

@@ -39,7 +39,7 @@ from pl_espovm._pennylane.measurements import (
 )
 from pl_espovm._pennylane.outputs import Output, completed, is_differentiated, nested, numbers_of
 from pl_espovm._pennylane.postprocessing import Postprocessing
-from pl_espovm._pennylane.staging import is_staged, staged
+from pl_espovm._pennylane.staging import is_staged, staged, symbolic_arguments, tied_to
 from pl_espovm._runs.memory import Memory
 
 _NOISE_TRANSFORMS = (qml.noise.insert.tape_transform, qml.noise.add_noise.tape_transform)
@@ -190,13 +190,14 @@ class ShadowQNode(qml.QNode):
         before, noise, final = self.split_transforms()
         _check_noise_rates(tape, noise)
         device = ShadowDevice(self.backend(noise), self.device.memory)
+        symbolic = symbolic_arguments(args, kwargs) if tape.shots else []
         if final:
-            result = self._run_final(tape, device, before, final, args, kwargs)
+            result = self._run_final(tied_to(symbolic, tape), device, before, final, args, kwargs)
             return output.shaped(result, axis=int(tape.batch_size is not None))
         with unrecorded():
             tapes, process = qml.CompilePipeline(before)([tape])
-        if is_staged(tape):
-            return output.shaped(process(self._stage(tapes, device, process, output))[0])
+        if symbolic or is_staged(tape):
+            return output.shaped(process(self._stage(tapes, device, process, output, symbolic))[0])
         rewriter = self.rewriter(tapes, bool(before))
         budget = self.budget(args, kwargs, rewriter.order) if rewriter and tape.shots else None
         results, estimates = self._run(tapes, device, rewriter, budget, self.interface)
@@ -211,7 +212,12 @@ class ShadowQNode(qml.QNode):
         return output.shaped(result)
 
     def _stage(
-        self, tapes: Sequence[Any], device: ShadowDevice, process: Any, output: Output
+        self,
+        tapes: Sequence[Any],
+        device: ShadowDevice,
+        process: Any,
+        output: Output,
+        symbolic: Sequence[Any],
     ) -> Any:
         """Return the results of tapes that JAX runs later."""
 
@@ -222,7 +228,7 @@ class ShadowQNode(qml.QNode):
             return results, _deferred(output, Postprocessing(process, results, estimates))
 
         max_diff = 0 if self.diff_method is None else self.execute_kwargs["max_diff"]
-        return staged(tapes, run, self._latest, self.device.wires, max_diff)
+        return staged(tapes, run, self._latest, self.device.wires, max_diff, symbolic)
 
     @unrecorded()
     def _run(

@@ -36,12 +36,34 @@ def is_staged(tape: Any) -> bool:
     return tracers.is_staging() or any(map(tracers.is_symbolic, _jax_arrays([tape])))
 
 
+def symbolic_arguments(args: Any, kwargs: Any) -> list[Any]:
+    """Return the arguments that ``vmap`` may map over. Each entry is then owed its own shots."""
+    if not tracers.is_transforming():
+        return []
+    leaves = sys.modules["jax"].tree.leaves([args, [*kwargs.values()]])
+    return list(filter(tracers.is_symbolic, leaves))
+
+
+def tied_to(arguments: Sequence[Any], tape: Any) -> Any:
+    """Return the tape with its arrays of JAX mapped over wherever one of ``arguments`` is."""
+    return _changed(tape, partial(_tied, arguments)) if arguments else tape
+
+
+def _tied(arguments: Sequence[Any], array: Any) -> Any:
+    """Return ``array`` as it is, but mapped over wherever one of ``arguments`` is."""
+    jnp = sys.modules["jax"].numpy
+    for argument in arguments:
+        array = jnp.where(jnp.any(jnp.equal(argument, argument)), array, array)
+    return array
+
+
 def staged(
     tapes: Sequence[Any],
     run: Callable[[Sequence[Any]], tuple[Any, Any]],
     latest: Latest,
     device_wires: Any,
     max_diff: int,
+    arguments: Sequence[Any],
 ) -> Any:
     """Return the tapes' results in JAX. ``run`` gives results and deferred estimates."""
     import jax
@@ -55,7 +77,8 @@ def staged(
         return _leaves(results), estimates
 
     callback = _Callback(host, shapes, latest, max_diff)
-    return tuple(jax.tree.unflatten(structure, callback(_ticket(latest), *_jax_arrays(tapes))))
+    ticket = _tied(arguments, _ticket(latest))
+    return tuple(jax.tree.unflatten(structure, callback(ticket, *_jax_arrays(tapes))))
 
 
 def _ticket(latest: Latest) -> Any:

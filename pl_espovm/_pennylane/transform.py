@@ -8,8 +8,10 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.mid_circuit import check_no_postselection
+from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import bits_of_results, check_number
 from pl_espovm._backends.tapes import circuit_tape, register_for, without_gradients
+from pl_espovm._core.origin import Origin
 from pl_espovm._inputs.dynamic import with_flat_conditions
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import check_finite
@@ -119,14 +121,25 @@ def _check_tape(tape: Any) -> None:
 
 @shadow_tapes.custom_qnode_transform
 def _on_qnode(transform: Any, qnode: Any, args: Any, options: dict[str, Any]) -> Any:
-    """Keep one generator for all calls, so that each draws new settings."""
-    options = {
-        "device_wires": qnode.device.wires,
-        **options,
-        "seed": generator(options.get("seed")),
-    }
+    """Keep one generator for all calls of a seeded QNode, so that each draws new settings."""
+    seed = options.get("seed")
+    rng, origin = (None, Origin()) if seed is None else (generator(seed), None)
+    options = {"device_wires": qnode.device.wires, **options, "seed": rng}
     decorated = copy.copy(qnode)
     decorated.compile_pipeline.append(qml.transforms.core.BoundTransform(transform, args, options))
+    decorated.compile_pipeline.append(_before_running(device=qnode.device, origin=origin))
     decorated.execute_kwargs["cache"], decorated.diff_method = False, None
     decorated.func = shadows_expected()(qnode.func)
     return decorated
+
+
+@qml.transform
+def _before_running(
+    tape: Any, *, device: Any, origin: Origin | None
+) -> tuple[Sequence[Any], Callable[[Sequence[Any]], Any]]:
+    """Refuse a tape that a simulator cannot hold, and keep a copied one from repeating itself."""
+    plugin = Plugin(device)
+    plugin.check_width([tape])
+    if origin and origin.is_copy:
+        plugin.reseed()
+    return [tape], lambda results: results[0]

@@ -79,6 +79,10 @@ class Checkpoint:
         folder = self.folder
         return bool(folder and (folder / f"{new.name}-{self._opened[new.name] + 1}").exists())
 
+    def forget_failed_calls(self) -> None:
+        """Leave what they paid for to the QNode that this one's was copied from."""
+        self._unfinished = []
+
     def _new(self, define: Callable[[], Any]) -> _Run:
         return _Run(lambda: [self._seed_name, define()], Journal())
 

@@ -78,6 +78,7 @@ def _send(
     memory.checkpoint.old_runs.take_over(list(draws), plans, backend, journal)
     plans = journal.keep(plans, partial(plan_document, "checkpoint"), read_plan)
     rng, progress = next(iter(draws.values())), memory.options.runner.progress
+    memory.reseed_if_copied(backend.plugin)
     found = run(plans, [draw.tapes for draw in draws], backend, journal, rng, progress)
     return {
         draw: (_as_sent(draw, plan), _records(plan, bits, qubits_of(backend, plan.wires)))

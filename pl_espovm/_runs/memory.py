@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pl_espovm._backends.plugin import Plugin
 from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.errors import warn
+from pl_espovm._core.origin import Origin
 from pl_espovm._io.storage import PathLike
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._runs.capabilities import Capabilities
@@ -25,7 +28,8 @@ _MOST_LEARNERS = 16
 class Memory:
     """A QNode's options, the generator that each call draws from, its learners and checkpoint.
 
-    Copies of the QNode, such as those that transforms make, share one memory.
+    Shallow copies of the QNode, such as those that transforms make, share one memory. A deep copy,
+    a pickle or a fork has its own, and draws other numbers unless there is a seed.
     """
 
     def __init__(
@@ -35,18 +39,38 @@ class Memory:
         checkpoint: PathLike | None = None,
         gradient_shots: int | None = None,
     ) -> None:
-        self.options, self.rng, self.gradient_shots = options, generator(seed), gradient_shots
-        self.checkpoint = Checkpoint(checkpoint, seed_name(seed, self.rng))
+        self.options, self._rng, self.gradient_shots = options, generator(seed), gradient_shots
+        self.checkpoint = Checkpoint(checkpoint, seed_name(seed, self._rng))
+        self._origin, self._was_copied = Origin() if seed is None else None, False
         self.learners: Learners = {}
         """It is replaced and never changed, so that a call that fails can go back to it."""
         self.shift_variances: FloatArray = np.empty(0)
         """What the last gradients showed of the noise at each shift."""
         self._recent: tuple[Any, list[Group]] = None, []
 
+    @property
+    def rng(self) -> np.random.Generator:
+        """The generator. A copy with no seed gets a new one the first time that it asks."""
+        if self._origin and self._origin.is_copy:
+            if self.checkpoint.folder:
+                warn(
+                    "this QNode is a copy or a fork, and all that share its checkpoint folder will "
+                    "replay one another's shots. Make a QNode with its own folder in each worker.",
+                    UserWarning,
+                )
+            self.checkpoint.forget_failed_calls()
+            self._rng, self._origin, self._was_copied = generator(None), Origin(), True
+        return self._rng
+
+    def reseed_if_copied(self, plugin: Plugin) -> None:
+        """Keep a simulator that was copied with an unseeded QNode from repeating its outcomes."""
+        if self._was_copied:
+            plugin.reseed()
+
     def scratch(self) -> "Memory":
         """Return a memory that would make the same next call, and leaves this one as it is."""
-        twin = copy.copy(self)
-        twin.rng = copy.deepcopy(self.rng)
+        rng, twin = copy.deepcopy(self.rng), copy.copy(self)
+        twin._rng = rng
         return twin
 
     def groups(
