@@ -66,7 +66,8 @@ def _physics(*options: Any) -> Any:
 def _identity(backend: Any) -> list[Any]:
     """Return what tells a simulated back end from another of its name."""
     chip = Chip.of(backend)
-    return [backend.name, _physics(backend.options), chip.gates, chip.readout]
+    gates = {pair: error or 0.0 for pair, error in chip.gates.items()}
+    return [backend.name, _physics(backend.options), gates, [e or 0.0 for e in chip.readout]]
 
 
 def _no_exact_values(device: Any) -> ValueError:

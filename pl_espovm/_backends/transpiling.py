@@ -5,8 +5,8 @@ all circuits have the same preparation, and a calibration runs the very gates th
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations
@@ -20,11 +20,11 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.transpiler import CouplingMap, Target
+from qiskit.transpiler import CouplingMap, InstructionProperties, Target, TranspilerError
 
 from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.tapes import is_barrier
-from pl_espovm._circuits.chip import Chip
+from pl_espovm._circuits.chip import REMEDY, Chip, Instruction, described
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief, warn
@@ -114,11 +114,14 @@ class _RoutingCost:
         if counts[0] > counts[1]:
             self._worst[what] = max(counts, self._worst.get(what, counts))
 
-    def warn(self, qubits: list[int]) -> None:
+    def warn(self, qubits: list[int], chip: Chip) -> None:
         found = [f"{what} from {few:,} to {many:,}" for what, (many, few) in self._worst.items()]
         if found:
+            inside = (pair for pair in chip.gates if set(pair) <= set(qubits))
+            broken = [pair for pair in inside if not chip.couples(*pair)]
+            cause = f", of which the pairs {brief(broken)} are broken" if broken else ""
             warn(
-                f"on the qubits {brief(qubits)}, routing takes the two-qubit gates of "
+                f"on the qubits {brief(qubits)}{cause}, routing takes the two-qubit gates of "
                 f"{' and of '.join(found)}. Pass layout='line' and "
                 "initial_layout=espovm.best_qubits(backend, n), and join neighbouring wires only.",
                 UserWarning,
@@ -139,6 +142,10 @@ class Compiler:
             couplings = CouplingMap(couplings) if couplings else self._machine.coupling_map
             size = couplings.size() if couplings else self._target.num_qubits
             self._target = Target.from_configuration([*{*names, "measure"}], size, couplings)
+            for name, qubits in Chip.of(self._machine).broken:
+                if name in self._target and qubits in self._target[name]:
+                    broken = InstructionProperties(error=1.0)
+                    self._target.update_instruction_properties(name, qubits, broken)
         self.chip = Chip.of(self._target)
 
     @property
@@ -156,32 +163,57 @@ class Compiler:
                     "Give one qubit for each wire."
                 )
             return qubits
-        if not self.chip.gates:
+        if not self.chip.gates and not self.chip.broken:
             return list(range(count))
         steps = [step for op in ops for step in self._steps_of(op, wires)]
         used = {*map(self._wires.index, (*wires, *(w for step in steps for w in step.wires)))}
         pairs = _pairs(steps, self._wires)
-        if self._options.get("layout_method"):
+        if not self.chip.gates and self._all_work(used, range(count)):
+            return list(range(count))
+        if self.chip.gates and self._options.get("layout_method"):
             return self._transpilers_choice(pairs, used)
         qubits = self.chip.placement(count, used)
         if self._is_routed(pairs, qubits) and len(pairs) <= len(self.chip.gates):
             other = self._transpilers_choice(pairs, used)
-            return qubits if self._is_routed(pairs, other) else other
+            if self._all_work(used, other) and not self._is_routed(pairs, other):
+                return other
         return qubits
 
+    def _all_work(self, used: set[int], qubits: Sequence[int]) -> bool:
+        return all(self.chip.works(qubits[wire]) for wire in used)
+
     def _transpilers_choice(self, pairs: _Pairs, used: set[int]) -> list[int]:
-        """Let Qiskit place the wires. It keeps wire k on qubit k if that needs no routing."""
-        outline = QuantumCircuit(len(self._wires), 1)
+        """Let Qiskit place the wires. If it puts them on a fault, offer it only what works."""
+        count = len(self._wires)
+        qubits = self._layout(pairs, used, range(count), self._target)
+        is_sound = self._all_work(used, qubits) and all(
+            self.chip.couples(*pair) for pair in self.chip.couplings([qubits[w] for w in used])
+        )
+        if is_sound or self._options.get("layout_method") == "trivial":
+            return qubits
+        working = list(filter(self.chip.works, range(self._target.num_qubits)))
+        couplings = {pair for pair in self.chip.gates if self.chip.couples(*pair)}
+        try:
+            places = self._layout(pairs, used, sorted(used), self._part(working, couplings))
+        except TranspilerError:  # What works is too small for the circuit.
+            return qubits
+        return self.chip.around([working[place] for place in places], count, used)
+
+    def _layout(
+        self, pairs: _Pairs, used: set[int], wires: Sequence[int], target: Target
+    ) -> list[int]:
+        """Return Qiskit's qubits for ``wires``. It keeps their order if that needs no routing."""
+        outline = QuantumCircuit(len(wires), 1)
         for pair in sorted(pairs):
-            outline.cz(*pair)
-        outline.measure(sorted(used), [0] * len(used))
+            outline.cz(*map(wires.index, pair))
+        outline.measure(sorted(map(wires.index, used)), [0] * len(used))
         options = {"layout_method": self._options.get("layout_method"), "optimization_level": 1}
         seed = self._options.get("seed_transpiler") or 0
-        placed = transpile(outline, target=self._target, seed_transpiler=seed, **options)
+        placed = transpile(outline, target=target, seed_transpiler=seed, **options)
         return placed.layout.initial_index_layout(filter_ancillas=True)
 
     def programs(self, circuits: Sequence[Circuit], qubits: list[int]) -> list[Program]:
-        """Transpile for wires on ``qubits``, and warn if gates had to be routed."""
+        """Transpile for wires on ``qubits``, and warn of gates that are routed or broken."""
         place, routing = dict(zip(self._wires, qubits, strict=True)), _RoutingCost()
         if self._backend.plugin.noise_transforms():
             # A transform sees whole circuits, so no two of them need share a preparation.
@@ -200,12 +232,41 @@ class Compiler:
         for wires, lists in settings.items():
             pieces = self._measurements([*lists], wires, place, routing)
             measured |= {(own, wires): piece for own, piece in zip(lists, pieces, strict=True)}
-        routing.warn(qubits)
+        routing.warn(qubits, self.chip)
+        self._warn_of_broken([*templates.values(), *measured.values()])
         width = self._target.num_qubits if self.chip.gates else max(qubits) + 1
         return [
             Program(prepared[id(tape), wires], measured[tuple(gates), wires], width)
             for tape, gates, wires, _ in circuits
         ]
+
+    def _warn_of_broken(self, pieces: Iterable[_Piece]) -> None:
+        found: set[Instruction] = set()
+        for piece in pieces:
+            if broken := self.chip.broken_among(piece.qubits):
+                found |= broken.intersection(_instructions(piece.circuit, piece.qubits))
+        if found:
+            warn(
+                f"the circuits use {described(found)}, which the chip reports as broken, so the "
+                f"results may be mostly noise. {REMEDY}",
+                UserWarning,
+            )
+
+    @contextmanager
+    def _faults_explained(self, qubits: list[int]) -> Iterator[None]:
+        """Name the chip's fault if that is why a circuit on ``qubits`` cannot be transpiled."""
+        try:
+            yield
+        except (TranspilerError, rustworkx.InvalidMapping) as error:
+            if broken := self.chip.broken_among(qubits):
+                cause = f"the chip reports {described(broken)} as broken or not operational"
+            elif not self.chip.connects(qubits):
+                cause = "no operational gates connect them"
+            else:
+                raise
+            raise ValueError(
+                f"the circuit cannot run on the qubits {brief(qubits)}: {cause}. {REMEDY}"
+            ) from error
 
     def _transformed(self, circuit: Circuit) -> Circuit:
         ops = self._backend.plugin.lowered(self._backend.all_operations(circuit), circuit.wires)
@@ -250,10 +311,13 @@ class Compiler:
         self, steps: Sequence[_Step], wires: Wires, place: dict[Any, int], routing: _RoutingCost
     ) -> _Piece:
         used = [*dict.fromkeys([*wires, *(wire for step in steps for wire in step.wires)])]
+        self.chip.check_alive(place[wire] for wire in wires)
         qubits = self.chip.joined([place[wire] for wire in used])
-        circuit, target = _circuit(steps, used, len(qubits)), _part(self._target, qubits)
-        (compiled,) = self._transpiled([circuit], target)
-        compiled.compose(self._swaps_back(compiled, len(used), qubits, target), inplace=True)
+        circuit = _circuit(steps, used, len(qubits))
+        target = self._part(qubits, self.chip.couplings(qubits))
+        with self._faults_explained(qubits):
+            (compiled,) = self._transpiled([circuit], target)
+            compiled.compose(self._swaps_back(compiled, len(used), target), inplace=True)
         if self._is_routed(_pairs(steps, used), qubits):
             level = self._options.get("optimization_level")
             gates = ["u", "cz", "if_else", "reset"]
@@ -261,16 +325,17 @@ class Compiler:
             routing.note("the preparation", unrouted, compiled)
         return _Piece(compiled, qubits)
 
-    def _swaps_back(self, compiled: Any, count: int, qubits: list[int], target: Target) -> Any:
+    def _swaps_back(self, compiled: Any, count: int, target: Target) -> Any:
         """Return the swaps that put the first ``count`` wires back on their own qubits."""
-        swaps = QuantumCircuit(len(qubits))
+        swaps = QuantumCircuit(target.num_qubits)
         ends = compiled.layout.final_index_layout()[:count] if compiled.layout else range(count)
         if list(ends) == list(range(count)):
             return swaps
-        graph, pairs = rustworkx.PyGraph(), combinations(range(len(qubits)), 2)
-        graph.add_nodes_from(qubits)
+        graph, pairs = rustworkx.PyGraph(), combinations(range(target.num_qubits), 2)
+        graph.add_nodes_from(range(target.num_qubits))
+        coupled = {frozenset(qubits) for qubits in target.qargs or () if qubits}
         graph.add_edges_from_no_data(
-            [(a, b) for a, b in pairs if self.chip.couples(qubits[a], qubits[b])]
+            [pair for pair in pairs if not self.chip.gates or frozenset(pair) in coupled]
         )
         for a, b in rustworkx.graph_token_swapper(
             graph, {e: k for k, e in enumerate(ends)}, seed=0
@@ -289,10 +354,11 @@ class Compiler:
             circuits.append(circuit)
         # Higher levels merge two-qubit gates, and a model of noise counts them one by one.
         level = 0 if self._options.get("optimization_level") == 0 else 1
-        target = _part(self._target, qubits)
-        compiled = self._transpiled(
-            circuits, target, optimization_level=level, qubits_initially_zero=False
-        )
+        target = self._part(qubits, self.chip.couplings(qubits))
+        with self._faults_explained(qubits):
+            compiled = self._transpiled(
+                circuits, target, optimization_level=level, qubits_initially_zero=False
+            )
         for before, after in zip(circuits, compiled, strict=True):
             routing.note("a measurement", before, after)
         return [_Piece(circuit, qubits) for circuit in compiled]
@@ -302,6 +368,29 @@ class Compiler:
         layout = list(range(circuits[0].num_qubits)) if target.build_coupling_map() else None
         options = {"seed_transpiler": 0, "num_processes": 1} | options | ours
         return transpile(circuits, self._machine, target=target, initial_layout=layout, **options)
+
+    def _part(self, qubits: Sequence[int], couplings: _Pairs) -> Target:
+        """Return the target of some qubits and couplings alone, so that routing keeps to them."""
+        target, chip, index = self._target, self.chip, {q: k for k, q in enumerate(qubits)}
+
+        def is_kept(name: str, where: tuple[int, ...]) -> bool:
+            if len(where) == 2 and not chip.couples(*where):
+                return (min(where), max(where)) in couplings
+            return len(where) == 1 or (name, where) not in chip.broken
+
+        timing = vars(target.timing_constraints())
+        part = Target(num_qubits=len(qubits), dt=target.dt, **timing)
+        for name, properties in target.items():
+            operation = target.operation_from_name(name)
+            if None in properties:
+                part.add_instruction(operation, name=name)
+            elif kept := {
+                tuple(index[qubit] for qubit in where): value
+                for where, value in properties.items()
+                if index.keys() >= set(where) and is_kept(name, where)
+            }:
+                part.add_instruction(operation, kept, name)
+        return part
 
     def _is_routed(self, pairs: _Pairs, qubits: Sequence[int]) -> bool:
         return not all(self.chip.couples(qubits[a], qubits[b]) for a, b in pairs)
@@ -383,19 +472,11 @@ def _bound(template: _Piece, angles: Sequence[float]) -> _Piece:
     )
 
 
-def _part(target: Target, qubits: Sequence[int]) -> Target:
-    """Return the target of some qubits alone, so that routing never leaves them."""
-    index = {qubit: k for k, qubit in enumerate(qubits)}
-    timing = vars(target.timing_constraints())
-    part = Target(num_qubits=len(qubits), dt=target.dt, **timing)
-    for name, properties in target.items():
-        operation = target.operation_from_name(name)
-        if None in properties:
-            part.add_instruction(operation, name=name)
-        elif kept := {
-            tuple(index[qubit] for qubit in where): value
-            for where, value in properties.items()
-            if index.keys() >= set(where)
-        }:
-            part.add_instruction(operation, kept, name)
-    return part
+def _instructions(circuit: Any, qubits: Sequence[int]) -> Iterator[Instruction]:
+    """Yield what a circuit on the physical ``qubits`` does, conditional gates included."""
+    for instruction in circuit.data:
+        own = tuple(qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits)
+        yield instruction.name, own
+        if instruction.is_control_flow():
+            for block in instruction.operation.blocks:
+                yield from _instructions(block, own)

@@ -1,27 +1,46 @@
 """A chip's couplings and reported errors, and where on it to put some wires."""
 
+import heapq
+import itertools
 import math
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from scipy.cluster.hierarchy import DisjointSet
+
 from pl_espovm._circuits.routes import neighbours_of
-from pl_espovm._core.errors import brief, checked_integer, is_integer
+from pl_espovm._core.errors import brief, checked_integer, clipped, is_integer
+
+Pair = tuple[int, int]
+Instruction = tuple[str, tuple[int, ...]]
+"""The name of a gate or a measurement, and its physical qubits."""
+
+REMEDY = "Choose other qubits, such as those of espovm.best_qubits(backend, n)."
 
 _PATHS_PER_END = 40
+_BROKEN = 0.5
+"""An instruction with this error or more is broken. IBM reports 1 where it could not calibrate."""
+_NOTABLE = 0.02
+"""A one-qubit gate with less error plays no part in placement: pairs and readings outweigh it."""
+_NOT_GATES = ("measure", "reset", "delay", "id")
 
 
 @dataclass(frozen=True, eq=False)
 class Chip:
-    """The infidelity of each pair's best gate, keyed lower qubit first, and of each reading.
+    """What a back end reports of its qubits. An error that it does not report is ``None``."""
 
-    A chip without ``gates`` couples all of its qubits. An error that is not reported counts as 0.
-    """
-
-    gates: dict[tuple[int, int], float]
-    readout: list[float]
+    gates: dict[Pair, float | None]
+    """The infidelity of each pair's best gate, keyed lower qubit first. Empty if all couple."""
+    readout: list[float | None]
+    single: list[float]
+    """The infidelity of each qubit's worst one-qubit gate."""
+    broken: frozenset[Instruction]
+    """What fails half of the time or more, and what a qubit lacks although most others have it."""
+    dead: frozenset[int]
+    """The qubits that cannot be read, as IBM leaves those that are not operational."""
 
     @classmethod
     def of(cls, backend: Any) -> "Chip":
@@ -32,24 +51,60 @@ class Chip:
                 f"backend is {brief(backend)}. Pass a Qiskit back end, such as the backend= of a "
                 "qiskit.remote device."
             )
-        gates: dict[tuple[int, int], float] = {}
-        readout = [0.0] * target.num_qubits
-        for name, by_qubits in target.items():
-            for qubits, properties in by_qubits.items():
-                error = getattr(properties, "error", None) or 0.0
-                if qubits and len(qubits) == 2:
-                    pair = min(qubits), max(qubits)
-                    gates[pair] = min(error, gates.get(pair, math.inf))
-                elif qubits and name == "measure":
-                    readout[qubits[0]] = error
-        return cls(gates, readout)
+        errors, size = _reported_errors(target), target.num_qubits
+        withdrawn = _withdrawn(errors, size)
+        errors |= dict.fromkeys(withdrawn, 1.0)
+        by_pair, single = defaultdict(list), [0.0] * size
+        for (name, qubits), error in errors.items():
+            if len(qubits) == 2:
+                by_pair[min(qubits), max(qubits)].append(error)
+            elif len(qubits) == 1 and not name.startswith(_NOT_GATES):
+                single[qubits[0]] = max(single[qubits[0]], error or 0.0)
+        gates = {
+            pair: min((error for error in own if error is not None), default=None)
+            for pair, own in by_pair.items()
+        }
+        readout = [errors.get(("measure", (qubit,))) for qubit in range(size)]
+        broken = frozenset(key for key, error in errors.items() if _is_broken(error))
+        dead = frozenset(qubits[0] for name, qubits in withdrawn if name == "measure")
+        return cls(gates, readout, single, broken, dead)
 
     @cached_property
     def _neighbours(self) -> list[list[int]]:
         return neighbours_of(len(self.readout), self.gates)
 
+    def works(self, qubit: int) -> bool:
+        """Say whether a qubit can be turned and read."""
+        return not (_is_broken(self.readout[qubit]) or _is_broken(self.single[qubit]))
+
     def couples(self, a: int, b: int) -> bool:
-        return not self.gates or (min(a, b), max(a, b)) in self.gates
+        """Say whether a two-qubit gate that works joins two qubits."""
+        return not self.gates or not _is_broken(self.gates.get((min(a, b), max(a, b)), 1.0))
+
+    def couplings(self, qubits: Collection[int]) -> set[Pair]:
+        """Return the pairs of ``qubits`` to use: broken ones only where nothing else connects."""
+        groups, found = DisjointSet(qubits), set()
+        inside = [pair for pair in self.gates if pair[0] in groups and pair[1] in groups]
+        for pair in sorted(inside, key=lambda pair: not self.couples(*pair)):
+            if groups.merge(*pair) or self.couples(*pair):
+                found.add(pair)
+        return found
+
+    def connects(self, qubits: Collection[int]) -> bool:
+        """Say whether gates among ``qubits``, broken or not, lead from each to every other."""
+        groups = DisjointSet(qubits)
+        for pair in self.couplings(qubits):
+            groups.merge(*pair)
+        return not self.gates or groups.n_subsets == 1
+
+    def broken_among(self, qubits: Collection[int]) -> set[Instruction]:
+        """Return the broken instructions that act on ``qubits`` alone."""
+        return {(name, own) for name, own in self.broken if all(q in qubits for q in own)}
+
+    def check_alive(self, qubits: Iterable[int]) -> None:
+        """Refuse to read a qubit that is not operational."""
+        if dead := sorted(self.dead.intersection(qubits)):
+            raise ValueError(f"the chip's qubits {brief(dead)} are not operational. {REMEDY}")
 
     def checked(self, name: str, qubits: Any) -> list[int]:
         """Return the user's list of physical qubits, if they are distinct and on the chip."""
@@ -67,19 +122,25 @@ class Chip:
         """Return the path on which one gate for each pair and one reading of each qubit fail least.
 
         Paths grow a qubit at a time, and only the best that end on each qubit are grown further.
-        The result is shorter than ``length`` if none of these gets there.
+        The result is shorter than ``length`` if none of these gets there without a fault.
         """
-        costs = [_cost(2 * error) / 2 for error in self.readout]
-        if not self.gates:
-            return sorted(range(len(costs)), key=costs.__getitem__)[:length]
-        paths: list[tuple[float, tuple[int, ...]]] = [(cost, (q,)) for q, cost in enumerate(costs)]
+        readout = _at_worst(self.readout)
+        costs = {
+            qubit: _cost(2 * error) / 2 + _cost(single) * (single >= _NOTABLE)
+            for qubit, (error, single) in enumerate(zip(readout, self.single, strict=True))
+            if self.works(qubit)
+        }
+        if not self.gates or not costs:
+            return sorted(costs, key=costs.__getitem__)[:length]
+        gates = dict(zip(self.gates, _at_worst(self.gates.values()), strict=True))
+        paths: list[tuple[float, tuple[int, ...]]] = [(cost, (q,)) for q, cost in costs.items()]
         for _ in range(length - 1):
             by_end = defaultdict(list)
             for cost, path in paths:
                 for q in self._neighbours[path[-1]]:
-                    gate = self.gates[min(q, path[-1]), max(q, path[-1])]
-                    if q not in path and (total := cost + costs[q] + _cost(gate)) < math.inf:
-                        by_end[q].append((total, (*path, q)))
+                    gate = gates[min(q, path[-1]), max(q, path[-1])]
+                    if q in costs and q not in path and not _is_broken(gate):
+                        by_end[q].append((cost + costs[q] + _cost(gate), (*path, q)))
             if not by_end:
                 break
             paths = [path for ending in by_end.values() for path in sorted(ending)[:_PATHS_PER_END]]
@@ -87,22 +148,31 @@ class Chip:
         return list(min(best, best[::-1]))
 
     def _outwards(self, start: Sequence[int]) -> Iterator[list[int]]:
-        """Yield a shortest way from ``start`` to each other qubit, the nearest first."""
-        ways, seen = [[qubit] for qubit in start], set(start)
-        for way in ways:
+        """Yield a way from ``start`` to each other qubit: the fewest faults, then the nearest."""
+        turn, seen = itertools.count(), set[int]()
+        queue = [(0, next(turn), [qubit]) for qubit in start]
+        while queue:
+            faults, _, way = heapq.heappop(queue)
+            if way[-1] in seen:
+                continue
+            seen.add(way[-1])
+            if len(way) > 1:
+                yield way
             for qubit in self._neighbours[way[-1]]:
-                if qubit not in seen:
-                    seen.add(qubit)
-                    ways.append([*way, qubit])
-                    yield ways[-1]
+                more = (not self.couples(way[-1], qubit)) + (not self.works(qubit))
+                heapq.heappush(queue, (faults + more, next(turn), [*way, qubit]))
 
     def placement(self, count: int, used: Collection[int]) -> list[int]:
         """Put ``count`` wires on a path, or else only the ``used`` ones, and the rest nearby."""
         if len(path := self.path(count)) == count:
             return path
-        path = self.path(len(used))
-        nearest = [way[-1] for way in self._outwards(path)]
-        qubits = dict.fromkeys([*path, *nearest, *range(len(self.readout))])
+        return self.around(self.path(len(used)), count, used)
+
+    def around(self, first: Sequence[int], count: int, used: Collection[int]) -> list[int]:
+        """Put the ``used`` wires on the qubits ``first``, and the rest on the nearest that work."""
+        nearest = [way[-1] for way in self._outwards(first)]
+        every = dict.fromkeys([*first, *nearest, *range(len(self.readout))])
+        qubits = sorted(every, key=lambda qubit: (qubit in self.dead, not self.works(qubit)))
         order = sorted(range(count), key=lambda wire: wire not in used)
         return [qubit for _, qubit in sorted(zip(order, qubits, strict=False))]
 
@@ -116,15 +186,49 @@ class Chip:
         return list(dict.fromkeys([*qubits, *reached]))
 
 
+def _reported_errors(target: Any) -> dict[Instruction, float | None]:
+    errors: dict[Instruction, float | None] = {}
+    for name, by_qubits in target.items():
+        for qubits, properties in by_qubits.items():
+            error = getattr(properties, "error", None)
+            if qubits:
+                errors[name, qubits] = None if error is None or math.isnan(error) else error
+    return errors
+
+
+def _withdrawn(offered: Collection[Instruction], size: int) -> list[Instruction]:
+    """Return the readings that some qubits lack, and the one-qubit gates that only a few lack."""
+    counts = Counter(name for name, qubits in offered if len(qubits) == 1)
+    usual = [name for name, count in counts.items() if name == "measure" or 2 * count > size]
+    return [(name, (q,)) for name in usual for q in range(size) if (name, (q,)) not in offered]
+
+
+def _is_broken(error: float | None) -> bool:
+    return error is not None and error >= _BROKEN
+
+
+def _at_worst(errors: Collection[float | None]) -> list[float]:
+    """Take each error that is not reported to be the worst of those that work."""
+    worst = max((error for error in errors if error and not _is_broken(error)), default=0.0)
+    return [worst if error is None else error for error in errors]
+
+
 def _cost(error: float) -> float:
-    return -math.log1p(-error) if error < 1 else math.inf
+    return -math.log1p(-error)
+
+
+def described(instructions: Iterable[Instruction]) -> str:
+    """Name some instructions for a message."""
+    names = (f"{name} on {brief(list(qubits))}" for name, qubits in sorted(instructions))
+    return clipped(", ".join(names), 160)
 
 
 def best_qubits(backend: Any, n: int) -> list[int]:
     """Return a path of ``n`` physical qubits with low reported errors, for ``initial_layout=``.
 
     The path is the one found on which a two-qubit gate on each pair and a reading of each qubit
-    are least likely to fail. Gates and qubits that are reported broken are avoided.
+    are least likely to fail. It holds no qubit that is not operational, and no gate or reading
+    with an error of 0.5 or more. An error that is not reported counts as the worst that works.
 
     Args:
         backend: a Qiskit back end.

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._circuits.chip import Chip
-from pl_espovm._core.errors import brief, is_real, warn
+from pl_espovm._circuits.chip import REMEDY, Chip, Pair
+from pl_espovm._core.errors import brief, clipped, is_real, warn
 from pl_espovm._core.labels import plain_label
 from pl_espovm._kernels.bits import FloatArray
 
@@ -121,6 +121,7 @@ class MeasurementNoise:
         It costs no shot, but the rates may be hours old and come with no uncertainty, and a
         reading's error is taken to be the same both ways. :func:`calibrate` measures them instead.
         Only coupled pairs get a rate, so use it with a layout that needs no routing.
+        A rate that is missing or broken warns, and a qubit that is not operational is refused.
 
         Args:
             backend: a Qiskit back end.
@@ -134,13 +135,19 @@ class MeasurementNoise:
         chip, named = Chip.of(backend), isinstance(qubits, Mapping)
         places = chip.checked("qubits", list(qubits.values()) if named else qubits)
         wire_on = dict(zip(places, qubits if named else range(len(places)), strict=True))
+        chip.check_alive(places)
+        errors = {
+            (a, b): chip.gates[min(a, b), max(a, b)]
+            for a, b in combinations(places, 2)
+            if (min(a, b), max(a, b)) in chip.gates
+        }
+        _warn_of_reports(chip, places, errors)
         # A rate p of the 16 Paulis gives a gate the infidelity 3p/4.
         gates = {
-            (wire_on[a], wire_on[b]): min(4 / 3 * error, 1.0)
-            for a, b in combinations(places, 2)
-            if (error := chip.gates.get((min(a, b), max(a, b)))) is not None
+            (wire_on[a], wire_on[b]): min(4 / 3 * (error or 0.0), 1.0)
+            for (a, b), error in errors.items()
         }
-        flips = {wire: min(chip.readout[qubit], 0.5) for qubit, wire in wire_on.items()}
+        flips = {wire: min(chip.readout[qubit] or 0.0, 0.5) for qubit, wire in wire_on.items()}
         return ReportedNoise(gates, None, flips, tuple(wire_on))
 
     def __hash__(self) -> int:
@@ -236,6 +243,26 @@ class ReportedNoise(MeasurementNoise):
                 f"the reported rates are for the wires {brief(list(known))}, and lack "
                 f"{brief(missing)}. Give from_backend a dict from each measured wire to its qubit."
             )
+
+
+def _warn_of_reports(chip: Chip, qubits: list[int], gates: Mapping[Pair, float | None]) -> None:
+    """Warn where a chip's reports on some qubits, and on the gates between them, cannot serve."""
+    missing = [f"the readout of qubit {qubit}" for qubit in qubits if chip.readout[qubit] is None]
+    missing += [f"the pair {pair}" for pair, error in gates.items() if error is None]
+    if missing:
+        warn(
+            f"the back end reports no error for {clipped(', '.join(missing), 160)}, so the rate "
+            "is 0 and nothing is undone there. Use espovm.calibrate to measure it.",
+            UserWarning,
+        )
+    broken = [f"qubit {qubit}" for qubit in qubits if not chip.works(qubit)]
+    broken += [f"the pair {p}" for p in sorted(chip.couplings(qubits)) if not chip.couples(*p)]
+    if broken:
+        warn(
+            f"the back end reports {clipped(', '.join(broken), 160)} as broken, and no rate can "
+            f"undo that. {REMEDY}",
+            UserWarning,
+        )
 
 
 def _pair_matrix(rates: PairRates, index: dict[Hashable, int], rest: FloatArray) -> FloatArray:
