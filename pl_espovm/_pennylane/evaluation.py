@@ -24,7 +24,7 @@ from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.collect import check_device, collect
 from pl_espovm._runs.design import Draw
-from pl_espovm._runs.grouping import Group
+from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._runs.requests import known_wires
 from pl_espovm._schemes.plan import Record
@@ -56,20 +56,17 @@ class Evaluation:
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")
             else:
                 backend.check_exact()
-        self._checked: set[int] = set()
-        self.check_shots([tape])
-
-    @property
-    def numeric_groups(self) -> list[Group]:
+        self.numeric_groups = [group for group in self.groups if group.quantities]
         """The groups that give a number, which are all that a gradient measures."""
-        return [group for group in self.groups if group.quantities]
+        self._checked: set[tuple[Group, int]] = set()
+        self.check_shots(self.groups, [tape])
 
-    def check_shots(self, tapes: Sequence[Any]) -> None:
+    def check_shots(self, groups: Sequence[Group], tapes: Sequence[Any]) -> None:
         """Refuse or warn of each number of shots that these tapes have, if it is too few."""
         for shots in dict.fromkeys(shots for tape in tapes for shots in tape.shots):
-            if shots not in self._checked:
-                self._checked.add(shots)
-                for group in self.groups:
+            for group in groups:
+                if (group, shots) not in self._checked:
+                    self._checked.add((group, shots))
                     group.check(shots)
 
     def exact(self, group: Group, tapes: Sequence[Any]) -> Iterator[Answers]:

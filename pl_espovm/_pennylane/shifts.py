@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.evaluation import BoundMeasurement, Evaluation, evaluations_of
 from pl_espovm._pennylane.outputs import nested
 from pl_espovm._runs.collect import collect
-from pl_espovm._runs.grouping import Group
+from pl_espovm._runs.design import for_shifts
+from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.gradient_shots import share_between_shifts
 
@@ -106,8 +108,8 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
         share_budget(batch, memory, budget)
     work = work_of(batch)
     places = {tape: (shifts, k) for shifts in batch for k, tape in enumerate(shifts.tapes)}
-    for shifts, (_, tapes) in zip(batch, work, strict=True):
-        shifts.evaluation.check_shots(tapes)
+    for shifts, (groups, tapes) in zip(batch, work, strict=True):
+        shifts.evaluation.check_shots(groups, tapes)
 
     def steps() -> Iterator[None]:
         for draw, records, _ in collect(work, batch[0].evaluation.backend, memory):
@@ -153,7 +155,10 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     weights = np.array([np.linalg.norm(shifts.weights[:, unit]) for shifts, unit in units])
     costs = np.array([len(unit) * _draws(s.evaluation, s.tapes[0]) for s, unit in units])
     variances = memory.shift_variances if len(memory.shift_variances) == len(units) else 1.0
-    strata = max(len(group.scheme.strata) for s in batch for group in s.evaluation.groups)
+    fitted = cache(partial(for_shifts, shots=budget // int(costs.sum()), learners=memory.learners))
+    for evaluation in (shifts.evaluation for shifts in batch):
+        evaluation.numeric_groups = list(map(fitted, evaluation.numeric_groups))
+    strata = max(len(group.scheme.strata) for s in batch for group in s.evaluation.numeric_groups)
     step = batch[0].evaluation.capabilities.least_shots
     least = step * -(-max(_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM * strata * step) // step)
     # A device with a minimum takes only whole circuits of so many shots.

@@ -69,8 +69,7 @@ def shadow_tapes(
         return [tape], lambda results: results[0]
     _check_tape(tape)
     tape = without_gradients(tape)
-    groups = group_requests(requests, known, options, Capabilities(device_wires))
-    groups = [group.with_shots(min(tape.shots)) for group in groups]
+    groups = group_requests(requests, known, options, Capabilities(device_wires), min(tape.shots))
     # With no call before it and none after, nothing is learnt.
     draws = design([(groups, [tape])], learners=None)
     others = [place for place in range(len(tape.measurements)) if place not in requests]

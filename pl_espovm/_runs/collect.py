@@ -16,7 +16,7 @@ from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._runs.design import Draw, Work, design, design_pilots
 from pl_espovm._runs.fast_path import sample_states
-from pl_espovm._runs.grouping import Group
+from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._runs.run import check_circuits, fit_to, qubits_of, run
 from pl_espovm._schemes.plan import Plan, Record

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._estimation.estimator import Estimator
-from pl_espovm._runs.grouping import Group
+from pl_espovm._runs.group import Group
 from pl_espovm._schemes.equal_shots import aligned
 from pl_espovm._schemes.learner import Learner
 from pl_espovm._schemes.plan import Plan
@@ -92,7 +92,10 @@ def design_pilots(work: Work, learners: Learners) -> list[Draw]:
             learner = None if group in pilots else learner_for(group, False, learners)
             shots = learner.pilot_shots(next(iter(tapes[0].shots))) if learner else 0
             if shots and group.room(shots) >= len(group.scheme.strata):
-                pilots[group] = _draw(group, tapes, 0, False, shots, learners)
+                # A copy counts as learnt, so a checkpoint knows the pilot as it does the rest.
+                pilots[group] = Draw(
+                    group, tapes, 0, False, replace(group.scheme), group.sizes(shots)
+                )
     return _with_common_step(list(pilots.values()))
 
 
@@ -111,6 +114,14 @@ def with_learnt_strata(group: Group, learners: Learners) -> Group:
     if known is None or len(known.blind.strata) > (group.most_settings or 0):
         return group
     return replace(group, given=known.blind)
+
+
+def for_shifts(group: Group, shots: int, learners: Learners) -> Group:
+    """Return the group for a gradient whose shifts get about so many shots, not the value's."""
+    if not group.has_sum:
+        return group
+    own = {(question, shifted): each for (question, shifted), each in learners.items() if shifted}
+    return with_learnt_strata(replace(group, given=None).with_shots(max(shots, 1)), own)
 
 
 def _draw(

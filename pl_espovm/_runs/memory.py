@@ -17,7 +17,8 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.checkpoint import Checkpoint, Runs
 from pl_espovm._runs.design import Draw, Learners, learner_for, with_learnt_strata
-from pl_espovm._runs.grouping import Group, group_requests
+from pl_espovm._runs.group import Group
+from pl_espovm._runs.grouping import group_requests
 from pl_espovm._runs.requests import MOST_KEPT_WIRES, Request
 from pl_espovm._schemes.options import Options, Seed, child, generator, seed_name
 from pl_espovm._schemes.plan import Record
@@ -84,8 +85,7 @@ class Memory:
         asked = {place: request.key() for place, request in requests.items()}
         key, (latest, groups) = (asked, known, capabilities, shots), self._recent
         if None in asked.values() or key != latest:
-            groups = group_requests(requests, known, self.options, capabilities)
-            groups = [group.with_shots(shots) for group in groups] if shots else groups
+            groups = group_requests(requests, known, self.options, capabilities, shots)
             if None not in asked.values() and all(len(g.wires) <= MOST_KEPT_WIRES for g in groups):
                 self._recent = key, groups
         return [with_learnt_strata(group, self.learners) for group in groups]

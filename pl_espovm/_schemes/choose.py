@@ -67,9 +67,9 @@ def _needs_stars(goal: Goal) -> bool:
 
 
 def _commuting_groups(goal: Goal) -> Scheme | None:
-    """Return the best groups for Pauli sums. They use only gates that cause no bias."""
+    """Return the best groups for Pauli sums."""
     rates = None if goal.mitigate is None else goal.mitigate._known_rates(goal.layout.wires)
-    goal = replace(goal, rates=rates, two_qubit_gates=goal.two_qubit_gates and goal.gates_are_safe)
+    goal = replace(goal, rates=rates)
     return min(CommutingScheme.offers(goal), key=lambda scheme: cost(scheme, goal), default=None)
 
 
@@ -140,7 +140,7 @@ def _key(goal: Goal) -> Hashable:
         rates and (rates.pairs.tobytes(), rates.readout.tobytes(), rates.twirled_only),
         (goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings),
         (goal.block_size, goal.z_fraction, goal.most_settings),
-        (goal.noise_is_known, goal.clifford_only, goal.two_qubit_gates),
+        (goal.noise_is_known, goal.clifford_only, goal.two_qubit_gates, goal.gates_are_safe),
     )
 
 

@@ -19,6 +19,7 @@ from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._pennylane.shifts import Shifts, measure, only_shadow_measurements, shifts_of
 from pl_espovm._results.estimate import estimates_of
 from pl_espovm._runs.collect import collect
+from pl_espovm._runs.design import for_shifts
 from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.options import child
 
@@ -121,7 +122,10 @@ def _moments(
         each = budget // draws // sum(len(shifts.needed()) + 1 for shifts in batch)
         unshifted = [tape.copy(shots=[max(each, 1)] * shots.num_copies) for tape in unshifted]
         budget -= each * draws * len(batch)
-        batch[0].evaluation.check_shots(unshifted)
+        for evaluation in (shifts.evaluation for shifts in batch):
+            own = [for_shifts(group, each, memory.learners) for group in evaluation.numeric_groups]
+            evaluation.numeric_groups = own
+        evaluation.check_shots(own, unshifted)
     measure(batch, memory, budget, error_bars=True)
     fields = {
         (entry, place): np.stack([s.sums(entry, place, s.weights) for s in batch], axis=1)

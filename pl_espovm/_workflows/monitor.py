@@ -25,7 +25,7 @@ from pl_espovm._quantities.target import Target
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
-from pl_espovm._runs.grouping import Group
+from pl_espovm._runs.group import Group
 
 _COLUMNS = ("step", "name", "value", "stderr", "low", "high", "shots")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")

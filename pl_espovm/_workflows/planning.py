@@ -26,8 +26,9 @@ from pl_espovm._pennylane.gradients import gradient_transform
 from pl_espovm._pennylane.measurements import ShadowMeasurement, requests_of
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._runs.capabilities import Capabilities
-from pl_espovm._runs.design import design, with_learnt_strata
-from pl_espovm._runs.grouping import Group, group_requests
+from pl_espovm._runs.design import design, for_shifts
+from pl_espovm._runs.group import Group
+from pl_espovm._runs.grouping import group_requests
 from pl_espovm._runs.memory import Memory
 from pl_espovm._runs.requests import known_wires
 from pl_espovm._runs.run import qubits_of
@@ -95,7 +96,7 @@ def _next_call(
             backend.fingerprint([without_control_flow(tape)[0]], wires)
     shifted = evaluations_of(_shifts(qnode, bound, args, kwargs) if rewriter else [])
     for evaluation, own in shifted.items():
-        evaluation.check_shots(own)
+        evaluation.check_shots(evaluation.numeric_groups, own)
     work = [(each.numeric_groups, own) for each, own in shifted.items() if each.numeric_groups]
     gradient = rehearse(work, backend, memory).bill if work else None
     return NextCall(value, gradient, backend)
@@ -133,27 +134,34 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     wires = tuple(dict.fromkeys([*register, *deferred.op_wires]))
 
     # A call reads a Pauli sum in its own groups, and anything else as the export does.
-    called = group if own == anywhere or not group.has_sum else replace(group, capabilities=own)
-    called = with_learnt_strata(called.with_shots(shots), memory.learners)
+    scratch = memory.scratch()
+    called = scratch.groups(requests, known, own, shots) if group.has_sum else [group]
     shifts = _shifts(qnode, [_with_shift_rules(tape)], args, kwargs) if group.quantities else []
-    sending = _sending(called, state, shifts, backend, memory.scratch())
+    sending = _sending(called, state, shifts, backend, scratch)
     sending = sending._replace(qubits=qubits_of(backend, wires))
     return Experiment(drawn, wires, deferred, predicted_errors([draw]), {}, sending)
 
 
 def _sending(
-    group: Group, tape: Any, shifts: Sequence[Any], backend: Backend, memory: Memory
+    groups: Sequence[Group], tape: Any, shifts: Sequence[Any], backend: Backend, memory: Memory
 ) -> Sending:
     """Count a value and a gradient. Where jobs cost nothing, each circuit counts as one."""
-    priced = backend.limits.jobs_are_dear
+    priced, has_sum = backend.limits.jobs_are_dear, any(group.has_sum for group in groups)
 
-    def bill(tapes: Sequence[Any]) -> Bill:
-        return rehearse([([group], tapes)], backend, memory, one_by_one=not priced).bill
+    def bill(groups: Sequence[Group], tapes: Sequence[Any]) -> Bill:
+        return rehearse([(groups, tapes)], backend, memory, one_by_one=not priced).bill
 
-    value = bill([tape]) if priced or group.has_sum else None
-    for shots in sorted({shift.shots.total_shots for shift in shifts} - {tape.shots.total_shots}):
-        group.check(shots)
-    gradient, call = bill(shifts) if shifts else None, value if group.has_sum else None
+    value, gradient = bill(groups, [tape]) if priced or has_sum else None, None
+    if shifts:
+        shots = [shift.shots.total_shots for shift in shifts]
+        groups = [group for group in groups if group.quantities]
+        if memory.gradient_shots:
+            each = memory.gradient_shots // (len(shifts) * len(groups))
+            groups = [for_shifts(group, each, memory.learners) for group in groups]
+        for group, count in itertools.product(groups, sorted({*shots} - {tape.shots.total_shots})):
+            group.check(count)
+        gradient = bill(groups, shifts)
+    call = value if has_sum else None
     return Sending(value if priced else None, gradient, None, backend.machine, call)
 
 

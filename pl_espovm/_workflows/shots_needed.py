@@ -13,7 +13,7 @@ from pl_espovm._inputs.asked import read_asked
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._runs.capabilities import Capabilities
-from pl_espovm._runs.grouping import Group
+from pl_espovm._runs.group import Group
 from pl_espovm._runs.requests import Request
 from pl_espovm._schemes.ensemble import EnsembleScheme
 from pl_espovm._schemes.options import Options

@@ -31,13 +31,18 @@ from pl_espovm._schemes.sums.words import (
     Members,
     Terms,
     entangled_bases,
+    leading_sum,
     local_bases,
     members_of,
     unit,
+    unit_squares,
 )
 
 MAX_BASES = 50_000
-_MOST_LEARNT_SUMS = 8
+_MOST_SPLITS = 8
+"""So many sums get a split that is fitted to the covariances. The rest only move the shares."""
+_MOST_LOSS = 1.5
+"""The factor by which other sums may raise the variance of the leading one."""
 _GOOD_LOTTERY = 40
 """The settings of a lottery that give it a good error bar."""
 _TICKETS = 1 << 20
@@ -138,7 +143,7 @@ class CommutingScheme(Scheme):
         return scores
 
     def learner(self, quantities: Sequence[Quantity], rates: Rates | None) -> Learner | None:
-        if self.lottery or len(self.bases) == 1 or len(quantities) > _MOST_LEARNT_SUMS:
+        if self.lottery or len(self.bases) == 1:
             return None
         terms = Terms.of(cast(Sequence[PauliSum], quantities))
         members = members_of(self.bases, terms.words)
@@ -170,24 +175,72 @@ class SumLearner:
     def scheme(
         self, quantities: Sequence[Quantity], sizes: Callable[[Scheme], Sequence[Size]]
     ) -> Scheme:
-        sums, members = cast(Sequence[PauliSum], quantities), self.blocks.members
+        sums = cast(Sequence[PauliSum], quantities)
+        leader = leading_sum(sums) if len(sums) > 1 else None
+        ranked = sorted(range(len(sums)), key=lambda k: (k != leader, -len(sums[k].x)))
+        fitted = {k: sums[k] for k in sorted(ranked[:_MOST_SPLITS])}
+        others = np.zeros(len(self.terms.words))
+        for k in ranked[_MOST_SPLITS:]:
+            np.add.at(others, self.terms.places[k], unit_squares(sums[k]))
+        if leader is not None and self.seen is None:
+            guarded = replace(self.blind, shares=self._blind_shares_for(sums[leader], leader))
+            return replace(self, blind=guarded)._fitted(fitted, others, sizes)
+        scheme = self._fitted(fitted, others, sizes)
+        if leader is None:
+            return scheme
+        alone = self._fitted({leader: sums[leader]}, 0 * others, sizes)
+        # Shares that hold the part p of the leader's own raise its variance by at most 1/p.
+        most = _MOST_LOSS * self._variance(alone.splits[sums[leader]])
+        for part in np.linspace(0, 1 / _MOST_LOSS, _ROUNDS + 1)[1:]:
+            if self._variance(scheme.splits[sums[leader]]) <= most:
+                break
+            scheme = self._fitted(fitted, others, sizes, part * np.array(alone.shares))
+        return scheme
+
+    def _blind_shares_for(self, leader: PauliSum, index: int) -> tuple[float, ...]:
+        """Return shares that read each of the leader's words at least half as often as its own.
+
+        Before any shot, it is not known which of those words carry its variance.
+        """
+        members, places, shares = self.blocks.members, self.terms.places[index], self.blind.shares
+        squares = np.bincount(places, unit_squares(leader), members.num_words)[members.words]
+        both = np.array([shares, blind_shares(members, squares * self.blocks.squares, None)])
+        now, alone = (members.by_word(each[members.bases])[places] for each in both)
+        if (2 * now >= alone).all():
+            return shares
+        return tuple(([1 - 1 / _MOST_LOSS, 1 / _MOST_LOSS] @ both).tolist())
+
+    def _fitted(
+        self,
+        sums: Mapping[int, PauliSum],
+        others: FloatArray,
+        sizes: Callable[[Scheme], Sequence[Size]],
+        granted: FloatArray | float = 0.0,
+    ) -> CommutingScheme:
+        """Return the scheme with the least variance of some sums, each in units of its Σc².
+
+        ``others`` is the weight of each word in further sums, and ``granted`` are shares that have
+        been given away.
+        """
 
         def rounded(scheme: Scheme) -> FloatArray:
             counts = np.array([size.num_shots for size in sizes(scheme)])
             return counts / counts.sum()
 
-        scheme, shares = self.blind, rounded(self.blind)
-        pairs = zip(sums, self.terms.places, strict=True)
-        splits = [Split.by_shots(each, members, places, shares) for each, places in pairs]
+        scheme, shares, members = self.blind, rounded(self.blind), self.blocks.members
+        splits = [Split.by_shots(q, members, self.terms.places[k], shares) for k, q in sums.items()]
         if (seen := self.seen) is not None:
             parts = [split.coefficients / unit(split.quantity) for split in splits]
             reserve = np.sum([split.reserve for split in splits], axis=0)
             for _ in range(_ROUNDS):
+                squares = others[members.words] * members.portions(shares) ** 2
                 variances = reserve + sum(members.by_basis(c * seen.times(c)) for c in parts)
+                variances += members.by_basis(squares * seen.diagonal)
                 if not variances.any():
                     break
-                doubt = sum(seen.guessed @ c**2 for c in parts) / variances.sum()
-                wanted = np.maximum(hedged(np.sqrt(variances), doubt), 1e-9)
+                guessed = sum(seen.guessed @ c**2 for c in parts) + seen.guessed @ squares
+                wanted = np.maximum(hedged(np.sqrt(variances), guessed / variances.sum()), 1e-9)
+                wanted = granted + (1 - np.sum(granted)) * wanted
                 scheme = replace(scheme, shares=tuple(wanted.tolist()))
                 shares = rounded(scheme)
                 parts = [seen.improved(c, shares, _STEPS) for c in parts]
@@ -195,7 +248,12 @@ class SumLearner:
                 replace(split, shares=shares, coefficients=c * unit(split.quantity))
                 for split, c in zip(splits, parts, strict=True)
             ]
-        return replace(scheme, splits=dict(zip(sums, splits, strict=True)))
+        return replace(scheme, splits=dict(zip(sums.values(), splits, strict=True)))
+
+    def _variance(self, split: Split) -> float:
+        """Return shots × the variance of a sum with this split, by the covariances seen."""
+        seen, parts = cast(Covariances, self.seen), split.coefficients
+        return float((split.members.by_basis(parts * seen.times(parts)) / split.shares).sum())
 
 
 def _channels(layout: Layout, rates: Rates | None) -> Callable[[Stratum], Channel | None]:
@@ -214,9 +272,9 @@ def _readers(
 
 
 def _couplings(goal: Goal) -> bytes | None:
-    """Return the matrix of the gates that may be used, if they connect all wires."""
+    """Return the matrix of the gates that cause no bias, if they connect all wires."""
     n, pairs = goal.layout.num_qubits, goal.layout.couplings
-    if not goal.two_qubit_gates or not 1 < n <= MAX_FIXED_QUBITS:
+    if not (goal.two_qubit_gates and goal.gates_are_safe) or not 1 < n <= MAX_FIXED_QUBITS:
         return None
     matrix = ~np.eye(n, dtype=bool) if pairs is None else np.zeros((n, n), bool)
     for a, b in pairs or ():

@@ -65,6 +65,17 @@ class Terms:
         return np.bincount(np.concatenate(self.places), each).astype(float)
 
 
+def leading_sum(sums: Sequence[PauliSum]) -> int | None:
+    """Return which of several sums is the energy, whose precision the others may not spoil.
+
+    It is the first with more words than wires, and at least a tenth as many as the longest. Short
+    sums, such as the entries of a density matrix, have none among them.
+    """
+    lengths = [len(each.x) for each in sums]
+    least = max(sums[0].num_qubits + 1, max(lengths) / 10)
+    return next((k for k, length in enumerate(lengths) if length >= least), None)
+
+
 def unit(quantity: PauliSum) -> float:
     """Return √Σc², in units of which several sums are weighed against each other."""
     largest = quantity.sizes.max(initial=0.0)
