@@ -83,6 +83,16 @@ def is_list_of(asked: Any, kind: Kind) -> bool:
     return isinstance(asked, list | tuple) and bool(asked) and not _is_one_array(asked, kind)
 
 
+def is_list_of_targets(asked: Any) -> bool:
+    """Say whether a QNode is asked for several fidelities.
+
+    One row in a list is a row vector there, and the tensors of an MPS are left to their own error.
+    """
+    if not is_list_of(asked, Target) or (len(asked) == 1 and _is_row(asked[0])):
+        return False
+    return all(getattr(item, "ndim", 0) <= 2 for item in asked)
+
+
 def _read(item: Any, kind: Kind) -> Target | Observable:
     if kind is None:
         kind = Observable if is_operator(item) or _is_observable_matrix(item) else Target
@@ -90,7 +100,7 @@ def _read(item: Any, kind: Kind) -> Target | Observable:
 
 
 def _is_observable_matrix(item: Any) -> bool:
-    if isinstance(item, list | tuple) and item and is_row(item[0]):
+    if isinstance(item, list | tuple) and item and _is_row(item[0]):
         item = as_array(item)
     shape = getattr(item, "shape", None)
     if not isinstance(shape, tuple) or not is_square(shape):
@@ -108,18 +118,18 @@ def _is_one_mapping(mapping: Mapping[Any, Any]) -> bool:
     return is_operator(mapping) or (bool(mapping) and all(map(is_number, mapping.values())))
 
 
-def is_row(item: Any) -> bool:
+def _is_row(item: Any) -> bool:
     """Say whether ``item`` is a list or an array of numbers."""
     if isinstance(item, list | tuple):
         return bool(item) and is_number(item[0])
-    return getattr(item, "ndim", None) == 1 and not is_operator(item)
+    return getattr(item, "ndim", None) == 1 and not (is_operator(item) or sparse.issparse(item))
 
 
 def _is_one_array(items: Sequence[Any], kind: Kind) -> bool:
     """Tell a vector or a matrix that is written as a list from a list of things to ask."""
     if is_number(items[0]) or (isinstance(items[0], str) and kind is not Observable):
         return True
-    if not all(map(is_row, items)):
+    if not all(map(_is_row, items)):
         return False
     lengths = set(map(len, items))
     if kind is Observable or lengths == {1}:

@@ -16,7 +16,7 @@ import pennylane as qml
 from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
 from pl_espovm._core.errors import brief, default_order
 from pl_espovm._estimation.estimator import check_control_variate
-from pl_espovm._inputs.asked import is_list_of, is_row, read_asked
+from pl_espovm._inputs.asked import is_list_of, is_list_of_targets, read_asked
 from pl_espovm._inputs.dynamic import check_dynamic
 from pl_espovm._inputs.observables import Observable, read_observable
 from pl_espovm._inputs.order import warn_of_other_order
@@ -133,8 +133,7 @@ def fidelity(
             Request(labels, target_now_or_later(item), None, mitigate, control_variate)
         )
 
-    several = is_list_of(target, Target) and not (len(target) == 1 and is_row(target[0]))
-    return MeasurementArray(map(one, target)) if several else one(target)
+    return MeasurementArray(map(one, target)) if is_list_of_targets(target) else one(target)
 
 
 def expval(
