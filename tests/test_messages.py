@@ -83,6 +83,7 @@ def messages(function, arguments):
     yield from (str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LARGE)
 def test_no_argument_is_printed_whole(calls, kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

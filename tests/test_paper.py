@@ -41,6 +41,7 @@ def run(tmp_path_factory):
     return Run(results, folder, printed.getvalue())
 
 
+@pytest.mark.slow
 def test_every_claim_holds_and_is_printed(run):
     claims = run.results.claims()
     assert len(claims) == sum(len(part.claims()) for part in run.results)
@@ -160,6 +161,7 @@ def test_the_parity_condition_misses_one_flip_of_a_w_state(run):
     assert found.harmless["W"] - found.predicted["W"] == {(1,) * 5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("synthesise", "n", "bases"),
     [(cliffords.bravyi_maslov, 3, 135), (cliffords.aaronson_gottesman, 2, 15)],

@@ -16,6 +16,7 @@ def qasm(name):
     return qml.from_qasm((DATA / "circuits" / f"{name}.qasm").read_text(), measurements=[])
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     "name", ["wstate_n3", "cat_state_n4", "vqe_n4", "qaoa_n6", "ising_n10", "cat_state_n22"]
@@ -45,6 +46,7 @@ def molecule(name):
     return qml.Hamiltonian([value for value, _ in terms.values()], words), len(next(iter(terms)))
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("name", "exact", "uniform_variance", "share"),
@@ -66,6 +68,7 @@ def test_energy_and_fidelity_of_a_molecule_from_one_qnode(name, exact, uniform_v
     assert_close(fidelity, 1, sigmas=4, most=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("channel", "exact"), [(qml.PhaseFlip, (1 + 0.98**50) / 2), (qml.BitFlip, 0.99**50 + 0.01**50)]
 )
@@ -91,6 +94,7 @@ def test_a_noisy_seven_by_seven_graph_state():
     assert_close(shadow.fidelity(espovm.targets.graph(grid)), 0.99**49, most=0.015)
 
 
+@pytest.mark.slow
 def test_five_hundred_qubits():
     target = espovm.targets.ghz(500)
     circuit = make(lambda: ghz(500), lambda: espovm.fidelity(target), "default.clifford", 500, 2000)

@@ -51,6 +51,7 @@ def test_the_plugin_still_keeps_its_options_where_they_are_read():
         assert f"self.{name} = " in source, hint
 
 
+@pytest.mark.slow
 def test_ghz_and_calibrate_run_through_program_sets_on_the_local_device(monkeypatch):
     sent, run = [], LocalSimulator.run
 
@@ -72,6 +73,7 @@ def test_ghz_and_calibrate_run_through_program_sets_on_the_local_device(monkeypa
     assert [type(work) for work in sent] == [ProgramSet] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sets", [None, (8, 10_000)])
 def test_a_device_with_at_most_2000_shots(tmp_path, sets):
     machine = Machine(tmp_path, (1, 2000), sets)
@@ -81,6 +83,7 @@ def test_a_device_with_at_most_2000_shots(tmp_path, sets):
     assert (machine.shots_paid, len(machine.tasks)) == (50_000, planned)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [4000, 4001])
 def test_a_device_with_at_least_100_shots_and_neither_cz_nor_i(tmp_path, shots):
     machine = Machine(tmp_path, (100, 5000), gates=IONQ_GATES)
@@ -121,6 +124,7 @@ def test_a_plan_refuses_a_gradient_whose_shifts_fall_below_the_minimum(tmp_path)
     assert not machine.tasks
 
 
+@pytest.mark.slow
 def test_a_plan_of_a_pauli_sum_counts_with_what_has_been_learnt(tmp_path):
     machine = Machine(tmp_path)
     energy = qml.Z(0) @ qml.Z(1) + qml.X(0) @ qml.X(1) + 0.7 * qml.Y(0) @ qml.Y(1) + qml.X(0)
@@ -133,6 +137,7 @@ def test_a_plan_of_a_pauli_sum_counts_with_what_has_been_learnt(tmp_path):
     assert (experiment.jobs, experiment.cost(per_circuit=1)) == sent
 
 
+@pytest.mark.slow
 def test_a_failed_executable_alone_is_sent_again(tmp_path):
     machine = Machine(tmp_path, fails=lambda task, position: (task, position) == (0, 7))
     assert_right(certify(on_machine(machine, 2)))
@@ -141,6 +146,7 @@ def test_a_failed_executable_alone_is_sent_again(tmp_path):
     assert machine.shots_paid == 3000
 
 
+@pytest.mark.slow
 def test_a_failed_task_is_sent_again_and_a_cancelled_one_is_not(tmp_path):
     machine = Machine(tmp_path, sets=(20, 10**5), ends={0: "FAILED", 2: "CANCELLED"}.get)
     circuit = certify(on_machine(machine, 2))
@@ -151,6 +157,7 @@ def test_a_failed_task_is_sent_again_and_a_cancelled_one_is_not(tmp_path):
     assert machine.shots_paid == 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("retryable", "tries"), [(True, 3), (False, 1)])
 def test_tries_are_bounded_and_the_error_carries_the_rest(tmp_path, retryable, tries):
     machine = Machine(tmp_path, fails=lambda task, position: position == 0, retryable=retryable)
@@ -162,6 +169,7 @@ def test_tries_are_bounded_and_the_error_carries_the_rest(tmp_path, retryable, t
     assert (machine.shots_paid, mended.shots_paid) == (2900, 100)
 
 
+@pytest.mark.slow
 def test_a_tracker_that_raises_loses_no_task(tmp_path):
     machine = Machine(tmp_path)
     device = on_machine(machine, 2)
@@ -172,6 +180,7 @@ def test_a_tracker_that_raises_loses_no_task(tmp_path):
     assert machine.shots_paid == 3000
 
 
+@pytest.mark.slow
 def test_killed_before_the_result_a_restart_submits_nothing(tmp_path):
     command = [sys.executable, "-m", "tests.backends.killed_braket_run", tmp_path]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -9
@@ -191,6 +200,7 @@ def names_in(machine):
     return [Counter(i.operator.name for i in c.instructions) for t in machine.tasks for c in t]
 
 
+@pytest.mark.slow
 def test_barriers_go_to_a_device_that_takes_them_and_warn_on_another(tmp_path):
     machine = Machine(tmp_path, native=RIGETTI_GATES)
     certify(on_machine(machine, 2), fenced, shots=200)()
@@ -201,6 +211,7 @@ def test_barriers_go_to_a_device_that_takes_them_and_warn_on_another(tmp_path):
     assert {names["Barrier"] for names in names_in(machine)} == {0}
 
 
+@pytest.mark.slow
 def test_verbatim_runs_native_gates_and_is_another_run(tmp_path):
     def native():
         qml.RX(0.9, 0)
@@ -253,6 +264,7 @@ def test_an_export_keeps_to_the_gates_of_the_planned_device(tmp_path):
         assert not any("cz" in program for program in programs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [3000, 10_000, 17_777])
 def test_a_gradients_budget_keeps_to_a_devices_least_shots(budget, tmp_path):
     machine = Machine(tmp_path, shots=(100, 50_000))

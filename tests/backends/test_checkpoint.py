@@ -33,6 +33,7 @@ def circuits_of_a_whole_run(angle=0.7, **options):
     return device.ran
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [None, 1])
 @pytest.mark.parametrize("same_qnode", [True, False])
 def test_after_an_error_only_the_missing_circuits_run(tmp_path, seed, same_qnode):
@@ -47,6 +48,7 @@ def test_after_an_error_only_the_missing_circuits_run(tmp_path, seed, same_qnode
     assert device.ran == 2 * circuits_of_a_whole_run()
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_resumed(tmp_path):
     command = [sys.executable, "-m", "tests.backends.killed_run", tmp_path]
     assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -9
@@ -134,6 +136,7 @@ def closure(rate):
     return qml.add_noise(qml.device("default.mixed", wires=2), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [aer, braket, ibm, closure])
 def test_a_device_with_other_noise_or_qubits_never_takes_the_checkpoint(tmp_path, device):
     runs = []
@@ -233,6 +236,7 @@ def test_a_version_1_run_of_a_pauli_sum_is_never_paid_again_in_silence(tmp_path)
     assert paid(ensemble="real") == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("same_qnode", [True, False])
 def test_without_a_checkpoint_the_error_carries_the_value_of_a_failed_gradient(same_qnode):
     def gradient(device, folder=None):

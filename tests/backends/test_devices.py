@@ -35,6 +35,7 @@ def _seed_braket_and_cirq():
     np.random.seed(1)  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["all-to-all", "line"])
 @pytest.mark.parametrize("name", DEVICES)
 def test_an_asymmetric_complex_state(name, layout):
@@ -50,6 +51,7 @@ def test_an_asymmetric_complex_state(name, layout):
     assert_close(circuit.estimates, np.cos(0.45) ** 2, sigmas=4, most=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wires", [[0, 1, 2], [2, 0, 1]])
 @pytest.mark.parametrize("name", DEVICES)
 def test_bit_order_and_shot_vectors(name, wires):
@@ -61,6 +63,7 @@ def test_bit_order_and_shot_vectors(name, wires):
     assert circuit() == ((1, 0, {"1": 500}), (1, 0, {"1": 1000}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEVICES)
 def test_gradient_beside_a_plain_expval(name):
     circuit = make(
@@ -78,6 +81,7 @@ def test_gradient_beside_a_plain_expval(name):
     assert abs(x.grad - (np.sin(0.9) / 2 - 0.1 * np.sin(0.7))) < 4 * stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DEVICES)
 def test_one_shot_for_each_setting(name):
     options = {"shots": 8, "z_fraction": 0.5, "sampler": "circuits"}
@@ -107,6 +111,7 @@ def test_a_device_that_only_samples_asks_for_shots(name):
         make(lambda: None, lambda: espovm.fidelity([1, 0]), DEVICES[name](1), shots=None)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["aer", "ibm"])
 def test_a_seeded_simulator_gives_independent_repeats_and_a_fixed_sequence(name):
     def sequence():
@@ -119,6 +124,7 @@ def test_a_seeded_simulator_gives_independent_repeats_and_a_fixed_sequence(name)
     assert first == sequence()
 
 
+@pytest.mark.slow
 def test_aer_keeps_the_gates_on_both_sides_of_the_join(monkeypatch):
     gates = []
 
@@ -133,6 +139,7 @@ def test_aer_keeps_the_gates_on_both_sides_of_the_join(monkeypatch):
     assert all(before == after for before, after in gates)
 
 
+@pytest.mark.slow
 def test_noise_on_aer_reaches_the_measurement():
     model = aer_noise.NoiseModel()
     model.add_all_qubit_readout_error([[0.9, 0.1], [0.1, 0.9]])
@@ -144,6 +151,7 @@ def test_noise_on_aer_reaches_the_measurement():
     assert_close(circuit.estimates, 0.9, most=0.01)
 
 
+@pytest.mark.slow
 def test_a_noisy_fake_ibm_back_end_reads_low_but_near():
     device = qml.device(
         "qiskit.remote", wires=3, backend=FakeGuadalupeV2(), simulator={"seed_simulator": 1}
@@ -155,6 +163,7 @@ def test_a_noisy_fake_ibm_back_end_reads_low_but_near():
     assert 0.7 < circuit.estimates.value < 1 - 5 * circuit.estimates.stderr
 
 
+@pytest.mark.slow
 def test_a_noise_transform_above_the_decorator_works_on_braket():
     circuit = make(lambda: qml.X(0), lambda: espovm.fidelity([0, 1]), DEVICES["braket_dm"](1))
     circuit = qml.noise.insert(circuit, qml.BitFlip, 0.25, position="end")
@@ -185,6 +194,7 @@ def test_traps_are_refused_by_name(device, message):
         make(lambda: None, espovm.shadow, device())()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default.qubit", "default.mixed"])
 def test_a_key_of_jax_does_not_repeat_the_samples(name):
     device = qml.device(name, wires=1, seed=jax.random.PRNGKey(0))

@@ -102,6 +102,7 @@ def test_odd_shots_and_several_sets_of_settings_are_still_one_job(service, shots
     assert job.shots * len(job.circuits) <= 1.01 * 2 * np.sum(shots)
 
 
+@pytest.mark.slow
 def test_shifts_with_unlike_shares_of_a_budget_are_one_job(service):
     def weighted(angles):
         qml.RY(angles[0], 0)
@@ -117,6 +118,7 @@ def test_shifts_with_unlike_shares_of_a_budget_are_one_job(service):
     assert job.shots * len(job.circuits) == experiment.cost(per_shot=1, gradient=True)
 
 
+@pytest.mark.slow
 def test_an_energy_with_its_pilot_is_planned_as_sent_and_resumed(service, tmp_path):
     words = [qml.pauli.string_to_pauli_word(word) for word in ("ZZI", "XXI", "IYY", "ZIX", "IZZ")]
     hamiltonian = qml.dot([1.0, 0.5, 0.3, 0.2, 0.7], words)
@@ -159,6 +161,7 @@ def test_a_plan_of_feed_forward_is_that_of_the_chips_own_run(service, wires):
     assert_close(experiment.from_counts(counts, first_wire="left").fidelity(np.eye(8)[1]), 0.5)
 
 
+@pytest.mark.slow
 def test_a_tailored_state_and_its_calibration_are_two_jobs_on_a_noisy_chip(service):
     backend, options = FakeGuadalupeV2(), {"ensemble": "tailored", "layout": "line"}
     device, target = service.device(4, backend), espovm.targets.ghz(4)
@@ -199,6 +202,7 @@ def test_sessions_batches_and_options_are_honoured(service, mode):
     assert set(map(qubits_of, job.circuits)) == {frozenset([5, 8, 9])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -264,6 +268,7 @@ def test_the_users_barriers_keep_gates_apart(service, wires, gates):
     assert set(map(qubits_of, service.circuits)) <= {frozenset([3, 5])}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*routing")
 @pytest.mark.parametrize("backend", [AerSimulator, quiet_ibm, lambda: quiet_ibm(FakeSherbrooke)])
 def test_arrays_templates_and_swaps_keep_their_order(service, backend):
@@ -294,6 +299,7 @@ def test_a_transform_of_the_device_sees_the_measurement(service):
     assert_right(certify(device, lambda: None, [1, 0]), 0.75)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkpointed", [True, False])
 def test_a_job_that_was_sent_is_fetched_and_not_paid_again(service, tmp_path, checkpointed):
     def cut_off(number, result):
@@ -393,6 +399,7 @@ def test_a_result_that_lacks_a_circuit_is_refused_and_not_kept(service, tmp_path
     assert not list(tmp_path.glob("*/job-*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qiskit.aer", "qiskit.remote"])
 def test_aer_never_repeats_the_samples_of_a_repeated_circuit(name):
     model = aer_noise.NoiseModel()
@@ -429,6 +436,7 @@ def test_best_qubits_is_the_best_of_all_paths():
         espovm.best_qubits(backend, 14)
 
 
+@pytest.mark.slow
 def test_best_qubits_avoids_broken_gates_on_a_large_chip():
     backend = FakeTorino()
     gates, path = backend.target["cz"], espovm.best_qubits(backend, 60)
@@ -437,6 +445,7 @@ def test_best_qubits_avoids_broken_gates_on_a_large_chip():
     assert max(gates[pair].error for pair in pairwise(path)) < 0.2
 
 
+@pytest.mark.slow
 def test_reported_rates_undo_the_noise_that_they_describe():
     pairs = [[0, 1], [1, 0], [1, 2], [2, 1], [2, 3], [3, 2]]
     backend = GenericBackendV2(4, ["cx", "rz", "sx", "x"], coupling_map=pairs, noise_info=False)

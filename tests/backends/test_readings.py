@@ -47,6 +47,7 @@ FAULTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spoil", "message"), FAULTS)
 def test_a_bad_result_is_refused_and_not_kept(tmp_path, spoil, message):
     device = Faulty(spoil)

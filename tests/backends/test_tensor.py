@@ -38,6 +38,7 @@ def estimate(circuit, *args):
     return circuit.estimates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mps", "tn"])
 @pytest.mark.parametrize("wires", [["d", "spare", "b", "a", "c"], None])
 @pytest.mark.parametrize("shots", [None, 4000])
@@ -64,6 +65,7 @@ def test_a_value_and_its_gradient(shots):
     assert abs(angle.grad - np.sin(0.9) / 2) < 5 * circuit.estimates.stderr + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["line", "all-to-all", nx.ladder_graph(N // 2)], ids=str)
 def test_simulated_noise_is_mitigated(layout):
     if not isinstance(layout, str):
@@ -78,6 +80,7 @@ def test_simulated_noise_is_mitigated(layout):
     assert float(raw) < FIDELITY - 5 * raw.stderr
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_spread_and_the_prediction():
     circuit = make(PREPARE, lambda: espovm.fidelity(TARGET), shots=[1000] * 60)
     estimates = estimate(circuit, 0.7)
@@ -86,6 +89,7 @@ def test_error_bars_match_the_spread_and_the_prediction():
     assert 1000 / 3 < espovm.shots_needed(TARGET, error, fidelity=FIDELITY) < 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [None, 3000])
 @pytest.mark.parametrize(
     ("prepare", "target", "exact"),
@@ -105,6 +109,7 @@ def test_other_kinds_of_target(prepare, target, exact, shots):
     assert abs(float(found) - exact) < 5 * found.stderr + 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"block_size": 1}, {"block_size": 2}], ids=str)
 def test_an_energy_agrees_with_the_devices_own(options):
     words = [letter(k) @ letter(k + 1) for k in range(0, N - 1, 5) for letter in (qml.X, qml.Y)]
@@ -123,6 +128,7 @@ def test_a_fidelity_beside_an_energy():
     assert_close(mean, np.cos(0.7))
 
 
+@pytest.mark.slow
 def test_a_ground_state_from_dmrg():
     def ground_state(field):
         solver = qtn.DMRG2(
@@ -165,6 +171,7 @@ def test_a_saved_shadow_is_asked_again(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_exported_circuits_give_the_same_on_another_simulator():
     circuit = make(
         PREPARE, lambda: espovm.fidelity(TARGET), layout="line", shots=3000, shots_per_setting=50
@@ -181,6 +188,7 @@ def test_exported_circuits_give_the_same_on_another_simulator():
     assert_close(experiment.from_counts(counts, first_wire="right").fidelity(TARGET), FIDELITY)
 
 
+@pytest.mark.slow
 def test_a_variance_beyond_the_shots_is_announced_before_they_are_spent():
     def prepare():
         for start in range(0, 120, 3):
@@ -262,6 +270,7 @@ def test_an_exact_network_of_middling_size_is_read_as_a_vector():
     assert np.isclose(circuit(), np.sin(0.5) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, CHIP])
 def test_the_control_variate_narrows_a_wide_targets_error_bar_and_keeps_it_honest(noise):
     options = {"shots": [2000] * 30, "shots_per_setting": 20, "simulate_noise": noise}

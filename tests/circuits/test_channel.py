@@ -58,6 +58,7 @@ def twirled(layout, kind):
     return settings[:1], np.mean([row[np.arange(16) ^ z] for z, row in enumerate(rows)], axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYOUTS)
 @pytest.mark.parametrize("kind", MATRICES)
 def test_gains_and_strike_agree_with_default_mixed(name, kind):

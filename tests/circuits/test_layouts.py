@@ -76,6 +76,7 @@ def test_all_to_all_has_cz_depth_at_most_n(n):
     assert depth(two_qubit_gates("all-to-all", n, 5)) <= 5
 
 
+@pytest.mark.slow
 def test_the_line_is_shallow_and_joins_only_neighbours_up_to_100_wires():
     for n in range(1, 101):
         gates = two_qubit_gates("line", n)

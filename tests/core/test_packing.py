@@ -7,6 +7,7 @@ from pl_espovm._core import packing
 from tests import reference
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.integers(1, 200).flatmap(lambda n: st.lists(st.integers(0, 1), min_size=n, max_size=n)))
 def test_a_packed_string_is_its_integer_with_the_first_wire_most_significant(bits):

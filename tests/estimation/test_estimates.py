@@ -31,6 +31,7 @@ def repeat(prepare, target, repeats, wires=8, control_variate=None, **options):
     return [(circuit(), circuit.estimates)[1] for _ in range(repeats)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ensemble", "paper"), [("complex", 2), ("real", 1)])
 def test_the_papers_mean_squared_error_and_the_gain_of_the_default_split(ensemble, paper):
     state, target = random_state(8, 2), random_state(8, 3, real=ensemble == "real")
@@ -46,6 +47,7 @@ def test_the_papers_mean_squared_error_and_the_gain_of_the_default_split(ensembl
     assert costs[1] < 0.6 * costs[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("angle", [0.15, 1.0])
 @pytest.mark.parametrize("settings", [30, 200])
@@ -63,6 +65,7 @@ def test_intervals_hold_with_many_shots_per_setting(name, angle, settings):
     assert_calibrated(estimates, exact, slack=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ghz", "ring"])
 def test_the_control_variate_removes_the_spread_between_settings(name):
     def prepare():
@@ -128,6 +131,7 @@ def test_a_confidence_in_percent_is_refused():
         Estimate(Moments(1, 1)).interval(95)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
 def test_a_median_of_small_skewed_groups_still_covers():
     word = qml.prod(*map(qml.X, range(4)))

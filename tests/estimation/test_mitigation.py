@@ -11,6 +11,7 @@ NOISE = espovm.MeasurementNoise(0.02, 0.05, readout=[(0.01, 0.06)] * 5)
 TARGETS = {"ghz": espovm.targets.ghz(5), "w": espovm.targets.w(5), "random": random_state(5, 0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["all-to-all", "line", "gadget"])
 @pytest.mark.parametrize("ensemble", ["auto", "clifford"])
 @pytest.mark.parametrize("name", TARGETS)
@@ -34,6 +35,7 @@ def test_the_measurements_noise_goes_and_the_preparations_stays(name, ensemble, 
     assert_close(mitigated, 0.8, most=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots_per_setting", [1, 40])
 def test_the_mitigated_error_bar_matches_the_spread(shots_per_setting):
     target = TARGETS["w"]
@@ -54,6 +56,7 @@ def test_observables_are_mitigated_in_blocks():
     assert_close(shadow.expval(observable, mitigate=NOISE), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots_per_setting", [1, 3])
 def test_a_rare_word_gets_its_share_of_a_calibrations_error(shots_per_setting):
     fitted = espovm.calibrate(NoisyDevice(6), shots=2000, circuits=20, layout="line", seed=0)
@@ -73,6 +76,7 @@ def test_a_rare_word_gets_its_share_of_a_calibrations_error(shots_per_setting):
         assert relative_error(circuit()) == pytest.approx(relative_error(fixed), rel=0.1)
 
 
+@pytest.mark.slow
 def test_fifty_qubits_are_mitigated_without_a_vector():
     noise, target = espovm.MeasurementNoise(0.001, readout=0.002), espovm.targets.ghz(50)
     shadow = collect(

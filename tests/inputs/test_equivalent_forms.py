@@ -65,6 +65,7 @@ def assert_one_state(vector, forms):
         assert_allclose(of(form), expected, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 @THREE_EXAMPLES
 @given(SEEDS)
 def test_every_form_of_a_vector(seed):
@@ -106,6 +107,7 @@ def qnode_of(vector):
     return qml.QNode(circuit, DEVICE)
 
 
+@pytest.mark.slow
 @THREE_EXAMPLES
 @given(st.sets(st.sampled_from([(0, 1), (0, 2), (1, 2)]), min_size=1, max_size=2))
 def test_every_form_of_a_graph_state(edges):
@@ -151,6 +153,7 @@ def assert_one_observable(operator, forms):
         assert_allclose(found, expected, rtol=1e-7, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 @THREE_EXAMPLES
 @given(st.sets(st.text("XYZ", min_size=N, max_size=N), min_size=2, max_size=3), SEEDS)
 def test_every_form_of_a_pauli_sum(texts, seed):
@@ -179,6 +182,7 @@ def test_every_form_of_a_pauli_sum(texts, seed):
     assert_one_observable(-words[0], forms)
 
 
+@pytest.mark.slow
 @THREE_EXAMPLES
 @given(SEEDS)
 def test_every_form_of_a_matrix(seed):
@@ -192,6 +196,7 @@ def test_every_form_of_a_matrix(seed):
     assert_one_observable(qml.Hermitian(matrix, range(N)), forms)
 
 
+@pytest.mark.slow
 @THREE_EXAMPLES
 @given(st.permutations(range(N)))
 def test_every_form_of_wires(order):

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ARRAYS = [qml.numpy.array([0, 1, 2]), torch.arange(3), np.arange(3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("w", ARRAYS, ids=["autograd", "torch", "numpy"])
 @pytest.mark.parametrize("on_device", ["none", "count", "array"])
 def test_entries_of_an_array_are_the_wires_that_they_print_as(w, on_device):

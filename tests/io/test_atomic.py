@@ -23,6 +23,7 @@ shadow.save("old")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals, links and pipes")
 
 
+@pytest.mark.slow
 def test_a_killed_save_leaves_the_old_file_and_hinders_no_later_one(tmp_path):
     (tmp_path / "old").write_text("old")
     killed = subprocess.run([sys.executable, "-c", KILLED, SHADOW], cwd=tmp_path)

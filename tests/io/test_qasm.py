@@ -31,6 +31,7 @@ def fenced(**barrier):
     return planned(lambda: [qml.CNOT([0, 1]), qml.Barrier(**barrier), qml.CNOT([0, 1])], shots=400)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("barrier", [{"wires": [0, 1]}, {"wires": 1}, {}])
 def test_a_barrier_keeps_gates_from_cancelling(barrier, tmp_path):
     experiment = fenced(**barrier)
@@ -78,6 +79,7 @@ def test_a_diverged_parameter_is_named(gate, name, value, tmp_path):
         planned(lambda: gate(value)).save(tmp_path / "e")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gates", [IONQ, ["rx", "rz", "cz"], ["RX", "RZ", "CNot"], ["h", "rz", "cz"], ["h", "rx", "cz"]]
 )
@@ -97,6 +99,7 @@ def test_a_list_of_gates_gives_the_same_unitaries(gates):
         assert abs(np.vdot(a, b)) == pytest.approx(8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [IONQ, LocalSimulator()])
 def test_an_export_for_a_device_gives_the_fidelity(device):
     np.random.seed(1)  # noqa: NPY002

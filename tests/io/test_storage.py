@@ -128,6 +128,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_any_bit_flipped_in_an_arrays_header_gives_the_usual_message(tmp_path):
     data = SHADOW.read_bytes()

@@ -11,6 +11,7 @@ from tests import reference
 KINDS = [("complex", None), ("real", None), ("clifford", None), ("complex", 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 8, 9, 63, 64, 65, 130])
 @pytest.mark.parametrize(("kind", "block_size"), KINDS)
 def test_constraints_give_the_outcomes_and_probabilities_of_stim(kind, block_size, n):

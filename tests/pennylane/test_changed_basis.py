@@ -9,6 +9,7 @@ from tests.qnodes import collect, load_state, make
 from tests.reference import random_state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

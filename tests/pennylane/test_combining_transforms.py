@@ -32,6 +32,7 @@ def twice(tape, combine):
     return [tape, tape.copy()], lambda results: combine(*results)
 
 
+@pytest.mark.slow
 def test_an_extrapolation_weighs_the_errors_of_its_runs():
     qnode, plain = extrapolated(make(turn, bell, wires=2)), make(turn, bell, wires=2)
     value, runs = qnode(1.0), plain(np.ones(3))
@@ -40,12 +41,14 @@ def test_an_extrapolation_weighs_the_errors_of_its_runs():
     assert float(qnode.estimates.stderr) == pytest.approx(np.linalg.norm(WEIGHTS * errors))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_combination_has_an_honest_error_bar():
     qnode = twice(make(turn, bell, wires=2, shots=400), lambda a, b: a * b)
     estimates = [(qnode(1.0), qnode.estimates)[1] for _ in range(300)]
     assert_calibrated(estimates, ((1 + np.sin(1)) / 2) ** 2, slack=1.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
@@ -62,6 +65,7 @@ def test_every_interface_has_the_error_bar(call):
     assert float(qnode.estimates.stderr) == pytest.approx(float(plain.estimates.stderr), rel=0.1)
 
 
+@pytest.mark.slow
 def test_batched_inputs_keep_each_rows_estimate():
     def measure():
         return espovm.expval([qml.Z(0), qml.X(0) @ qml.X(1)]), qml.expval(qml.Z(1))

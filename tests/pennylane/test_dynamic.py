@@ -37,6 +37,7 @@ def ghz_fidelity(n, device, mitigate=None, **options):
     return make(lambda *angle: fused_ghz(n, *angle), measure, device, 2 * n - 1, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit", "default.mixed"])
 @pytest.mark.parametrize("options", [{"shots": None}, {}, {"sampler": "circuits", "shots": 400}])
 def test_ghz_at_constant_depth_has_its_fidelity_and_gradient(device, options):
@@ -48,6 +49,7 @@ def test_ghz_at_constant_depth_has_its_fidelity_and_gradient(device, options):
     assert_close(espovm.gradient(circuit)(leaf()), np.cos(0.7) / 2)
 
 
+@pytest.mark.slow
 def test_forty_qubits_on_the_clifford_device():
     circuit = ghz_fidelity(40, "default.clifford")
     circuit()
@@ -81,6 +83,7 @@ def pair(prepare, device="default.qubit", wires=3, **options):
     return make(prepare, lambda: espovm.fidelity(PAIR, [0, 1]), device, wires, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "lightning.qubit", "default.mixed"])
 def test_exact_values_and_gradients_need_no_spare_wires(device):
     circuit, x = pair(branching, device, shots=None), qml.numpy.array(X)
@@ -94,6 +97,7 @@ def remote(backend, wires):
     return qml.device("qiskit.remote", wires=wires, backend=backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "device",
     [
@@ -122,6 +126,7 @@ def misreading(rate):
     return model
 
 
+@pytest.mark.slow
 def test_readout_errors_on_aer_reach_the_feed_forward():
     device = remote(AerSimulator(noise_model=misreading(0.05), seed_simulator=1), 5)
     circuit = ghz_fidelity(3, device, espovm.MeasurementNoise(readout=0.05), shots=20_000)
@@ -129,6 +134,7 @@ def test_readout_errors_on_aer_reach_the_feed_forward():
     assert_close(circuit.estimates, 0.95**2, most=0.012)
 
 
+@pytest.mark.slow
 def test_the_aer_plugin_defers_or_names_its_limit():
     clean = qml.device("qiskit.aer", wires=5, seed_simulator=1)
     circuit = ghz_fidelity(3, clean, shots=2000, shots_per_setting=50)
@@ -162,6 +168,7 @@ def chance():
     )[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["default.qubit", "default.mixed"])
 @pytest.mark.parametrize("sampler", ["auto", "circuits"])
 def test_post_selection_keeps_the_shots_that_pass_and_counts_them(device, sampler):
@@ -197,6 +204,7 @@ def test_an_outcome_that_does_not_occur_is_refused(sampler, angle):
         circuit()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_tells_conditions_and_selections_apart(tmp_path):
     def run(flip, bit):
         def prepare():
@@ -215,6 +223,7 @@ def test_a_checkpoint_tells_conditions_and_selections_apart(tmp_path):
     assert run(1, 0)[1]
 
 
+@pytest.mark.slow
 def test_a_plan_defers_and_refuses_post_selection():
     experiment = espovm.plan(pair(branching, wires=5, shots=2000, shots_per_setting=50))(X)
     counts = qml.execute(experiment.tapes, qml.device("lightning.qubit", seed=1), cache=False)
@@ -225,6 +234,7 @@ def test_a_plan_defers_and_refuses_post_selection():
         espovm.shadow_tapes(pair(heralded).construct([X], {}))
 
 
+@pytest.mark.slow
 def test_shadow_tapes_leave_the_measurements_to_the_device():
     tape = pair(branching, shots=1000).construct([X], {})
     tapes, process = espovm.shadow_tapes(tape, seed=1, shots_per_setting=10)

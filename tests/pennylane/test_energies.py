@@ -57,6 +57,7 @@ def pairs_used(**options):
     return {tuple(op.wires) for tape in device.tapes for op in tape.operations if len(op.wires) > 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -72,6 +73,7 @@ def test_first_calls_are_unbiased_with_honest_error_bars(options):
     assert_calibrated(estimates, exact(dense_sum()), slack=1.0 if options["shots"] > 30 else 2.0)
 
 
+@pytest.mark.slow
 def test_a_loop_learns_and_stays_honest_when_the_state_jumps():
     circuit, angles = energy(hydrogen(), excited, shots=3000), [0.0] * 2 + [0.1, -1.4]
     runs = [[estimate(circuit, angle) for angle in angles] for _ in range(50)]
@@ -79,6 +81,7 @@ def test_a_loop_learns_and_stays_honest_when_the_state_jumps():
         assert_calibrated(estimates, exact(hydrogen(), excited, angle), slack=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", [0.0, 0.05])
 def test_the_error_bar_allows_for_a_rare_shot_in_which_all_words_turn_over(field):
     """Two such shots are expected, so one run in seven sees none."""
@@ -93,6 +96,7 @@ def test_the_error_bar_allows_for_a_rare_shot_in_which_all_words_turn_over(field
     assert coverage([estimate(circuit, 0.002) for _ in range(200)], 8 * 0.996) > 0.93
 
 
+@pytest.mark.slow
 def test_learning_pays_near_hartree_fock():
     """There the diagonal hardly varies, and a blind plan gives it half the shots."""
     options = {"shots": 20_000, "simulate_noise": espovm.MeasurementNoise()}
@@ -113,6 +117,7 @@ def test_only_a_first_call_takes_a_pilot_and_every_shot_is_counted():
     assert first == 2 * second == 2 * third
 
 
+@pytest.mark.slow
 def test_a_device_with_a_least_number_of_shots(tmp_path):
     machine = Machine(tmp_path, shots=(100, 2000))
     circuit = energy(dense_sum(), device=on_machine(machine, 4), shots=2000)
@@ -129,6 +134,7 @@ def test_ibm(monkeypatch):
     assert len(service.sent) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["default.mixed", "default.qubit", "cirq.simulator"])
 def test_the_circuits_of_entangled_groups_on_other_devices(name):
     options = {"sampler": "circuits", "mitigate": espovm.MeasurementNoise(1e-9), "layout": "line"}
@@ -173,6 +179,7 @@ def test_gates_keep_to_the_pairs_that_a_model_gives_a_rate():
     assert set(map(frozenset, pairs_used(mitigate=chip))) == set(map(frozenset, chip.two_qubit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"block_size": 1}, {"z_fraction": 0.3}, {"ensemble": "real"}])
 def test_the_options_of_the_ensembles_keep_their_meaning(option):
     device = Watched()
@@ -186,6 +193,7 @@ def test_a_seed_fixes_the_sequence():
     assert runs[0] == runs[1] != runs[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [3, 8, 12, 20])
 @pytest.mark.parametrize("restart", [False, True])
 def test_a_failure_in_a_pilot_a_value_or_a_gradient_loses_nothing(tmp_path, limit, restart):
@@ -216,6 +224,7 @@ def descend(circuit, angle):
     return float(angle.grad)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("named", [False, True])
 @pytest.mark.parametrize("in_gradient", [False, True])
 def test_a_restart_in_the_middle_of_a_loop_pays_nothing_again(tmp_path, named, in_gradient):
@@ -244,6 +253,7 @@ def test_a_restart_in_the_middle_of_a_loop_pays_nothing_again(tmp_path, named, i
     assert device.ran == 8 * groups
 
 
+@pytest.mark.slow
 def test_a_restart_fetches_the_job_of_an_energy_that_was_under_way(tmp_path):
     machine = Machine(tmp_path / "tasks")
 
@@ -271,6 +281,7 @@ def test_a_checkpoint_gives_no_sum_the_shots_that_were_shared_out_for_another(tm
     assert device.ran == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [20, 40_000])
 def test_gradients_in_the_circuit_and_in_the_coefficients(shots):
     words = dense_sum().terms()[1]

@@ -57,6 +57,7 @@ def test_every_gate_that_pennylane_exports_is_listed():
     assert exported() - set(EVERY) - NOTHING_TO_TRAIN == set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(EVERY) - REFUSED - NOT_IN_PENNYLANE))
 def test_exact_gradients_at_zero_where_decompositions_are_singular(name):
     circuit, exact = circuits(name)
@@ -65,6 +66,7 @@ def test_exact_gradients_at_zero_where_decompositions_are_singular(name):
     assert slope(circuit(None), x) == pytest.approx(difference(exact, x), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(EVERY) - REFUSED - NOT_IN_PENNYLANE))
 def test_gradients_with_shots(name):
     circuit, exact = circuits(name)

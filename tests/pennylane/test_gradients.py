@@ -27,6 +27,7 @@ def test_second_derivatives():
     assert hessian.item() == pytest.approx(-np.cos(0.9) / 2, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -118,6 +119,7 @@ def test_torch_layer():
     assert layer.weights.grad.item() == pytest.approx(-np.sin([0.5, 1]).sum() / 2, abs=5 * 0.0025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [None, 20_000])
 def test_targets_and_coefficients_in_a_qnode_get_gradients(shots):
     values = []
@@ -137,6 +139,7 @@ def test_targets_and_coefficients_in_a_qnode_get_gradients(shots):
         assert np.array(values[0]) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_mitigated_gradients_are_unbiased():
     noise = espovm.MeasurementNoise(0.05, readout=0.02)
     circuit = make(
@@ -145,6 +148,7 @@ def test_mitigated_gradients_are_unbiased():
     assert_mean(slopes(circuit, 40), SLOPE)
 
 
+@pytest.mark.slow
 def test_adam_trains_six_qubits_on_the_shadow_fidelity_alone():
     def ansatz(weights):
         for layer in weights:

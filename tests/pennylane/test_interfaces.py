@@ -88,6 +88,7 @@ def asking(question):
 
 
 # Outside jit, JAX compiles each step of reading a question, so it gets only some of them.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("question", "gradient"),
     [
@@ -114,6 +115,7 @@ def test_a_question_is_trained_on_a_fixed_circuit(gradient):
     assert isinstance(circuit.estimates.value, torch.Tensor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     [
@@ -130,6 +132,7 @@ def test_transformations_compose(transform):
     np.testing.assert_allclose(found, derivative(true_fidelity, ANGLES), **EXACT)
 
 
+@pytest.mark.slow
 def test_double_precision_is_kept():
     with jax.experimental.enable_x64():
         circuit = decorated(asking("target"))
@@ -139,6 +142,7 @@ def test_double_precision_is_kept():
             assert float(value) == pytest.approx(circuit(ANGLES), abs=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [lambda f: f, jax.jit])
 def test_second_derivatives(outer):
     wanted = derivative(lambda x: derivative(true_fidelity, x), ANGLES)
@@ -151,6 +155,7 @@ def test_a_second_derivative_needs_max_diff():
         jax.jit(jax.hessian(decorated(fidelity)))(jnp.array(ANGLES))
 
 
+@pytest.mark.slow
 def test_gates_with_no_shift_rule_under_jit():
     def function(x):
         qml.StatePrep(ket(x), [0, 1])
@@ -195,6 +200,7 @@ def test_jit_draws_what_plain_calls_draw_and_keeps_the_estimates():
         assert float(value) == np.float32(circuit.estimates)
 
 
+@pytest.mark.slow
 def test_every_call_draws_anew_even_if_nothing_changes():
     circuit, angles = decorated(fidelity, 500), jnp.array(ANGLES)
     constant = jax.jit(lambda: circuit(ANGLES))
@@ -216,6 +222,7 @@ def test_a_result_that_jit_drops_leaves_no_old_estimates():
     assert circuit.estimates is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform", [jax.vmap, lambda f: jax.jit(jax.vmap(f)), lambda f: jax.vmap(jax.jit(f))]
 )
@@ -250,6 +257,7 @@ def test_the_value_and_its_gradient_are_drawn_as_under_torch():
     np.testing.assert_allclose(found, tensor.grad, **EXACT)
 
 
+@pytest.mark.slow
 def test_error_bars_agree_between_the_libraries():
     arrays = torch.tensor(ANGLES, requires_grad=True), qml.numpy.array(ANGLES), jnp.array(ANGLES)
     wanted, *others = (espovm.gradient(decorated(asking("coefficients"), 2000))(x) for x in arrays)
@@ -263,6 +271,7 @@ def shadow():
     return decorated(lambda: (ansatz(ANGLES), espovm.shadow())[1], 1000)()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["autograd", "jax"])
 @pytest.mark.parametrize(
     "ask",
@@ -293,6 +302,7 @@ def test_a_complex_argument_follows_each_library_s_convention(shadow):
     np.testing.assert_allclose(staged, eager, **EXACT)
 
 
+@pytest.mark.slow
 def test_a_question_has_no_second_derivative(shadow):
     def function(x):
         return shadow.fidelity(ket(x)).value
@@ -393,6 +403,7 @@ ARRAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interface", ARRAYS)
 @pytest.mark.parametrize(
     "question",

@@ -15,6 +15,7 @@ def test_sign_of_y(make):
     assert_close(circuit.estimates, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("word", "value"), [("XXX", 1), ("ZZI", 1), ("XYY", -1)])
 @pytest.mark.parametrize("block_size", ["auto", 1, 2, 3])
 def test_pauli_strings(make, word, value, block_size):

@@ -44,6 +44,7 @@ def test_every_optimiser_that_pennylane_exports_is_listed():
     assert names == {*OPTIMISERS, *OTHER_OPTIMISERS, *FOR_JAX}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_an_optimiser_finds_the_lowest_energy(name):
     @espovm.with_shadows(seed=1)

@@ -41,6 +41,7 @@ def expected():
     return results()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2, 5])
 def test_any_number_of_threads(expected, monkeypatch, threads):
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
@@ -69,6 +70,7 @@ def die_once(marker, function, *args):
     return os._exit(1)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_of_any_size_that_loses_a_worker(expected, tmp_path):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
@@ -82,6 +84,7 @@ def test_a_dask_cluster_of_any_size_that_loses_a_worker(expected, tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_threads_that_call_one_qnode_get_their_own_results():
     def prepare(x):
         for _ in range(20):

@@ -45,6 +45,7 @@ def test_circuits_are_about_200_in_two_batches_and_spend_all_shots():
     assert (tracker.totals["batches"], tracker.totals["shots"]) == (2, 12_345)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("measure", "sets"),
     [
@@ -78,6 +79,7 @@ NOISE_TRANSFORMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("add_noise", NOISE_TRANSFORMS)
 @pytest.mark.parametrize(("where", "value"), [("below", 1), ("above", 0.8), ("device", 0.8)])
 def test_the_place_of_a_noise_transform_decides_what_is_noisy(add_noise, where, value):

@@ -12,6 +12,7 @@ from tests.pennylane.pairs import PAIR, exponential
 from tests.qnodes import make
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ask",
     [

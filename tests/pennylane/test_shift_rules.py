@@ -12,6 +12,7 @@ from tests.qnodes import assert_mean, make
 from tests.reference import random_state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prepare", "x", "slope"),
     [(trotter, 0.7, -0.122), (damped, 0.3, -0.607), (exponential, 0.7, 0.439)],
@@ -24,6 +25,7 @@ def test_a_gate_with_no_shift_rule(prepare, x, slope):
         assert qml.gradients.param_shift(exact)(argument).item() == pytest.approx(slope, abs=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angles", [(0.0, 0.0, 0.0), (0.4, 0.0, 0.0), (0.4, 0.3, -0.3)], ids=str)
 @pytest.mark.parametrize("controls", [[0], [0, 1]], ids=str)
 @pytest.mark.parametrize(

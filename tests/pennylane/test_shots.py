@@ -35,6 +35,7 @@ def test_shot_vectors(make):
     assert [(s.num_shots, f, len(x)) for s, f, x in results] == [(500, 1, 500), (1000, 1, 1000)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control_variate", [False, True])
 def test_error_bars_with_repeated_settings(make, control_variate):
     target = espovm.targets.ghz(6)

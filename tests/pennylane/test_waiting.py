@@ -54,6 +54,7 @@ def waiting(request, monkeypatch, tmp_path):
     return Remote(wires=1, seed=1), queue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("work", [lambda qnode: qnode, espovm.gradient])
 def test_another_qnode_runs_meanwhile(waiting, work):
     device, queue = waiting

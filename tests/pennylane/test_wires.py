@@ -23,6 +23,7 @@ def test_default_wires_are_the_devices_in_its_order(make):
     assert make(lambda: qml.X(0), lambda: espovm.fidelity(basis("010")), wires=[2, 0, 1])() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["lightning.qubit", "default.qubit"])
 @pytest.mark.parametrize("labels", [["d", 3, "a", 0], [3, 1, 0, 2], [7, 5, 9, 6]])
 @pytest.mark.parametrize("declared", [True, False])

@@ -35,6 +35,7 @@ def variance(chances, values):
     return (chances * values**2).sum() - (chances * values).sum() ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_path")
 @pytest.mark.parametrize("ensemble", cases.ENSEMBLES, ids=cases.name)
 def test_the_mean_score_is_the_true_value(ensemble):
@@ -81,6 +82,7 @@ def test_what_a_quantity_says_of_itself(n):
         assert exact == pytest.approx(np.trace(rho @ matrix), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_path")
 @pytest.mark.parametrize("ensemble", ONE_BLOCK + cases.ENSEMBLES[-3::2], ids=cases.name)
 @pytest.mark.parametrize("noisy", [False, True])
@@ -143,6 +145,7 @@ MITIGATED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ensemble", "name"), MITIGATED, ids=str)
 def test_mitigation_removes_all_bias(ensemble, name, monkeypatch):
     n = ensemble.num_qubits

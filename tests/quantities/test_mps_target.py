@@ -95,6 +95,7 @@ def test_a_thousand_sites_stay_in_the_range_of_a_float():
     assert np.isfinite([*target.flatness, *flat.flatness]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize("n", [1, 2, 3, 7])
 def test_own_scores_have_the_exact_mean_and_are_near_a_vectors(n, real):

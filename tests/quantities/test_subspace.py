@@ -75,6 +75,7 @@ def test_every_mix_of_the_states_lies_in_it(n, count, seed):
     assert exact(targets.subspace(list(vectors)), mix / np.linalg.norm(mix)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["vectors", "strings", "sparse"])
 @pytest.mark.parametrize("ensemble", ["auto", "tailored"])
 def test_estimates_are_calibrated_with_noise(name, ensemble):

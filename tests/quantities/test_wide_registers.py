@@ -64,6 +64,7 @@ def test_every_form_of_a_target_gives_the_same_scores(mitigated, kind, n):
         assert_allclose(found.own_scores, expected.own_scores, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["all-to-all", "line"])
 def test_mitigation_keeps_the_noise_of_a_wide_preparation(name):
     n, shots, rng = 70, 3000, np.random.default_rng(0)

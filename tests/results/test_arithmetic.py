@@ -127,6 +127,7 @@ def test_a_lost_gradient_is_still_reported():
         _ = (1 - shadow.fidelity(TARGET)).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [lambda a, b: a - 2 * b, lambda a, b: a * b, lambda a, b: a / b, lambda a, b: np.log(a) + b],

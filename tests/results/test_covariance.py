@@ -207,6 +207,7 @@ def test_the_entries_of_a_gradient_are_bounded():
     assert gradient[:2].covariance.isnan().tolist() == [[False, True], [True, False]]
 
 
+@pytest.mark.slow
 def test_a_long_sum_does_not_grow_and_keeps_its_allowances():
     shadow = circuit()()
     terms = shadow.expval([A] * 200)
@@ -259,6 +260,7 @@ def repeats(request):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [
@@ -287,6 +289,7 @@ def test_a_matrix_of_covariances_is_that_over_repeats(repeats):
     assert abs(found[1, 4]) > 5 * errors[1, 4]
 
 
+@pytest.mark.slow
 def test_a_history_of_estimates_holds_a_few_kilobytes_for_each():
     collect = circuit(shots=50_000)
     collect().expval(A)

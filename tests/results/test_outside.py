@@ -33,6 +33,7 @@ def numbers(estimate):
     return [float(estimate), float(estimate.stderr), *estimate.interval()]
 
 
+@pytest.mark.slow
 @quiet
 def test_expectation_values_are_pennylanes_own_means():
     @qml.qnode(qml.device("default.qubit", seed=1), shots=500)

@@ -18,6 +18,7 @@ def noted(tmp_path):
     return new
 
 
+@pytest.mark.slow
 def test_a_thousand_shadows_add_up_with_flat_metadata(noted, tmp_path):
     shadows = [noted(run=run, device="a", day=run % 2) for run in range(1000)]
     sum(shadows).save(tmp_path / "all")

@@ -39,6 +39,7 @@ def test_the_physical_density_matrix_is_a_state_and_nearer_the_truth():
     assert np.linalg.norm(physical - projector(STATE)) < np.linalg.norm(raw - projector(STATE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"ensemble": "clifford"}, {"block_size": 1}, {"shots_per_setting": 5}]
 )
@@ -88,6 +89,7 @@ def test_an_unseen_pauli_word_warns_and_its_interval_holds_the_truth():
     assert 0 in values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [*ENSEMBLES, {"simulate_noise": espovm.MeasurementNoise(0.1, readout=0.1)}]
 )
@@ -124,6 +126,7 @@ def test_the_memory_of_a_targets_gradient_does_not_grow_with_the_shots():
     assert peak(20_000) < 20_000 * 2**10
 
 
+@pytest.mark.slow
 def test_a_target_is_learnt_from_one_fixed_shadow():
     def ansatz(weights):
         for layer in weights:
@@ -167,6 +170,7 @@ def test_merging_refuses_what_does_not_fit(options, message):
         collect(lambda: ghz(3), 3) + collect(lambda: ghz(3), **{"wires": 3, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "options"),
     [(6, {"block_size": 1}), (6, {"block_size": 2}), (4, {"shots_per_setting": 700})],

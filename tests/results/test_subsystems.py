@@ -69,6 +69,7 @@ def test_a_subsystems_matrix_is_the_partial_trace_of_what_expval_sees(options, n
         assert float(overlap) == pytest.approx(trace(part, reduced(OTHER, wires)))
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["pauli", "haar"]),
     st.permutations(range(3)),
@@ -103,6 +104,7 @@ def test_with_many_shots_purities_and_overlaps_follow_the_hamming_distances(kind
     assert float(a.overlap(b, [2, 0])) == pytest.approx(kernel(first, second).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ENSEMBLES)
 @quiet
 def test_pairs_of_shots_are_unbiased_in_every_ensemble_with_noise(options):
@@ -145,6 +147,7 @@ def test_snapshots_that_two_shadows_share_are_not_paired_with_themselves(kind):
     assert float(a.overlap(b)) == pytest.approx(np.nanmean(products[:70, 30:]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"block_size": 1, "shots_per_setting": 10}])
 @quiet
 def test_shadows_from_one_seed_and_parts_of_a_sum_are_compared_honestly(options):
@@ -158,6 +161,7 @@ def test_shadows_from_one_seed_and_parts_of_a_sum_are_compared_honestly(options)
     assert_calibrated(sums[::2], trace(mine, mine), slack=2)
 
 
+@pytest.mark.slow
 @kinds
 @pytest.mark.parametrize(("count", "shots"), [(500, 1), (300, 20)])
 @quiet
@@ -176,6 +180,7 @@ def test_intervals_cover(kind, count, shots):
         assert_calibrated([row[k] for row in found], truths[k], slack=2)
 
 
+@pytest.mark.slow
 @kinds
 def test_the_errors_of_a_matrix_match_its_spread(kind):
     rng = np.random.default_rng(0)
@@ -233,6 +238,7 @@ def test_a_subsystem_of_one_large_block_warns_and_its_interval_holds():
     assert low < 1 < high
 
 
+@pytest.mark.slow
 @quiet
 def test_a_wire_of_one_block_is_covered_though_its_words_are_read_a_few_times():
     circuit = make(lambda: [qml.Hadamard(w) for w in range(6)], espovm.shadow, wires=6, shots=400)
@@ -247,6 +253,7 @@ def test_each_machine_has_its_own_noise():
     assert_close(b.cross_fidelity(a, mitigate=(None, NOISE)), 1)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_calibration_is_in_the_error_bar():
     noise = espovm.MeasurementNoise(readout=(0.02, 0.06) * np.ones((2, 2)))
     fitted = espovm.calibrate(NoisyDevice(2), shots=4000, circuits=40, seed=0)

@@ -48,11 +48,13 @@ def _random_paulis(monkeypatch):
             yield cls(goal.layout, (RandomLetters(goal.layout.num_qubits),))
 
 
+@pytest.mark.slow
 def test_it_gives_values_and_error_bars():
     circuit = make(asymmetric, lambda: espovm.fidelity(TARGET), wires=4, shots=500, ensemble="mine")
     assert_calibrated([(circuit(0.7), circuit.estimates)[1] for _ in range(150)], np.cos(0.45) ** 2)
 
 
+@pytest.mark.slow
 def test_it_gives_mitigated_gradients():
     def measure():
         return espovm.fidelity(TARGET, mitigate=NOISE), espovm.expval(qml.Z(0), mitigate=NOISE)
@@ -67,6 +69,7 @@ def test_it_gives_mitigated_gradients():
     assert abs(x.grad - np.sin(0.9) / 2) < 5 * circuit.estimates[0].stderr
 
 
+@pytest.mark.slow
 def test_it_is_exported_and_saved(tmp_path):
     circuit = make(asymmetric, espovm.shadow, wires=4, shots=10_000, ensemble="mine")
     espovm.plan(circuit)(0.7).save(tmp_path / "experiment")

@@ -45,6 +45,7 @@ def collect(prepare, asked, n=4, **options):
     return make(prepare, lambda: espovm.shadow(tailor_to=asked), wires=n, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["auto", "circuits"])
 @pytest.mark.parametrize("layout", ["all-to-all", "line", "gadget", FORK, nx.Graph(FORK)], ids=str)
 def test_a_mitigated_value_and_gradient_in_each_layout(layout, sampler):
@@ -85,6 +86,7 @@ def test_each_fast_path_with_a_noisy_preparation(device, target):
     assert_close(circuit.estimates, exact, most=0.015)
 
 
+@pytest.mark.slow
 def test_fifty_noisy_qubits_take_few_shots_and_no_two_qubit_gate():
     target = espovm.targets.ghz(50)
     circuit = tailored(lambda: ghz(50), target, 50, CHIP, device="default.clifford", shots=20_000)
@@ -142,6 +144,7 @@ def test_the_frame_is_found_once_for_a_loop(monkeypatch):
     assert len(searches) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots_per_setting", [1, 50])
 @pytest.mark.parametrize("name", ["ghz", "w"])
 def test_error_bars_match_the_spread(name, shots_per_setting):
@@ -222,6 +225,7 @@ def cat(weights):
     return weights @ signs / 8 / np.linalg.norm(weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("state", "target"),
     [([1, 1, 0, 0], [1, 1, 0, 0]), ([1, 1, 0, 0], [1, 1, 1, 1]), ([1, 1, 1, 1], [1, 1, 1, 1])],
@@ -249,6 +253,7 @@ def test_the_weights_of_a_sum_get_their_gradient_from_the_settings_that_measure_
     assert slopes.tolist() == pytest.approx([0.5, 0.5], abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_target_gets_its_gradient_from_stars():
     guess = torch.tensor(TARGET, requires_grad=True)
     state = torch.tensor(state_of(asymmetric, 4))
@@ -259,6 +264,7 @@ def test_a_target_gets_its_gradient_from_stars():
     assert slopes.std(axis=0).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target",
     [TARGET, espovm.targets.ghz(4), [TARGET, espovm.targets.ghz(4)]],
@@ -302,6 +308,7 @@ def test_the_version_2_samples_open():
         assert_close(each.fidelity(espovm.targets.ghz(4), mitigate=noise), exact)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_replays_and_an_executor_changes_nothing(tmp_path):
     options = {
         "sampler": "circuits",
@@ -414,6 +421,7 @@ def test_a_monitor_spends_no_shot_on_what_its_shadow_cannot_answer(other):
     assert not tracker.totals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [espovm.targets.ghz(6), espovm.targets.w(6)], ids=str)
 def test_a_mitigated_bound_fails_no_more_often_than_it_may(target):
     circuit = collect(load_state(target.vector()), target, 6, shots=500, simulate_noise=CHIP)

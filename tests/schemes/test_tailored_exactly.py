@@ -47,6 +47,7 @@ def test_the_mean_score_is_the_fidelity_of_a_mixed_state(n):
             assert mean == pytest.approx(np.trace(rho @ matrix).real, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "layout"), SIZES)
 def test_mitigation_removes_all_bias_of_the_real_gates(n, layout):
     rho, rates, biases = reference.random_mixed(n, 0), reference.random_rates(n, 0), []

@@ -33,6 +33,7 @@ def state_of(form, n):
 FORMS = ["pure", "with zeros", "mixed", "subset"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 4, 7])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("by_transform", [False, True])

@@ -33,6 +33,7 @@ def test_stars_on_some_sites_in_a_frame(real):
     assert_samples(state.sample_stars, settings, in_frame(vector, whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [True, False])
 @pytest.mark.parametrize(("block_size", "small"), [(1, True), (3, True), (3, False)])
 def test_any_settings_with_and_without_a_vector(block_size, small, real, monkeypatch):

@@ -14,6 +14,7 @@ from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_sta
 from tests.reference import random_state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("layout", "n"),
     [("all-to-all", 4), ("line", 4), ("gadget", 4), ("all-to-all", 12), ("line", 1)],
@@ -30,6 +31,7 @@ def test_the_true_rates_lie_within_the_reported_uncertainty(layout, n):
     assert "the model fits" in str(calibration)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_carries_into_the_error_bar():
     # The shadow is large and the calibration small, so nearly all the error is the calibration's.
     device, target = NoisyDevice(3), espovm.targets.ghz(3)
@@ -74,6 +76,7 @@ def test_bad_input_is_refused(options, message):
         espovm.calibrate(NoisyDevice(4), **options)
 
 
+@pytest.mark.slow
 def test_on_aer_most_of_the_bias_goes():
     model = aer_noise.NoiseModel(["cx", "cz", "h", "s", "z", "x", "u"])
     model.add_all_qubit_quantum_error(aer_noise.depolarizing_error(0.03, 2), "cz")
@@ -93,6 +96,7 @@ def test_on_aer_most_of_the_bias_goes():
         assert abs(mitigated.value - 1) < 0.2 * (1 - shadow.fidelity(target).value)
 
 
+@pytest.mark.slow
 def test_one_that_is_exported_and_run_by_qiskit_alone_is_as_good_as_a_live_one(tmp_path):
     model = aer_noise.NoiseModel(["cx", "h", "s", "sdg", "z", "x"])
     model.add_all_qubit_quantum_error(aer_noise.depolarizing_error(0.03, 2), "cx")
@@ -129,6 +133,7 @@ def test_a_planned_calibration_needs_most_of_its_circuits():
         experiment.from_counts([{"0": 20}] * 19 + [{}], "left")
 
 
+@pytest.mark.slow
 def test_rates_from_stars_do_not_vouch_for_equatorial_circuits():
     """The sample is of a line of 4 wires whose readings err 4% of the time, and its gates never."""
     calibration = espovm.load(Path(__file__).parents[1] / "samples" / "calibration_v2.espovm")

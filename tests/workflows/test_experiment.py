@@ -39,6 +39,7 @@ def on_braket(experiment, version):
 
 @pytest.mark.parametrize(("run", "version"), [(on_aer, 2), (on_aer, 3), (on_braket, 3)])
 class TestRunElsewhere:
+    @pytest.mark.slow
     @pytest.mark.parametrize("layout", ["all-to-all", "line", "gadget"])
     def test_an_asymmetric_state(self, run, version, layout):
         experiment = planned(measure=lambda: espovm.shadow(range(4)), wires=8, layout=layout)

@@ -52,6 +52,7 @@ def test_without_shots_it_is_exact(name, argument):
     assert slopes.stderr.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEASURES)
 @pytest.mark.parametrize("options", [{}, {"shots_per_setting": 4}, {"gradient_shots": 20_000}])
 def test_error_bars_match_the_spread(name, options):
@@ -125,6 +126,7 @@ def test_an_array_of_estimates_prints_and_gives_intervals():
     assert repr(slopes) == f"[{slopes[0]}, {slopes[1]}]"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"shots": None}, {}, {"gradient_shots": 9000}])
 def test_an_argument_that_also_moves_the_observable(options):
     @espovm.with_shadows(seed=1, gradient_shots=options.get("gradient_shots"))
@@ -178,6 +180,7 @@ def autograd(circuit):
     return qml.grad(circuit)(qml.numpy.array(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slopes", [backward, autograd])
 def test_a_budget_brings_no_bias_and_lowers_the_error(slopes):
     shared = make(processed, MEASURES["energy"], wires=3, shots=2000, gradient_shots=12 * 2000)
@@ -204,6 +207,7 @@ def test_a_gradient_spends_its_budget_and_no_more(prepare, x, options):
     assert 5970 < tracker.totals["shots"] <= 6000
 
 
+@pytest.mark.slow
 def test_a_parameter_that_is_no_argument_still_gets_its_gradient():
     outer = leaf()
     circuit = make(
@@ -274,6 +278,7 @@ def weighted(observable, prepare=lambda: qml.RX(0.08, 0), mitigate=None, **optio
     return espovm.gradient(espovm.with_shadows(plain, seed=1, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observable", "truth"),
     [(lambda: qml.Z(0), np.cos(0.08)), (lambda: qml.Projector([0, 0], [0, 1]), np.cos(0.04) ** 2)],
@@ -305,6 +310,7 @@ def test_a_word_that_was_never_read_has_no_known_slope():
     assert float(found.stderr) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_calibrations_error_reaches_a_slope_in_the_observable():
     device = qml.noise.insert(qml.device("default.mixed", wires=1, seed=1), qml.BitFlip, 0.1, "end")
     fitted = espovm.calibrate(device, shots=4000, seed=1)

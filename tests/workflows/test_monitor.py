@@ -50,6 +50,7 @@ def test_names_stay_text_in_the_csv_and_the_plot(tmp_path):
     assert len(ax.collections) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots_per_setting", [1, 10])
 def test_just_under_the_threshold_it_is_rarely_wrong_however_often_it_looks(shots_per_setting):
     collect, wrong, naive = collector(shots=400, shots_per_setting=shots_per_setting), 0, 0

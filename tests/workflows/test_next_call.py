@@ -67,6 +67,7 @@ def first(result):
     return (result[0] if isinstance(result, tuple) else result).sum()
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(list(QUESTIONS)),
     st.sampled_from(OPTIONS),
@@ -103,6 +104,7 @@ def test_the_next_call_sends_the_planned_circuits(question, options, shots, shap
                 assert paid == planned.cost(per_shot=1, gradient=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     vendor=st.sampled_from(["ibm", "sets", "tasks"]),
@@ -152,6 +154,7 @@ def test_a_clifford_device_is_planned_only_its_own_gates(as_called):
     assert not any(op.data for tape in planned.tapes for op in tape.operations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("question", ["fidelity", "energy"])
 def test_counts_of_circuits_that_a_device_splits_give_a_shadow(question, tmp_path):
     options = {"shots": 8000, "shots_per_setting": 100 if question == "fidelity" else None}

@@ -15,6 +15,7 @@ TARGETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TARGETS)
 def test_the_count_is_enough_and_a_third_of_it_is_not(name):
     target = TARGETS[name]
@@ -56,6 +57,7 @@ def test_bad_arguments_are_named(bad):
         espovm.shots_needed([1, 0], **{"error": 0.1, **bad})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"shots_per_setting": 200}, {"ensemble": "tailored"}])
 def test_the_count_for_a_sum_is_right_for_the_circuits_that_run(options):
     state, operator = random_state(4, 2), dense_sum()

@@ -70,6 +70,7 @@ def taught(scheme, sums, shots):
     return learner.scheme(sums, lambda each: share_out(each, 10**6, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"gates": True}, {"room": 12}, {"room": 1}])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_mean_is_exact_and_the_variance_is_that_predicted(options, seed):
@@ -125,6 +126,7 @@ def test_long_sums_keep_fewer_members_and_covariances_and_stay_unbiased(monkeypa
     words.members_of.cache_clear()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [None, 6])
 def test_a_word_that_no_group_reads_has_an_infinite_variance(room):
     quantity, _ = sum_of(7, 20)

@@ -95,6 +95,7 @@ def test_qubit_wise_groups_span_several_machine_words():
     assert all(any(not clashes(word, basis.letters) for basis in bases) for word in strings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["all", "line", "star"])
 @pytest.mark.parametrize(("n", "count"), [(2, 2), (5, 3), (7, 7), (12, 12), (64, 64)])
 def test_a_circuit_reads_its_words_and_keeps_to_the_couplings(kind, n, count):
