@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size
 from pl_espovm._core.saved import same
 from pl_espovm._estimation.sketch import pooled
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
+from pl_espovm._schemes.sums import CommutingScheme
+from pl_espovm._schemes.sums.group_bases import EntangledBasis, LocalBasis
 
 
 class Pool:
@@ -31,8 +35,16 @@ class Pool:
             self._records = records = (pooled(records),)
         return records[0]
 
+    @property
+    def _scheme(self) -> Scheme:
+        return self._records[0].scheme
+
     def __add__(self, other: "Pool") -> "Pool":
-        _check_alike(self._records[0].scheme, other._records[0].scheme)
+        records, schemes = self._records + other._records, (self._scheme, other._scheme)
+        if _differ_in_gates(*schemes):
+            records = _side_by_side(self.record, other.record)
+        else:
+            _check_alike(*schemes)
         if not self._plans.isdisjoint(other._plans):
             raise ValueError(
                 "the shadows share settings, so their snapshots would be counted twice. Collect "
@@ -40,7 +52,27 @@ class Pool:
             )
         size, remedy = self._size + other._size, "Estimate from each, and average."
         check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)
-        return Pool(self._records + other._records, self._plans | other._plans, size)
+        return Pool(records, self._plans | other._plans, size)
+
+
+def _differ_in_gates(left: Scheme, right: Scheme) -> bool:
+    """Say whether both are commuting groups, some with gates and some without.
+
+    A shadow that is tailored to a Pauli sum has gates on a fast path, and none in an export.
+    """
+    kinds = {type(stratum) for stratum in (*left.strata, *right.strata)}
+    grouped = isinstance(left, CommutingScheme) and isinstance(right, CommutingScheme)
+    return grouped and kinds == {EntangledBasis, LocalBasis} and same(left.layout, right.layout)
+
+
+def _side_by_side(left: Record, right: Record) -> tuple[Record]:
+    """Return the record that has the groups of both, with shares that follow their shots."""
+    snapshots = left.snapshots + right.snapshots
+    shots = np.maximum([len(part.outcomes) for part in snapshots], 1)
+    strata, shares = left.scheme.strata + right.scheme.strata, tuple((shots / shots.sum()).tolist())
+    placements = tuple(dict.fromkeys(left.placements + right.placements))
+    scheme = CommutingScheme(left.scheme.layout, strata, shares)
+    return (Record(scheme, snapshots, left.plans + right.plans, placements),)
 
 
 def _check_alike(left: Scheme, right: Scheme) -> None:

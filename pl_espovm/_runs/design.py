@@ -120,7 +120,7 @@ def for_shifts(group: Group, shots: int, learners: Learners) -> Group:
     """Return the group for a gradient whose shifts get about so many shots, not the value's."""
     if not group.has_sum:
         return group
-    own = {(question, shifted): each for (question, shifted), each in learners.items() if shifted}
+    own = {(question, True): each for (question, shifted), each in learners.items() if shifted}
     return with_learnt_strata(replace(group, given=None).with_shots(max(shots, 1)), own)
 
 

@@ -32,7 +32,7 @@ def sum_of(seed, count=60):
 def scheme_for(*sums, gates=False, room=None):
     # Where there is no room for qubit-wise groups, entangled ones need not halve their number.
     room = room or (18 if gates else None)
-    goal = Goal(LAYOUTS["line"]((0, 1, 2)), sums, two_qubit_gates=gates, most_settings=room)
+    goal = Goal(LAYOUTS["line"]((0, 1, 2)), sums, gates_are_safe=gates, most_settings=room)
     scheme = list(CommutingScheme.offers(goal))[-1]
     assert isinstance(scheme.strata[0], EntangledBasis) == gates
     return scheme
