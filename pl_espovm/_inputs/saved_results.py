@@ -54,7 +54,13 @@ def _from_qiskit(document: Mapping[str, Any]) -> Any:
         if not isinstance(value, Mapping):
             return value
         fields = {key: decoded(field) for key, field in value.items()}
-        return to_object(fields) if fields.get("__type__") in _QISKIT_TYPES else fields
+        if fields.get("__type__") not in _QISKIT_TYPES:
+            return fields
+        result = to_object(fields)
+        if fields["__type__"] == "SamplerPubResult":
+            # The decoder checks little, and damage would otherwise show later, in a bare error.
+            result.join_data().get_counts()
+        return result
 
     return decoded(document)
 
@@ -71,6 +77,8 @@ def _from_braket(document: Mapping[str, Any]) -> Any:
         raise ValueError("its parts are in other files, which only its path leads to")
     # For IonQ's parameters the schema would import and call whatever the file names.
     metadata = {**document["taskMetadata"], "deviceParameters": None}
+    # It would also refuse a time that is written with an offset.
+    metadata |= {"createdAt": None, "endedAt": None}
     # With a location, the SDK would fetch a program set's parts from S3.
     document = {**document, "taskMetadata": metadata, "s3Location": None}
     if name == _TASK:

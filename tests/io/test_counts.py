@@ -207,6 +207,7 @@ def test_counts_that_name_their_circuits(counts):
     [
         TABLE,
         TABLE.partition("\n")[2],
+        TABLE.partition("\n")[2].replace("\n", ",\n"),
         TABLE + "1,Total,3\n",
         TABLE.replace(",", ";"),
         TABLE.replace(",", "\t"),

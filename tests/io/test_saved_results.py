@@ -94,6 +94,13 @@ class TestQiskit:
         with pytest.raises(ValueError, match=r"saved by Qiskit.*allow_pickle"):
             experiment.from_counts(path, "right")
 
+    @pytest.mark.parametrize(("old", "new"), [('"DataBin"', '""'), ('bits": 4', 'bits": 4.0')])
+    def test_a_damaged_file_is_refused(self, experiment, sampled, tmp_path, old, new):
+        path = save(tmp_path / "result.json", sampled)
+        path.write_text(path.read_text().replace(old, new))
+        with pytest.raises(ValueError, match="saved by Qiskit, but cannot be read"):
+            experiment.from_counts(path, "right")
+
     def test_a_file_of_circuits_is_refused(self, experiment, circuits, tmp_path):
         with pytest.raises(ValueError, match="'QuantumCircuit' is not a sampler's result"):
             experiment.from_counts(save(tmp_path / "circuits.json", circuits), "right")
@@ -173,7 +180,8 @@ def save_as_in_s3(folder, program_set):
         links = {"executableResults": ["executables/0.json"], "source": "program.json"}
         save(home / "results.json", program | links)
         document["programResults"][k] = f"programs/{k}/results.json"
-    save(folder / "metadata.json", document["taskMetadata"])
+    times = {"createdAt": "2026-01-05T10:11:12.345+01:00"}
+    save(folder / "metadata.json", document["taskMetadata"] | times)
     links = {"taskMetadata": "metadata.json", "s3Location": ["bucket", "task"]}
     return save(folder / "results.json", document | links)
 

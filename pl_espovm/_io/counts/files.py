@@ -41,7 +41,7 @@ def read_files(files: Sequence[FilePath]) -> list[Any]:
     if times > 1:
         raise ValueError(f"{_name(file)} is listed {times} times. Pass each result once.")
     _warn_of_order(files)
-    entries = []
+    entries: list[Any] = []
     for each in files:
         text, name = _read_text(each), _name(each)
         if not _is_json(each, text):

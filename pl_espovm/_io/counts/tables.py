@@ -216,7 +216,7 @@ def _find_table(text: str, name: str) -> _Table:
                 return _Table(delimiter, line, cells, columns)
     for delimiter in _DELIMITERS:
         for _, cells in islice(_lines(text, delimiter), 1):
-            if len(cells) == 3 and _circuit_number(cells[0]) is not None:
+            if len(cells) >= 3 and not any(cells[3:]) and _circuit_number(cells[0]) is not None:
                 return _Table(delimiter, 0, ["circuit", "outcome", "count"], _Columns(0, 1, 2))
     start = brief(text[:1000].strip().partition("\n")[0].strip())
     raise ValueError(f"{name} begins with {start}, and has no table of counts. {_REMEDY}")
