@@ -14,6 +14,7 @@ from pl_espovm._core.saved import same
 from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._runs.checkpoint_v2 import old_work
 from pl_espovm._runs.design import Draw, Work, design, design_pilots
 from pl_espovm._runs.fast_path import sample_states
 from pl_espovm._runs.group import Group
@@ -36,26 +37,35 @@ def check_device(backend: Backend, group: Group, preparation: Any) -> None:
 
 def collect(work: Work, backend: Backend, memory: Memory) -> Iterator[Collected]:
     """Measure the tapes, after any pilots. Read each draw's records before asking for the next."""
-    pilots = pilots_to_run(work, backend, memory)
+    pilots = design_pilots(work, memory.learners)
+    if memory.checkpoint.may_hold_runs:
+        work, pilots = _as_begun(work, pilots, backend, memory)
     for _, records, _ in _measure(pilots, backend, memory):
         list(records)
     yield from _measure(design(work, memory.learners, pilots), backend, memory)
 
 
-def pilots_to_run(work: Work, backend: Backend, memory: Memory) -> list[Draw]:
-    """Return the pilots. A call that is resumed gets none if it began with none.
+def _as_begun(
+    work: Work, pilots: list[Draw], backend: Backend, memory: Memory
+) -> tuple[Work, list[Draw]]:
+    """Return the work and the pilots that a resumed call began with. A new call keeps its own.
 
-    That is so in the middle of a loop, whose learners a new process does not have.
+    A call in the middle of a loop began with no pilot, though a new process has learnt nothing.
     """
 
     def begun(draws: Sequence[Draw]) -> bool:
         sent = [draw for draw in draws if not draw.group.capabilities.fast_path]
         return bool(sent) and memory.checkpoint.holds(partial(_definitions, sent, backend))
 
-    pilots = design_pilots(work, memory.learners)
-    if not pilots or not memory.checkpoint.may_hold_runs or begun(pilots):
-        return pilots
-    return [] if begun(design(work, memory.learners)) else pilots
+    ways = [(work, pilots)]
+    if memory.checkpoint.folder and (old := old_work(work, memory.learners)):
+        ways.append((old, design_pilots(old, memory.learners)))
+    for own, first in ways if pilots or len(ways) > 1 else ():
+        if begun(first):
+            return own, first
+        if begun(design(own, memory.learners)):
+            return own, []
+    return work, pilots
 
 
 def _measure(draws: Sequence[Draw], backend: Backend, memory: Memory) -> Iterator[Collected]:

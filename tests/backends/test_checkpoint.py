@@ -19,6 +19,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pl_espovm as espovm
 from pl_espovm._backends.digest import digest
+from tests.backends import regrouped
 from tests.backends.killed_run import circuit
 from tests.devices import Fragile
 from tests.qnodes import assert_close, asymmetric, make, state_of
@@ -279,3 +280,20 @@ def test_a_condition_on_several_outcomes_is_the_same_run_each_time(tmp_path, mcm
         measure = partial(espovm.fidelity, [0, 1], [3])
         assert make(prepare, measure, device, shots=20, checkpoint=tmp_path, **options)() == 1
     assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [
+        ("beside a fidelity", [587 / 225, 1.06]),
+        ("nine sums", [0.512, -298 / 375]),
+        ("a leading sum", [6.94, -6.482]),
+        ("tailored", [2.648]),
+    ],
+)
+def test_sums_that_release_0_2_grouped_otherwise_are_not_paid_for_again(tmp_path, name, stored):
+    folder = shutil.copytree(SAMPLES / "checkpoint_v2_sums", tmp_path / "run")
+    device = qml.device("default.qubit", wires=2, seed=2)
+    with qml.Tracker(device) as tracker:
+        assert regrouped.results(name, device, folder) == pytest.approx(stored)
+    assert not tracker.totals
