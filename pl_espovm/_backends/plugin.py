@@ -116,6 +116,8 @@ class Plugin:
         """Refuse tapes that touch more wires than a simulator holds, however few are measured."""
         if limit := _MOST_WIRES.get(name := self.device.name):
             width = max((len(tape.wires) for tape in tapes), default=0)
+            if name == "lightning.qubit":  # It holds its idle wires too.
+                width = max(width, len(self.device.wires or ()))
             remedy = "Use fewer wires, or default.clifford for a Clifford circuit with Pauli noise."
             check_size(f"the circuit on {name}", width, limit, "wires", remedy)
 

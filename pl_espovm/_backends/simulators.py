@@ -35,7 +35,10 @@ _WIDE_BOND_QUBITS = range(22, MAX_VECTOR_QUBITS + 1)
 def _simulate(
     plugin: Plugin, circuits: Sequence[list[Any]], measurement: Any, size: int
 ) -> Iterator[Any]:
-    """Yield each circuit's result, of ``size`` amplitudes, with few in memory at once."""
+    """Refuse circuits that are too wide now, and run a few at a time as their results are read.
+
+    Each result has ``size`` amplitudes.
+    """
     device, step = plugin.device, max(1, _AMPLITUDES_AT_ONCE // size)
     # On a few qubits, PennyLane's preprocessing takes longer than simulating.
     direct = _needs_no_preprocessing(plugin, circuits)
@@ -46,10 +49,11 @@ def _simulate(
         tapes = [with_device_labels(tape, device) for tape in tapes]
     else:
         plugin.check_width(tapes)
-    for start in range(0, len(tapes), step):
-        batch = tapes[start : start + step]
-        results = device.execute(batch, _CONFIG) if direct else plugin.execute(batch)
-        yield from map(np.asarray, results)
+    batches = (tapes[start : start + step] for start in range(0, len(tapes), step))
+    results = (
+        device.execute(each, _CONFIG) if direct else plugin.execute(each) for each in batches
+    )
+    return (np.asarray(result) for batch in results for result in batch)
 
 
 def _needs_no_preprocessing(plugin: Plugin, circuits: Sequence[list[Any]]) -> bool:

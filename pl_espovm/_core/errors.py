@@ -18,6 +18,7 @@ MAX_MATRIX_QUBITS = 12
 MAX_SUPPORT = 1 << 22
 MAX_PAULI_TERMS = 1 << 25
 MAX_SNAPSHOT_BYTES = 8 << 30
+MAX_CIRCUITS = 1 << 24
 
 _BRIEF = 80
 _LIBRARIES = ("pl_espovm", "pennylane", "torch", "autograd", "contextlib", "functools")
@@ -73,6 +74,12 @@ def check_size(what: str, size: int, limit: int, unit: str, remedy: str) -> None
 def check_wire_count(what: str, count: int) -> None:
     """Refuse a register that is past ``MAX_WIRES``."""
     check_size(what, count, MAX_WIRES, "qubits", "Use a smaller register.")
+
+
+def check_circuit_count(count: int) -> None:
+    """Refuse to make more than ``MAX_CIRCUITS`` circuits at once."""
+    remedy = "Use fewer shots, or more in each circuit."
+    check_size("the experiment", count, MAX_CIRCUITS, "circuits", remedy)
 
 
 def is_integer(value: Any) -> bool:

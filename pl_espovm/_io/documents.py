@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, is_integer
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_circuit_count, is_integer
 from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones
 from pl_espovm._core.saved import Saved, require
@@ -13,7 +13,6 @@ from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
 from pl_espovm._io.storage import Document, encode_label
 from pl_espovm._io.version_1 import upgraded
 from pl_espovm._kernels.bits import IntArray
-from pl_espovm._schemes.equal_shots import MOST_CIRCUITS
 from pl_espovm._schemes.plan import Plan, Record
 from pl_espovm._schemes.scheme import Scheme
 
@@ -107,9 +106,15 @@ def read_plan(document: Document) -> Plan:
     document = upgraded(document)
     (name,) = document.header["plans"]
     scheme, settings = _read_settings(document)
-    each, shots = document.header.get("repeat_shots"), sum(own.num_shots for own in settings)
-    fits = each is None or (is_integer(each) and shots / MOST_CIRCUITS <= each > 0)
+    each = document.header.get("repeat_shots")
+    fits = each is None or (is_integer(each) and each > 0)
     require(fits, "its circuits have an invalid number of shots")
+    check_circuit_count(
+        sum(
+            len(own) if stratum.varies or each is None else -(-own.num_shots // each)
+            for stratum, own in zip(scheme.strata, settings, strict=True)
+        )
+    )
     return Plan(scheme, settings, str(name), each)
 
 

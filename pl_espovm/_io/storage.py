@@ -44,12 +44,18 @@ def write(path: PathLike, document: Document) -> None:
     """Write a file so that ``path`` holds either all of it or what it held before."""
     header = {"version": document.version, "kind": document.kind, **document.header}
     text = json.dumps(header, indent=1).encode()
-    check_size("the file's header", len(text), _MOST_HEADER_BYTES, "bytes", "Save less metadata.")
+    _check_header(len(text))
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), text)
         for name, array in document.arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as out:
                 np.lib.format.write_array(out, np.asarray(array, order="C"), (1, 0), False)
+
+
+def _check_header(size: int) -> None:
+    check_size(
+        "the file's header", size, _MOST_HEADER_BYTES, "bytes or more", "Save less metadata."
+    )
 
 
 def read(path: PathLike, build: Callable[[Document], _Loaded]) -> _Loaded:
@@ -84,7 +90,7 @@ def _read_archive(file: IO[bytes], size: int) -> Document:
         stored = all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
         declared = sum(entry.file_size for entry in entries)
         require(stored and declared <= size, f"it declares {declared:,} bytes but has {size:,}")
-        require(archive.getinfo(_HEADER).file_size <= _MOST_HEADER_BYTES, "its header is too large")
+        _check_header(archive.getinfo(_HEADER).file_size)
         header = json.loads(archive.read(_HEADER))
         version = header.pop("version")
         if version > FORMAT_VERSION:
@@ -137,6 +143,10 @@ def plain_metadata(metadata: Any) -> dict[str, Any]:
             if odd := [key for key in value if not isinstance(key, str)]:
                 raise TypeError(f"metadata has the key {brief(odd[0])}. Use strings as keys.")
             return {key: plain(item) for key, item in value.items()}
+        # Writing it out takes long. A character takes a byte, and an array's entry a line.
+        _check_header(
+            len(value) if isinstance(value, str) else 6 * math.prod(getattr(value, "shape", ()))
+        )
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, list | tuple):
             return [plain(item) for item in value]

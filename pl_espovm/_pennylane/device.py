@@ -72,7 +72,7 @@ class ShadowDevice(qml.devices.Device):
     def execute(self, circuits: Any, execution_config: Any = None) -> tuple[Any, ...]:
         config = execution_config or qml.devices.ExecutionConfig()
         parts = list(map(self._split, circuits))
-        tapes = [runnable(tape) for batch, _ in parts for tape in batch]
+        tapes = all_runnable([tape for batch, _ in parts for tape in batch])
         if config.interface is qml.math.Interface.JAX_JIT:  # Only now are the numbers known.
             for tape in tapes:
                 check_finite(tape.operations)
@@ -124,8 +124,19 @@ class ShadowDevice(qml.devices.Device):
 
 def runnable(tape: Any) -> Any:
     """Return the tape with plain numbers and real gates."""
+    return all_runnable([tape])[0]
+
+
+def all_runnable(tapes: Sequence[Any]) -> list[Any]:
+    """Do the same to several tapes. A gate that they share, as shifts do, is converted once."""
+    distinct = {id(op): op for tape in tapes for op in tape.operations}
+    plain = {key: real_gates(detached(op)) for key, op in distinct.items()}
+    return [_with_gates(tape, [plain[id(op)] for op in tape.operations]) for tape in tapes]
+
+
+def _with_gates(tape: Any, parts: Sequence[Sequence[Any]]) -> Any:
+    """Return the tape with one of ``parts`` in place of each operation."""
     trained = {tape.par_info[index]["op_idx"] for index in tape.trainable_params}
-    parts = [real_gates(detached(op)) for op in tape.operations]
     # A stand-in's parameters are not those of its gates, so they are numbered anew.
     sources = [k for k, gates in enumerate(parts) for gate in gates for _ in gate.data]
     measurements = tape.measurements

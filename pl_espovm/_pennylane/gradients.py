@@ -10,6 +10,7 @@ from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._pennylane.budget import Budget
 from pl_espovm._pennylane.differentiable import StandIn, no_derivative
+from pl_espovm._pennylane.shift_count import check_shift_count, fewest_shifts
 
 _SHIFT, _SPSA, _FINITE = (
     qml.gradients.param_shift,
@@ -52,6 +53,7 @@ def gradient_transform(diff_method: Any, order: int, budget: Budget | None) -> A
         defaults = _STEPS.get(method.tape_transform, {}) if tape.shots else {}
         if budget is None or not tape.shots:
             return method.tape_transform(tape, **defaults | options)
+        check_shifts(tape, diff_method, options)
         return budget.take(tape, *method.tape_transform(tape, **_unbatched(defaults | options)))
 
     return qml.transform(shifted, expand_transform=unrecorded()(method.expand_transform))
@@ -68,6 +70,13 @@ def shift_rule(tape: Any, diff_method: Any, options: dict[str, Any]) -> tuple[An
     return (
         _SHIFT.tape_transform(tape, **_unbatched(options)) if tape.trainable_params else ([], None)
     )
+
+
+def check_shifts(tape: Any, diff_method: Any, options: dict[str, Any]) -> None:
+    """Refuse too many shifts before PennyLane makes them, each a copy of the whole tape."""
+    method = _NAMED.get(diff_method, diff_method)
+    if method is not _SPSA and not options.keys() & {"argnum", "gradient_recipes", "strategy"}:
+        check_shift_count(fewest_shifts(tape, by_rule=method is not _FINITE))
 
 
 def _unbatched(options: dict[str, Any]) -> dict[str, Any]:

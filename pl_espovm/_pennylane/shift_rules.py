@@ -27,6 +27,8 @@ _NO_SLOPE: Rule = [(1e-9, 1.0, 0.0)]
 
 def is_regular(frequencies: Sequence[float]) -> bool:
     """Say whether these are ω, 2ω, 3ω and so on. PennyLane's rule for others is ill-conditioned."""
+    if len(frequencies) == 1:
+        return True
     ordered = np.sort(frequencies)
     return len(ordered) > 0 and np.allclose(ordered, ordered[0] * np.arange(1, len(ordered) + 1))
 

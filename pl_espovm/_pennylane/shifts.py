@@ -8,22 +8,20 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._backends.journal import Variances
-from pl_espovm._core.errors import check_size
 from pl_espovm._core.progress import watched
 from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.shift_errors import Shift, weighted_sums
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._pennylane.device import runnable
+from pl_espovm._pennylane.device import all_runnable
 from pl_espovm._pennylane.evaluation import BoundMeasurement, Evaluation, evaluations_of
 from pl_espovm._pennylane.outputs import nested
+from pl_espovm._pennylane.shift_count import check_shift_count
 from pl_espovm._runs.collect import collect
 from pl_espovm._runs.design import for_shifts
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.gradient_shots import share_between_shifts
-
-MAX_SHIFTS = 10_000
 
 _LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM = 20, 2
 _MEMORY = 0.5
@@ -72,7 +70,7 @@ class Shifts:
 def shifts_of(tape: Any, tapes: Sequence[Any], process: Any) -> Shifts:
     """Read the weights off what a gradient transform made of ``tape``: its processing is linear."""
     count, parameters = len(tapes), len(tape.trainable_params)
-    check_size("the gradient", count, MAX_SHIFTS, "shifts", "Train fewer parameters at once.")
+    check_shift_count(count)
     rule = np.zeros((parameters, count))
     if count:
         found = process(tuple(nested(tape, lambda *_, row=row: row) for row in _unit_rows(count)))
@@ -80,7 +78,7 @@ def shifts_of(tape: Any, tapes: Sequence[Any], process: Any) -> Shifts:
         found = found[0] if len(tape.measurements) > 1 else found
         rule += [np.broadcast_to(row, count) for row in (found if parameters > 1 else [found])]
     (evaluation,) = evaluations_of([tape])
-    return Shifts(evaluation, list(map(runnable, tapes)), rule, rule)
+    return Shifts(evaluation, all_runnable(tapes), rule, rule)
 
 
 def _unit_rows(count: int) -> FloatArray:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pl_espovm._core.errors import check_circuit_count
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._runs.group import Group
 from pl_espovm._schemes.equal_shots import aligned
@@ -50,6 +51,11 @@ class Draw:
         return self.sizes if self.step is None else aligned(self.scheme, self.sizes, self.step)
 
     @property
+    def num_circuits(self) -> int:
+        """The circuits that its settings make on all its tapes."""
+        return len(self.tapes) * sum(size.num_settings for size in self.rounded_sizes)
+
+    @property
     def is_learnt(self) -> bool:
         return self.scheme is not self.group.scheme
 
@@ -81,7 +87,9 @@ def design(work: Work, learners: Learners | None, pilots: Sequence[Draw] = ()) -
                 for entry, shots in enumerate(shot_vector):
                     left = shots - spent.get((group, own[0], entry), 0)
                     draws.append(_draw(group, own, entry, len(tapes) > 1, left, learners))
-    return _with_common_step(draws)
+    draws = _with_common_step(draws)
+    check_circuit_count(sum(d.num_circuits for d in draws if not d.group.capabilities.fast_path))
+    return draws
 
 
 def design_pilots(work: Work, learners: Learners) -> list[Draw]:

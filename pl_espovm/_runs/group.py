@@ -8,7 +8,7 @@ from typing import Any
 
 from pl_espovm._circuits import layout_on
 from pl_espovm._circuits.noise import MeasurementNoise, Wires
-from pl_espovm._core.errors import check_wire_count
+from pl_espovm._core.errors import check_circuit_count, check_wire_count
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.observables import as_observable
 from pl_espovm._inputs.target_forms import as_target
@@ -179,6 +179,8 @@ class Group:
     def check(self, shots: int) -> None:
         """Raise or warn now if so many shots cannot answer the requests."""
         sizes, noise = self.sizes(shots), self.options.simulate_noise
+        if not self.capabilities.fast_path:
+            check_circuit_count(sum(size.num_settings for size in sizes))
         if (limits := self.capabilities.limits) is not None:
             circuits = [count for size in sizes for count in cut(*size)]
             limits.check(circuits, "Use more shots, and no shots_per_setting below that.")

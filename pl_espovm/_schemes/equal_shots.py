@@ -8,12 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pl_espovm._core.errors import check_size
 from pl_espovm._kernels.bits import IntArray
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import CIRCUITS, LEAST_SHOTS, Size, apportion, share_out
-
-MOST_CIRCUITS = 1 << 24
 
 _MANY_CIRCUITS = 300
 _CIRCUITS_PER_STRATUM = 8
@@ -32,8 +29,6 @@ def share_equally(
     The shots add up exactly, so one circuit is short if no fitting number divides them. More are
     short only where the user's ``shots_each`` or shares leave no other way.
     """
-    circuits, remedy = -(-shots // (shots_each or most)), "Use fewer shots, or more per setting."
-    check_size("the experiment", circuits, MOST_CIRCUITS, "circuits", remedy)
     counts = np.array([size.num_shots for size in share_out(scheme, shots, shots_each or shots)])
     varies = np.array([stratum.varies for stratum in scheme.strata])
     if shots_each is not None:

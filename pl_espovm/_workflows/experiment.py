@@ -103,7 +103,7 @@ class Experiment:
         if self._sending.gradient is None:
             raise ValueError(
                 "the experiment has no gradient. Plan a QNode that returns a fidelity or an "
-                "expval, with arguments that require grad."
+                "expval, with arguments that require grad, and not too many shifts or circuits."
             )
         return self._sending.gradient
 

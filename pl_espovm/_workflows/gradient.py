@@ -13,7 +13,7 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.decorator import decorated
 from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.evaluation import evaluations_of
-from pl_espovm._pennylane.gradients import shift_rule
+from pl_espovm._pennylane.gradients import check_shifts, shift_rule
 from pl_espovm._pennylane.jacobians import Arguments, Jacobians
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._pennylane.shifts import Shifts, measure, only_shadow_measurements, shifts_of
@@ -52,6 +52,8 @@ def gradient(qnode: Any) -> Callable[..., Any]:
 
         def prepare(args: Any, kwargs: Any) -> Sequence[Any]:
             calls.append(ours.prepare(args, kwargs))
+            for tape in map(only_shadow_measurements, calls[0].tapes):
+                check_shifts(tape, ours.diff_method, ours.gradient_kwargs)
             return calls[0].tapes
 
         found = arguments.jacobians(prepare)

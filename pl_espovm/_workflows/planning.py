@@ -13,20 +13,20 @@ from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.mid_circuit import check_no_postselection, fitted, without_control_flow
 from pl_espovm._backends.tapes import register_for
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._core.errors import brief
+from pl_espovm._core.errors import LimitError, brief
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._pennylane.decorator import decorated
-from pl_espovm._pennylane.device import runnable
+from pl_espovm._pennylane.device import all_runnable, runnable
 from pl_espovm._pennylane.differentiable import Rewriter
 from pl_espovm._pennylane.evaluation import bind, evaluations_of
-from pl_espovm._pennylane.gradients import gradient_transform
+from pl_espovm._pennylane.gradients import check_shifts, gradient_transform
 from pl_espovm._pennylane.measurements import ShadowMeasurement, requests_of
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._runs.capabilities import Capabilities
-from pl_espovm._runs.design import design, for_shifts
+from pl_espovm._runs.design import Work, design, for_shifts
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.grouping import group_requests
 from pl_espovm._runs.memory import Memory
@@ -98,7 +98,7 @@ def _next_call(
     for evaluation, own in shifted.items():
         evaluation.check_shots(evaluation.numeric_groups, own)
     work = [(each.numeric_groups, own) for each, own in shifted.items() if each.numeric_groups]
-    gradient = rehearse(work, backend, memory).bill if work else None
+    gradient = _gradient_bill(work, backend, memory, one_by_one=False) if work else None
     return NextCall(value, gradient, backend)
 
 
@@ -147,11 +147,9 @@ def _sending(
 ) -> Sending:
     """Count a value and a gradient. Where jobs cost nothing, each circuit counts as one."""
     priced, has_sum = backend.limits.jobs_are_dear, any(group.has_sum for group in groups)
-
-    def bill(groups: Sequence[Group], tapes: Sequence[Any]) -> Bill:
-        return rehearse([(groups, tapes)], backend, memory, one_by_one=not priced).bill
-
-    value, gradient = bill(groups, [tape]) if priced or has_sum else None, None
+    value = gradient = None
+    if priced or has_sum:
+        value = rehearse([(groups, [tape])], backend, memory, one_by_one=not priced).bill
     if shifts:
         shots = [shift.shots.total_shots for shift in shifts]
         groups = [group for group in groups if group.quantities]
@@ -160,7 +158,7 @@ def _sending(
             groups = [for_shifts(group, each, memory.learners) for group in groups]
         for group, count in itertools.product(groups, sorted({*shots} - {tape.shots.total_shots})):
             group.check(count)
-        gradient = bill(groups, shifts)
+        gradient = _gradient_bill([(groups, shifts)], backend, memory, one_by_one=not priced)
     call = value if has_sum else None
     return Sending(value if priced else None, gradient, None, backend.machine, call)
 
@@ -189,20 +187,28 @@ def _with_shift_rules(tape: Any) -> Any:
 
 
 def _shifts(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) -> list[Any]:
-    """Return the tapes of one gradient: none if nothing is trained, or it would be refused."""
+    """Return the tapes of one gradient: none if nothing is trained, or past a limit."""
     if qnode.diff_method is None or not any(tape.trainable_params for tape in tapes):
         return []
     options = copy.deepcopy(qnode.gradient_kwargs)  # They may hold the generator of SPSA.
     transform = partial(gradient_transform(qnode.diff_method, 1, None), **options)
     try:
+        for tape in tapes:
+            check_shifts(tape, qnode.diff_method, options)
         if budget := qnode.budget(args, kwargs):
             return budget.planned(qnode.prepare(args, kwargs).tapes, transform)
         shifts = [shift for tape in tapes for shift in transform(tape)[0]]
     except ValueError:
         return []
-    return [
-        runnable(each) for shift in shifts for each in qml.transforms.broadcast_expand(shift)[0]
-    ]
+    return all_runnable([t for shift in shifts for t in qml.transforms.broadcast_expand(shift)[0]])
+
+
+def _gradient_bill(work: Work, backend: Backend, memory: Memory, one_by_one: bool) -> Bill | None:
+    """Count a gradient's shifts, unless they are past a limit. The value is planned anyway."""
+    try:
+        return rehearse(work, backend, memory, one_by_one).bill
+    except LimitError:
+        return None
 
 
 def _only_tape(tapes: Sequence[Any]) -> Any:

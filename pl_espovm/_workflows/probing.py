@@ -7,7 +7,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm._backends.choose_backend import backend_for
-from pl_espovm._backends.tapes import register_for
+from pl_espovm._backends.tapes import counts_tape, register_for
 from pl_espovm._circuits import layout_on
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core import errors
@@ -66,7 +66,9 @@ def calibrate(
         raise TypeError(f"device is {brief(device)}. Pass what qml.device gave.")
     backend, rng, known = backend_for(device), generator(seed), read_device_wires(device.wires)
     runs = Checkpoint(checkpoint, seed_name(seed, rng), lasts=False)
-    drawn, register = _draw(_labels(wires, known), known, shots, layout, ensemble, circuits, rng)
+    labels = _labels(wires, known)
+    backend.plugin.check_width([counts_tape((), labels, 1)])
+    drawn, register = _draw(labels, known, shots, layout, ensemble, circuits, rng)
     backend.check_shots(drawn.wires)
     backend.limits.check(drawn.shots, "Use more shots, or fewer circuits.")
     nothing = [qml.tape.QuantumScript()]
@@ -140,6 +142,7 @@ def _draw(
     options = Options(ensemble=ensemble, layout=read_layout(layout))
     errors.check_size("the calibration", len(wires), MOST_WIRES, "wires", "Calibrate fewer.")
     circuits = errors.checked_integer("circuits", circuits, LEAST_CIRCUITS)
+    errors.check_circuit_count(circuits)
     each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
     scheme = probed_scheme(layout_on(wires, options.layout), options.tailors)
     scheme.strata[0].check(scheme.layout)

@@ -7,7 +7,9 @@ import numpy as np
 
 from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.jobs import schedule
+from pl_espovm._backends.simulators import read_states
 from pl_espovm._backends.tapes import register_for
+from pl_espovm._core.errors import check_circuit_count
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._io import storage
 from pl_espovm._kernels.bits import ByteArray
@@ -45,6 +47,7 @@ def rehearse(work: Work, backend: Backend, memory: Memory, one_by_one: bool = Fa
     plans: dict[Draw, Plan] = {}
     sent, origins, jobs = [], [], 0
     for draws in filter(None, [pilots, design(work, memory.learners, pilots)]):
+        _check_fast_path([draw for draw in draws if draw.group.capabilities.fast_path], backend)
         plans |= {draw: draw.plan(memory.next_generators()[0]) for draw in draws}
         circuits = [circuit for draw in draws for circuit in _circuits(draw, plans[draw], backend)]
         runs = list(enumerate(circuit.shots for circuit in circuits))
@@ -58,6 +61,13 @@ def rehearse(work: Work, backend: Backend, memory: Memory, one_by_one: bool = Fa
         sent += [circuits[index]._replace(shots=shots) for index, shots in runs]
         origins += [index for index, _ in runs]
     return Rehearsal(plans, sent, origins, jobs, pilots)
+
+
+def _check_fast_path(draws: Sequence[Draw], backend: Backend) -> None:
+    """Refuse a state that a call would refuse, and too many settings to list as circuits."""
+    for draw in draws:
+        read_states(backend.plugin, draw.tapes[:1], draw.scheme.wires)  # Unread, it runs nothing.
+    check_circuit_count(sum(draw.num_circuits for draw in draws))
 
 
 def _circuits(draw: Draw, plan: Plan, backend: Backend) -> list[Circuit]:

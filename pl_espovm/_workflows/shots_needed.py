@@ -123,6 +123,8 @@ def _count(
     scale: float,
 ) -> int:
     """Return the shots with which no quantity's standard error is above ``1/scale``."""
+    for score in (score for q in quantities for score in scheme.scores(q, rates) if score.spread):
+        score.check()  # No number of shots serves a job that is past a limit.
     shots = max(
         _shots(scheme, q, rates, fidelity, shots_per_setting, scale**-2) for q in quantities
     )
