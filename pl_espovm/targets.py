@@ -125,22 +125,26 @@ def sparse(amplitudes: Mapping[str, complex]) -> Target:
     return sparse_target(n, pack(parse_bits(amplitudes, n)), values)
 
 
-def mps(tensors: Any) -> Target:
+def mps(tensors: Any, axes: str | None = None) -> Target:
     """Return a matrix product state, with its k-th site on the k-th measured wire.
 
     Past 24 qubits it is measured with tailored settings, even under ``ensemble="auto"``. With a
     bond χ, a snapshot then costs O(nχ²), or O(nχ³) where readout errors are undone.
 
     Args:
-        tensors: arrays of shape ``(left, 2, right)`` in any gauge, of a state with norm 1. The two
-            at the ends may be matrices, as ``qml.MPSPrep`` takes them. Or a quimb MPS. A bond may
-            have any size up to 1,024.
+        tensors: arrays of shape ``(left, 2, right)`` in any gauge. The two at the ends may be
+            matrices, as ``qml.MPSPrep`` takes them, or share a bond that closes a ring. Or an MPS
+            of quimb's or Aer's. A bond may have any size up to 1,024. A norm from 0.1 to 1.1, as
+            truncation leaves, is divided out with a warning.
+        axes: the order of each array's axes, in the letters of left, physical and right. quimb's
+            arrays are often ``"lrp"``. By default it is ``"lpr"``, with a warning if another order
+            fits as well and gives another state.
 
     >>> copy = np.einsum("ls,sr->lsr", np.eye(2), np.eye(2))
     >>> espovm.targets.mps([np.eye(2) / np.sqrt(2), *[copy] * 98, np.eye(2)])
     mps(100, bond=2)
     """
-    return MpsTarget(read_chain(tensors))
+    return MpsTarget(read_chain(tensors, axes))
 
 
 def graph(edges: Any, wires: int | Sequence[Hashable] | None = None) -> Target:
@@ -229,10 +233,11 @@ def from_qiskit(thing: Any) -> Target:
     Args:
         thing: a ``Statevector``, a pure ``DensityMatrix``, a ``StabilizerState``, a ``Clifford``,
             a ``PauliList`` of generators, or a circuit, whose final measurements are ignored. A
-            Clifford circuit gives a stabilizer target, at any size.
+            Clifford circuit gives a stabilizer target, at any size. What Aer's
+            ``save_matrix_product_state`` saved gives an :func:`mps`.
 
     >>> from qiskit.quantum_info import Statevector
     >>> espovm.targets.from_qiskit(Statevector.from_label("01")).vector().real
     array([0., 0., 1., 0.])
     """
-    return qiskit_objects.read_state(thing)
+    return mps(thing) if qiskit_objects.is_aer_mps(thing) else qiskit_objects.read_state(thing)

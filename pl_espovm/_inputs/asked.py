@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from pl_espovm._core.errors import default_order, is_integer
+from pl_espovm._core.errors import brief, default_order, is_integer, warn
 from pl_espovm._core.tracers import is_symbolic
 from pl_espovm._inputs.amplitudes import MOST_ROUNDING, is_square
 from pl_espovm._inputs.arrays import as_array, is_number, to_numpy
+from pl_espovm._inputs.chains import is_chain
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator, read_observable
 from pl_espovm._inputs.qiskit_objects import is_pauli_list
 from pl_espovm._inputs.target_forms import as_target, target_on
 from pl_espovm._inputs.wires import Wires
 from pl_espovm._quantities.quantity import Quantity
-from pl_espovm._quantities.target import Target
+from pl_espovm._quantities.target import NORM_TOLERANCE, Target
 
 Kind = type[Target] | type[Observable] | None
 
@@ -74,6 +76,8 @@ def read_asked(asked: Any, kind: Kind = None) -> Asked:
     if isinstance(asked, Mapping) and not _is_one_mapping(asked):
         return Asked(tuple(_read(item, kind) for item in asked.values()), tuple(asked))
     if is_list_of(asked, kind):
+        if kind is None:
+            _warn_if_ambiguous(asked, "the targets")
         return Asked(tuple(_read(item, kind) for item in asked))
     return Asked((_read(asked, kind),), single=True)
 
@@ -95,11 +99,39 @@ def is_list_of_targets(asked: Any) -> bool:
 
 def _read(item: Any, kind: Kind) -> Target | Observable:
     if kind is None:
+        _warn_if_ambiguous(item, "the observable")
         kind = Observable if is_operator(item) or _is_observable_matrix(item) else Target
     return as_target(item) if kind is Target else read_observable(item)
 
 
+def _warn_if_ambiguous(item: Any, reading: str) -> None:
+    """Warn of nested lists whose rows are states, and which together are a Hermitian matrix."""
+    if not isinstance(item, list | tuple) or not all(
+        isinstance(row, list | tuple) and _is_row(row) and len(row) == len(item) for row in item
+    ):
+        return
+    if is_square((len(item), len(item))) and not is_symbolic(rows := as_array(item)):
+        matrix = to_numpy(rows)
+        if _has_unit_rows(matrix) and _is_hermitian(matrix):
+            warn(
+                f"{brief(item)} may be {len(item)} targets, one in each row, or the matrix of one "
+                f"observable. It is read as {reading}. Pass one NumPy array for the observable, "
+                "or an array for each target.",
+                UserWarning,
+            )
+
+
+def _has_unit_rows(matrix: NDArray[Any]) -> bool:
+    return np.allclose(np.linalg.norm(matrix, axis=1), 1, atol=MOST_ROUNDING)
+
+
+def _is_hermitian(matrix: NDArray[Any]) -> bool:
+    return np.allclose(matrix, matrix.conj().T, atol=NORM_TOLERANCE)
+
+
 def _is_observable_matrix(item: Any) -> bool:
+    if is_chain(item):
+        return False
     if isinstance(item, list | tuple) and item and _is_row(item[0]):
         item = as_array(item)
     shape = getattr(item, "shape", None)
@@ -127,6 +159,8 @@ def _is_row(item: Any) -> bool:
 
 def _is_one_array(items: Sequence[Any], kind: Kind) -> bool:
     """Tell a vector or a matrix that is written as a list from a list of things to ask."""
+    if is_chain(items):
+        return True
     if is_number(items[0]) or (isinstance(items[0], str) and kind is not Observable):
         return True
     if not all(map(_is_row, items)):
@@ -138,5 +172,8 @@ def _is_one_array(items: Sequence[Any], kind: Kind) -> bool:
         return False
     if is_symbolic(matrix := as_array(items)):
         return True
+    numbers = to_numpy(matrix)
+    if kind is None and _is_hermitian(numbers) and not _has_unit_rows(numbers):
+        return True
     # In a list of states every row has norm 1. In a density matrix all rows together do.
-    return bool(np.linalg.norm(to_numpy(matrix)) < 1.1)
+    return bool(np.linalg.norm(numbers) < 1.1)

@@ -7,14 +7,14 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm._core import errors
-from pl_espovm._core.errors import brief
+from pl_espovm._core.errors import brief, warn
 from pl_espovm._core.tensors import is_trainable
-from pl_espovm._inputs import quimb_objects
+from pl_espovm._inputs import mps_axes, qiskit_objects, quimb_objects
 from pl_espovm._inputs.arrays import as_array, check_finite_array, to_numpy
 from pl_espovm._inputs.clifford_circuits import SILENT
 from pl_espovm._inputs.parameters import detached, gate_name
 from pl_espovm._quantities.target import NORM_TOLERANCE
-from pl_espovm._states.chain import Array, Chain, ChainBuilder, check_bonds, plain
+from pl_espovm._states.chain import Array, Chain, ChainBuilder, plain
 from pl_espovm._states.known_chains import vector_chain, zero_chain
 
 Sites = Mapping[Hashable, int]
@@ -23,71 +23,90 @@ Sites = Mapping[Hashable, int]
 MAX_CIRCUIT_BOND = 256
 """A deep circuit is refused at this bond, within seconds. It would take hours to reach 1,024."""
 
+_LEAST_NORM, _MOST_NORM = 0.1, 1.1
+"""Truncation lowers a norm, or raises it a little where the form is not canonical."""
 _MOST_SPANNED = 1 << 21
 _WIDEST_GATE = 3
 
 
-def read_chain(tensors: Any) -> Chain:
-    """Return the state of a list of tensors, a ``qml.MPSPrep`` or a quimb MPS."""
-    builder = ChainBuilder.of(_read_tensors(tensors))
-    if not abs(builder.log_norm) <= NORM_TOLERANCE:
-        power = builder.log_norm / np.log(10)
-        norm = f"{10**power:.6g}" if power < 300 else f"about 10^{power:.0f}"
+def is_chain(value: Any) -> bool:
+    """Say whether ``value`` is a matrix product state of quimb's or of Aer's."""
+    return quimb_objects.is_state(value) or qiskit_objects.is_aer_mps(value)
+
+
+def read_chain(state: Any, axes: str | None = None) -> Chain:
+    """Return the state of a list of arrays, a ``qml.MPSPrep``, or an MPS of quimb's or Aer's."""
+    if axes is not None:
+        errors.check_choice("axes", axes, mps_axes.ORDERS)
+    places: list[int] = []
+    if is_chain(state) or isinstance(state, qml.MPSPrep):
+        if axes not in (None, "lpr"):
+            raise ValueError(
+                f"axes is {axes!r}, but the state knows the order of its axes. Leave it out."
+            )
+        (state, places), axes = _unpacked(state), "lpr"
+    arrays = _read_arrays(state, axes or "lpr")
+    builder = ChainBuilder.of(mps_axes.opened(mps_axes.arranged(arrays, axes or "lpr")))
+    doubt = "" if axes else mps_axes.doubt_about_order(arrays, builder)
+    _check_norm(builder.log_norm, doubt)
+    remedy = "Measure its qubits in the chain's order, and pass get_psi_unordered()."
+    return builder.build().with_first(places, remedy)
+
+
+def _unpacked(state: Any) -> tuple[Sequence[Any], list[int]]:
+    """Return the tensors along the chain, and each qubit's place if they may be out of order."""
+    if quimb_objects.is_state(state):
+        return quimb_objects.tensors_of(state)
+    if qiskit_objects.is_aer_mps(state):
+        return qiskit_objects.aer_tensors(state), []
+    qml.QueuingManager.remove(state)
+    return state.mps, []
+
+
+def _check_norm(log_norm: float, doubt: str) -> None:
+    """Refuse a norm that truncation does not explain, and warn of one that it does."""
+    power = log_norm / np.log(10)
+    norm = f"{10**power:.6g}" if power < 300 else f"about 10^{power:.0f}"
+    if not np.log(_LEAST_NORM) <= log_norm <= np.log(_MOST_NORM):
+        remedy = doubt or "Divide one tensor by that, or in quimb call normalize()."
         raise ValueError(
-            f"the matrix product state is not normalised: its norm is {norm}. Divide one tensor "
-            "by that, or in quimb call normalize()."
+            f"the matrix product state is not normalised: its norm is {norm}. {remedy}"
         )
-    return builder.build()
+    if doubt:
+        warn(f"the order of the axes is in doubt. {doubt}", UserWarning)
+    if abs(log_norm) > NORM_TOLERANCE:
+        warn(
+            f"the matrix product state's norm is {norm}, as after a truncation, so the target is "
+            "that state divided by its norm. Normalise it first, as quimb's normalize() does.",
+            UserWarning,
+        )
 
 
-def _read_tensors(state: Any) -> list[Array]:
-    if quimb_objects.is_mps(state):
-        state = quimb_objects.tensors_of(state)
-    elif isinstance(state, qml.MPSPrep):
-        qml.QueuingManager.remove(state)
-        state = state.mps
-    if not isinstance(state, list | tuple) or not state:
+def _read_arrays(given: Any, axes: str) -> list[Array]:
+    """Return copies of the user's arrays, if their shapes fit the order ``axes``."""
+    if not isinstance(given, list | tuple) or not given:
         raise TypeError(
-            f"tensors is {brief(state)}. Pass a list with an array of shape (left, 2, right) for "
+            f"tensors is {brief(given)}. Pass a list with an array of shape (left, 2, right) for "
             "each wire, or a quimb MatrixProductState."
         )
-    errors.check_wire_count("the matrix product state", len(state))
-    arrays = [as_array(tensor) for tensor in state]
-    shapes = _shapes([tuple(array.shape) for array in arrays])
-    remedy = "Truncate it, as quimb's compress(max_bond=...) does."
-    check_bonds("the matrix product state", [shape[0] for shape in shapes] + [1], remedy)
-    tensors = []
-    for site, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
+    errors.check_wire_count("the matrix product state", len(given))
+    arrays = []
+    for site, array in enumerate(map(as_array, given)):
         if is_trainable(array):
             raise ValueError(
                 f"tensor {site} requires grad, which a matrix product state does not follow. "
                 "Detach it."
             )
-        numbers = plain(to_numpy(array))
-        check_finite_array(f"tensor {site}", numbers)
-        tensors.append(
-            numbers.astype(complex if np.iscomplexobj(numbers) else float).reshape(shape)
-        )
-    return tensors
-
-
-def _shapes(given: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
-    """Return each tensor's shape with the bonds of 1 at the ends, if they fit together."""
-    shapes: list[tuple[int, ...]] = []
-    last = len(given) - 1
-    for site, own in enumerate(given):
-        shape = (1, *own) if site == 0 and len(own) < 3 else own
-        shape = (*shape, 1) if site == last and len(shape) < 3 else shape
-        left = shapes[-1][2] if shapes else 1
-        fits = len(shape) == 3 and shape[:2] == (left, 2) and shape[2] > 0
-        if not fits or (site == last and shape[2] != 1):
-            raise ValueError(
-                f"tensor {site} has shape {brief(own)}, but it must have shape ({left}, 2, "
-                f"{1 if site == last else 'right'}): its left bond, its qubit, its right bond. "
-                "Transpose it, or pass a quimb state itself and not its arrays."
-            )
-        shapes.append(shape)
-    return shapes
+        arrays.append(to_numpy(array))
+    if problem := mps_axes.misfit(arrays, axes):
+        fitting = [f"axes={o!r}" for o in mps_axes.ORDERS if not mps_axes.misfit(arrays, o)]
+        remedy = "Transpose it, or pass a quimb state itself and not its arrays."
+        hint = f"The shapes fit targets.mps with {' or '.join(fitting)}."
+        raise ValueError(f"{problem} {hint if fitting else remedy}")
+    mps_axes.check_opened_bonds(mps_axes.arranged(arrays, axes))
+    for site, array in enumerate(arrays):
+        check_finite_array(f"tensor {site}", array)
+    return [a.astype(complex if np.iscomplexobj(a) else float) for a in map(plain, arrays)]
 
 
 def _prepared(op: Any) -> tuple[Chain, Sequence[Hashable]] | None:
@@ -99,9 +118,9 @@ def _prepared(op: Any) -> tuple[Chain, Sequence[Hashable]] | None:
     options, wires = op.hyperparameters, op.hyperparameters["input_wires"]
     if len(wires) != len(op.mps):
         raise ValueError(f"{gate_name(op)} has {len(op.mps)} tensors. Give it one for each wire.")
-    tensors = _read_tensors(op.mps)
     if options["work_wires"] is None:
-        return read_chain(tensors), wires
+        return read_chain(op.mps, "lpr"), wires
+    tensors = mps_axes.opened(mps_axes.arranged(_read_arrays(op.mps, "lpr"), "lpr"))
     rows = (tensor.reshape(len(tensor), -1) for tensor in tensors)
     if options["right_canonicalize"] or all(
         np.allclose(row @ row.conj().T, np.eye(len(row))) for row in rows

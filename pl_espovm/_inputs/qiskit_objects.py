@@ -55,6 +55,26 @@ def is_operator(value: Any) -> bool:
     return _is(value, "Operator", "Pauli", "SparseObservable", "SparsePauliOp")
 
 
+def is_aer_mps(value: Any) -> bool:
+    """Say whether ``value`` is what Aer's ``save_matrix_product_state`` gives.
+
+    That is a list with two matrices Γ for each qubit, and a list of the weights λ on each bond.
+    """
+    match value:
+        case [[*sites], [*weights]] if len(sites) == len(weights) + 1:
+            return all(
+                isinstance(pair, tuple | list) and [getattr(m, "ndim", 0) for m in pair] == [2, 2]
+                for pair in sites
+            )
+    return False
+
+
+def aer_tensors(state: Any) -> list[Any]:
+    """Return the tensors Γλ of Aer's state, whose k-th site is the qubit k."""
+    sites, weights = state
+    return [np.stack(pair, axis=1) * own for pair, own in zip(sites, [*weights, 1], strict=True)]
+
+
 def read_state(state: Any) -> Target:
     """Return a Qiskit state, circuit or list of generators, with qubit k on the k-th wire."""
     if is_array_state(state):

@@ -9,6 +9,7 @@ from pl_espovm._core.errors import MAX_MATRIX_QUBITS, brief, check_size, warn
 from pl_espovm._core.tensors import is_trainable
 from pl_espovm._inputs.amplitudes import is_square
 from pl_espovm._inputs.arrays import as_array, check_finite_array, to_numpy
+from pl_espovm._inputs.chains import is_chain
 from pl_espovm._inputs.target_forms import as_target, target_on
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.target import NORM_TOLERANCE
@@ -23,6 +24,8 @@ def read_density(
     """
     remedy = "Pass fewer wires=, or use fidelity for a pure state."
     check_size("the subsystem", k := len(wires), MAX_MATRIX_QUBITS, "qubits", remedy)
+    if is_chain(state):
+        state = as_target(state)
     if isinstance(state, list | tuple) and not any(isinstance(row, str) for row in state):
         state = as_array(state)
     if is_trainable(state):

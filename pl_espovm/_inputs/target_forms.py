@@ -9,10 +9,10 @@ import pennylane as qml
 import stim
 
 from pl_espovm._core.tracers import is_symbolic
-from pl_espovm._inputs import qiskit_objects, quimb_objects
+from pl_espovm._inputs import qiskit_objects
 from pl_espovm._inputs.amplitudes import is_square, read_amplitudes
 from pl_espovm._inputs.arrays import as_array
-from pl_espovm._inputs.chains import read_chain
+from pl_espovm._inputs.chains import is_chain, read_chain
 from pl_espovm._inputs.graphs import graph_target, is_graph
 from pl_espovm._inputs.observables import is_operator
 from pl_espovm._inputs.order import warn_of_other_order, warn_of_qiskit_order
@@ -72,7 +72,7 @@ def _read(target: Any) -> Target:
         return read_amplitudes(target.amplitudes)
     if is_graph(target):
         return graph_target(target)
-    if quimb_objects.is_mps(target):
+    if is_chain(target):
         return MpsTarget(read_chain(target))
     if isinstance(target, STIM_STATES):
         return read_stim_state(target)

@@ -196,4 +196,6 @@ def tailoring_advice(scheme: Scheme, quantity: Quantity, rates: Rates | None) ->
     now, then = scheme.variance(quantity, rates), best.variance(quantity, rates)
     if not best.tailored or not 0 < 3 * then < now:
         return ""
+    if now == np.inf:
+        return "ensemble='tailored' would measure it, which no number of these shots does."
     return f"ensemble='tailored' would need {now / then:.2g} times fewer shots."

@@ -26,6 +26,7 @@ MAX_ENTRIES = 1 << 27
 _ROUNDING = 1e-26
 """The share of the squared norm that a bond may lose as rounding noise."""
 _UNIFORMS_AT_ONCE = 1 << 20
+_KEEP_ORDER = "Measure the wires in the order of the device's."
 _SWAP = np.eye(4)[[0, 2, 1, 3]]
 
 
@@ -219,8 +220,11 @@ class Chain:
             [unitaries[k] @ t if k in unitaries else t for k, t in enumerate(self.tensors)]
         )
 
-    def with_first(self, sites: Sequence[int]) -> "Chain":
-        """Return the state with ``sites`` moved to its front, in that order."""
+    def with_first(self, sites: Sequence[int], remedy: str = _KEEP_ORDER) -> "Chain":
+        """Return the state with ``sites`` moved to its front, in that order.
+
+        If that makes a bond too wide, the refusal ends with ``remedy``.
+        """
         if list(sites) == list(range(len(sites))):
             return self
         places, tensors = list(range(len(self))), self.tensors
@@ -233,7 +237,6 @@ class Chain:
             places.insert(goal, places.pop(start))
             for k in range(start, goal, -1):
                 builder.apply(_SWAP, (k - 1, k))
-                remedy = "Measure the wires in the order of the device's."
                 check_bonds("the state in the measured order", builder.bonds, remedy)
         return builder.build()
 

@@ -104,6 +104,8 @@ def shots_needed(
         return _count(group.scheme, quantities, rates, fidelity, shots_per_setting, scale)
 
     group = replace(group, only_estimates=True)
+    if rates is not None:
+        _check_signal(group.scheme, quantities, rates)
     shots = count(group)
     if group.has_sum:
         # Each group of a sum needs a circuit, which takes shots from those that matter more.
@@ -112,6 +114,19 @@ def shots_needed(
             shots += shots // 10
     learner = group.new_learner
     return shots + (0 if learner is None else learner.pilot_shots(shots))
+
+
+def _check_signal(scheme: Scheme, quantities: list[Quantity], rates: Rates) -> None:
+    """Refuse noise that erases what is asked, or damps it past what a float can count."""
+    # A rate at its maximum is held just short of it, so it shows as a huge gain, not as infinity.
+    erases = rates.pairs.max() >= 1 or rates.readout.sum(axis=1).max() >= 1
+    with np.errstate(over="ignore", invalid="ignore"):
+        gains = [s.gain for q in quantities for s in scheme.scores(q, rates) if s.spread]
+    if not all(gain < (1e9 if erases else 1e100) for gain in gains):
+        raise ValueError(
+            "the noise in mitigate= leaves no signal, so no number of shots is enough. Use rates "
+            "well below their maxima, 0.5 for readout and 1 for a gate, or fewer wires."
+        )
 
 
 def _count(

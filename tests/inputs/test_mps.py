@@ -75,7 +75,6 @@ def unallocated(*shape):
         ),
         ([[[[1], [0]]]] * 1001, "1,001 qubits"),
         ([torch.tensor([1.0, 0.0], requires_grad=True)], "tensor 0 requires grad"),
-        (qtn.MPS_rand_state(4, 2, cyclic=True, seed=0), "cyclic=False"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

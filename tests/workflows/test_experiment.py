@@ -159,3 +159,12 @@ def test_with_shots_per_setting_a_plan_for_a_simulator_has_one_computational_cir
     experiment = planned(shots=200, z_fraction=0.5, shots_per_setting=each)
     assert experiment.shots == [each] * (100 // each) + [100]
     assert len(set(planned(shots=4000, z_fraction=0.5, shots_per_setting=None).shots)) == 1
+
+
+def test_a_plan_that_never_measures_the_diagonal_advises_in_words():
+    target = espovm.targets.ghz(3)
+    circuit = make(lambda: ghz(3), lambda: espovm.fidelity(target), wires=3, z_fraction=0)
+    with pytest.warns(espovm.UnderSampledWarning, match="Raise z_fraction"):
+        text = str(espovm.plan(circuit)())
+    assert "ensemble='tailored' would measure it" in text
+    assert "inf times" not in text

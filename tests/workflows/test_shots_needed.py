@@ -71,3 +71,22 @@ def test_the_count_for_a_sum_is_right_for_the_circuits_that_run(options):
     )
     ratio = np.mean([(float(call()) - truth) ** 2 for call in calls]) / (0.04 / 1.96) ** 2
     assert abs(np.log(ratio)) < 5 * np.sqrt(2 / 60)
+
+
+@pytest.mark.parametrize(
+    ("n", "rates"),
+    [
+        (3, {"readout": 0.5}),
+        (3, {"two_qubit": 1}),
+        (30, {"two_qubit": 1, "readout": 0.5}),
+        (30, {"readout": 0.4999999}),
+    ],
+)
+def test_noise_that_leaves_no_signal_is_refused(n, rates):
+    with pytest.raises(ValueError, match="no number of shots is enough"):
+        espovm.shots_needed(espovm.targets.w(n), 0.01, mitigate=espovm.MeasurementNoise(**rates))
+
+
+def test_a_rate_at_its_maximum_costs_nothing_where_it_is_not_met():
+    noise = espovm.MeasurementNoise(two_qubit=1)
+    assert espovm.shots_needed(qml.Z(0) @ qml.Z(1), 0.01, mitigate=noise) == 38_415
