@@ -3,7 +3,8 @@
     estimate = tr(O)/2ⁿ + Σ over strata of the mean score
 
 Strata are independent, so their variances add too. Where a stratum's settings are random, the
-independent values are the settings' mean scores. Where it has one setting, they are the shots'.
+independent values are the settings' mean scores. Where it has one setting, or a complete set of
+them, they are the shots'.
 """
 
 from collections.abc import Sequence
@@ -31,6 +32,8 @@ from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
 from pl_espovm._schemes.stratum import Score
+
+_SHARE_THAT_MATTERS = 0.1
 
 Scorers = dict[Score, Scorer]
 """Work on settings that is kept between records which share them, as a gradient's shifts do."""
@@ -69,13 +72,18 @@ class Estimator:
         control_variate: bool | None = None,
     ) -> None:
         self.quantity, self.scheme, self.noise = quantity, scheme, noise
-        self._runner, self._groups, self._control = runner, groups, control_variate
+        self._runner, self.groups, self._control = runner, groups, control_variate
         self.rates = None if noise is None else noise._rates(scheme.wires)
         self.scores = scheme.scores(quantity, self.rates)
 
+    @property
+    def reaches(self) -> bool:
+        """Whether the scheme's scores measure all of the quantity."""
+        return all(np.isfinite(score.spread) for score in self.scores)
+
     def check_reach(self) -> None:
         """Raise if no number of the scheme's shots would measure the quantity."""
-        if not all(np.isfinite(score.spread) for score in self.scores):
+        if not self.reaches:
             raise ValueError(
                 f"this shadow ({self.scheme.description}) never measures part of what is asked. "
                 f"{self.scheme.blind_spot()}"
@@ -86,15 +94,20 @@ class Estimator:
         self.check_reach()
         needed = [(s, size) for s, size in zip(self.scores, sizes, strict=True) if s.spread]
         counts = [size.num_settings if s.stratum.varies else size.num_shots for s, size in needed]
-        if self._groups > (most := min(filter(None, counts), default=self._groups)):
+        complete = [s.stratum.complete_set(z) for s, z in needed if isinstance(z, Settings)]
+        if fewest := [int(np.bincount(bases).min()) for bases in complete if bases is not None]:
+            counts = fewest  # Such a stratum is alone, and reads no word too rarely.
+        if self.groups > (most := min(filter(None, counts), default=self.groups)):
             raise ValueError(
-                f"groups is {self._groups}, but the data fills at most {most}. Lower it."
+                f"groups is {self.groups}, but the data fills at most {most}. Lower it."
             )
         shots = max(1, sum(size.num_shots for size in sizes if size.num_shots > 1))
         variance = sum(score.spread**2 for score, _ in needed)
         messages = []
         for (score, _), count in zip(needed, counts, strict=True):
             score.check()
+            if fewest:
+                continue
             if count >= 2:
                 messages.append(score.shortfall(count, self.scheme.wires).warning)
             elif score.stratum.varies:
@@ -126,24 +139,45 @@ class Estimator:
 
     def _sample(self, score: Score, snapshots: Snapshots, kept: Scorers | None) -> Sample:
         settings, control = snapshots.settings, self._control
+        if (bases := score.stratum.complete_set(settings)) is not None:
+            return Sample.of_complete_set(self._scores(score, snapshots, kept)[0], bases)
+        if not score.stratum.varies:
+            scores = self._scores(score, snapshots, kept)[0]
+            return Sample.of(scores, np.full(len(scores), 1 / len(scores)))
+        if _terms_can_narrow(score, settings):
+            return self._sample_by_terms(score, snapshots, kept)
         if control is None:  # With one shot per setting it costs more time than it saves.
             control = settings.repeats > 1.5 and not self.quantity.trainable
         own_mean = score.own_mean if control and len(settings) > 2 else None
+        scores, own = self._scores(score, snapshots, kept, own_mean is not None)
+        return _of_settings(settings, scores, own, own_mean)
+
+    def _scores(
+        self, score: Score, snapshots: Snapshots, kept: Scorers | None, control: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
         scorer = None if kept is None else kept.get(score)
-        if scorer is None or scorer.settings is not settings:
-            scorer = Scorer(score, settings, self._runner, own_mean is not None, kept is not None)
+        if scorer is None or scorer.settings is not snapshots.settings:
+            scorer = Scorer(score, snapshots.settings, self._runner, control, kept is not None)
         if kept is not None:
             kept[score] = scorer
-        scores, own = scorer(snapshots.outcomes)
-        if not score.stratum.varies:
-            return Sample.of(scores, np.full(len(scores), 1 / len(scores)))
-        means, weights = setting_means(settings, scores), settings.shots / settings.num_shots
-        sample = (
-            Sample.of(means, weights)
-            if own_mean is None
-            else controlled(means, weights, own, own_mean)
-        )
-        return sample._replace(power=float(np.einsum("k,k", scores, scores)) / len(scores))
+        return scorer(snapshots.outcomes)
+
+    def _sample_by_terms(self, score: Score, snapshots: Snapshots, kept: Scorers | None) -> Sample:
+        """Score a sum of targets one by one, so that their own scores show the settings' luck.
+
+        Their control variates are not subtracted: where the targets' scores cancel, as in a code
+        space, that would add noise.
+        """
+        settings, terms, none = snapshots.settings, [], np.empty(0)
+        total, shift = np.zeros(settings.num_shots), 0.0
+        for weight, term in score.terms:
+            scores, own = self._scores(term, snapshots, kept, control=True)
+            sample = _of_settings(settings, scores, own, term.own_mean)
+            total += weight * scores
+            shift += weight * (scores.mean() - sample.mean)
+            terms.append(sample._replace(values=none, weights=none, residuals=none))
+        sample = _of_settings(settings, total, none, None)
+        return sample._replace(terms=tuple(terms), settings_error=shift)
 
     def value(self, record: Record, kept: Scorers | None = None) -> float:
         """Return the estimate without its error bar."""
@@ -158,8 +192,8 @@ class Estimator:
         samples, effect = self.samples(record), self.mitigation(record)
         moments, rest, errors = self.moments(record, samples, effect.gain)
         shares = np.ones(1)
-        if self._groups > 1 and any(samples):
-            means = np.sum([sample.group_means(self._groups) for sample in samples if sample], 0)
+        if self.groups > 1 and any(samples):
+            means = np.sum([sample.group_means(self.groups) for sample in samples if sample], 0)
             moments, shares = median_of_means(means, moments)
         rest += Moments(variance=effect.variance)
         sources = sketch_of(record).sources(errors, self._unseen(samples))
@@ -172,7 +206,7 @@ class Estimator:
         strata = {}
         for k, (score, sample) in enumerate(zip(self.scores, samples, strict=True)):
             if score.spread:
-                count = len(sample.values) if sample and self._groups == 1 else 0
+                count = len(sample.values) if sample and self.groups == 1 else 0
                 if not count or (words := score.scored_words(count)) is None:
                     return None
                 strata[k] = words, count
@@ -207,17 +241,23 @@ class Estimator:
         if count < 2 and not score.stratum.varies:
             return Moments(sample.mean) + Moments.of_unseen(step, count)
         moments = Moments(sample.mean) + Moments.of_errors(errors)
+        if sample.bases is not None:
+            turned = 2 * float(np.abs(sample.weights * sample.values).max())
+            return moments + Moments.of_unseen(max(step / count, turned), 1)
         shortfall = score.shortfall(count, self.scheme.wires)
         variance = np.maximum(moments.variance + gain**2 * shortfall.added, shortfall.floor)
         moments = replace(moments, variance=variance)
-        hidden = sample.off_target * score.extremes.setting_step(sample.power / gain**2)
-        if sample.rare_step is None:
-            return moments + Moments.of_unseen(max(step, hidden), count)
-        rare_settings = Moments(variance=(gain * sample.rare_step / count) ** 2)
-        rare_settings += Moments.of_unseen(hidden, count)
-        if score.extremes.has_rare_settings:
-            rare_settings += Moments(variance=sample.unseen**2)
-        return moments + rare_settings + Moments.of_unseen(step, settings.num_shots)
+        allowances = _allowances(score, settings, sample, count, gain)
+        if sample.terms:
+            # The terms may have the same rare settings, so their allowances add up.
+            by_terms = sum(
+                abs(weight)
+                * (each.unseen + np.sqrt(sum(_allowances(term, settings, each, count, gain))))
+                for (weight, term), each in zip(score.terms, sample.terms, strict=True)
+            )
+            # The interval must reach over the error that the drawn settings are known to make.
+            allowances = [min(sum(allowances), by_terms**2 + (sample.settings_error / 2) ** 2)]
+        return sum((Moments(variance=each) for each in allowances), moments)
 
     def cotangents(
         self, record: Record, samples: Sequence[Sample | None], shares: FloatArray
@@ -232,12 +272,47 @@ class Estimator:
     ) -> ShadowDensity:
         """Return the operator ρ̂ whose trace with the quantity is the estimate."""
         weights: list[FloatArray | None] = []
-        for score, settings, sample in zip(self.scores, record.settings, samples, strict=True):
+        for settings, sample in zip(record.settings, samples, strict=True):
             own = None if sample is None else sample.weights_in(shares)
-            if own is not None and score.stratum.varies:
+            if own is not None and len(own) < settings.num_shots:
                 own = np.repeat(own / settings.shots, settings.shots)
             weights.append(own)
         return ShadowDensity(record, self.scores, weights, self._runner)
+
+
+def _of_settings(
+    settings: Settings, scores: FloatArray, own: FloatArray, own_mean: float | None
+) -> Sample:
+    """Return the settings' mean scores, less the control variate if ``own_mean`` is given."""
+    means, weights = setting_means(settings, scores), settings.shots / settings.num_shots
+    sample = (
+        Sample.of(means, weights) if own_mean is None else controlled(means, weights, own, own_mean)
+    )
+    return sample._replace(power=float(np.einsum("k,k", scores, scores)) / len(scores))
+
+
+def _terms_can_narrow(score: Score, settings: Settings) -> bool:
+    """Say whether it is a sum of targets whose allowance for rare settings would matter."""
+    if not score.terms or len(settings) <= 2 or settings.repeats <= 1.5:
+        return False
+    allowance = Moments.of_unseen(score.extremes.step, len(settings)).variance
+    matters = allowance > _SHARE_THAT_MATTERS * score.spread**2 / settings.num_shots
+    return matters and all(term.own_mean is not None for _, term in score.terms)
+
+
+def _allowances(
+    score: Score, settings: Settings, sample: Sample, count: int, gain: float
+) -> list[float]:
+    """Return the variances to allow for settings and outcomes that were never seen."""
+    step = gain * score.extremes.step
+    hidden = sample.off_target * score.extremes.setting_step(sample.power / gain**2)
+    if sample.rare_step is None:
+        return [Moments.of_unseen(max(step, hidden), count).variance]
+    rare_settings = (gain * sample.rare_step / count) ** 2
+    rare_settings += Moments.of_unseen(hidden, count).variance
+    if score.extremes.has_rare_settings:
+        rare_settings += sample.unseen**2
+    return [rare_settings, Moments.of_unseen(step, settings.num_shots).variance]
 
 
 def _stand_in(score: Score) -> Moments:

@@ -19,6 +19,7 @@ from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.bases import axes_at, bits_at, edges_at, letters_at, readings_at
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._estimation.samples import dealt
 from pl_espovm._kernels import local, walsh
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
 from pl_espovm._quantities.inverse import Inverse
@@ -27,6 +28,7 @@ from pl_espovm._schemes.outside import Outside
 from pl_espovm._schemes.plan import Record
 
 _VALUES_AT_ONCE = 1 << 17
+_MOST_REPLICATES, _MOST_ENTRIES = 32, 1 << 24
 _HAAR_RARITY = 9 / 5
 """The mean of (3·n_z²)² over the sphere. Over the three Pauli axes it is 3."""
 
@@ -72,6 +74,8 @@ class Marginal(ABC):
         self.offsets, self.shots, self.readings = offsets, np.diff(offsets), readings
         self.outcomes, self.size = pack(readings)[:, 0], 2 ** readings.shape[1]
         self.weights = self.shots / offsets[-1]
+        self.num_shots, self.draws = int(offsets[-1]), len(self.shots)
+        """``draws`` are the independent chances that a rare score had to show itself."""
 
     def __len__(self) -> int:
         return len(self.shots)
@@ -286,6 +290,56 @@ class Entangled(Marginal):
         return np.einsum("sa,sa->s", weights, walsh.transform(counts.astype(float)))
 
 
+class Replicates(Marginal):
+    """A complete set of bases, with each basis's shots dealt to a few complete sets.
+
+    Its settings were not drawn, so these sets stand in for them: each gives an independent estimate
+    of every word, as a row of ``tables``.
+    """
+
+    def __init__(self, tables: FloatArray, num_wires: int, num_shots: int) -> None:
+        super().__init__(np.arange(len(tables) + 1), np.zeros((len(tables), num_wires), np.uint8))
+        self.chances, self.widths = np.full((num_wires, 2), 1 / 3), np.ones(num_wires, np.int64)
+        self._tables, self.num_shots, self.draws = tables, num_shots, num_shots
+
+    @classmethod
+    def of(
+        cls, snapshots: Snapshots, bases: IntArray, places: IntArray, signs: FloatArray
+    ) -> "Replicates":
+        """``bases`` has the index of each shot's basis."""
+        settings, k, tables = snapshots.settings, len(places), []
+        count = min(np.bincount(bases).min(), _MOST_REPLICATES, max(3, _MOST_ENTRIES // 4**k))
+        turns, owners = dealt(bases, count), settings.owners
+        for shots in (np.flatnonzero(turns == turn) for turn in range(count)):
+            own = settings.with_shots(np.bincount(owners[shots], minlength=len(settings)))
+            part = Local(
+                Snapshots(own, snapshots.outcomes[shots]), places, np.full((k, 2), 1 / 3), signs
+            )
+            in_basis = np.bincount(bases[shots])
+            part.weights = own.shots / in_basis[bases[shots][own.offsets[:-1]]] / len(in_basis)
+            tables.append(part.means)
+        return cls(np.array(tables), k, len(bases))
+
+    def groups(self, count: int) -> list["Replicates"]:
+        """Cut it into ``count`` parts."""
+        k, shots = len(self.widths), self.num_shots // count
+        return [Replicates(tables, k, shots) for tables in np.array_split(self._tables, count)]
+
+    @property
+    def bases(self) -> NDArray[Any]:
+        return self.readings
+
+    def read(self, rows: IntArray) -> WordEstimates:
+        tables = self._tables[rows]
+        return WordEstimates(tables, np.broadcast_to(np.arange(tables.shape[1]), tables.shape))
+
+    def read_chances(self, rows: IntArray) -> FloatArray:
+        return np.ones((len(rows), self.size**2))
+
+    def coincident(self, rows: IntArray, other: "Replicates", twins: IntArray) -> FloatArray:
+        return np.einsum("sa,sa->s", self._tables[rows], other._tables[twins])
+
+
 def marginals(record: Record, places: IntArray, rates: Rates | None) -> list[Marginal]:
     """Return the strata of an ensemble's record on ``places``, with noise at ``rates`` undone."""
     scheme, (random, *rest) = record.scheme, record.snapshots
@@ -296,6 +350,8 @@ def marginals(record: Record, places: IntArray, rates: Rates | None) -> list[Mar
     diagonal = [Diagonal(part, places, signs) for part in rest]
     if ensemble.block_size > 1 or rest:
         return [Entangled(random, places, ensemble, channel), *diagonal]
+    if (bases := ensemble.complete_set(random.settings)) is not None:
+        return [Replicates.of(random, bases, places, signs)]
     if not isinstance(ensemble, Outside):  # Random flips average a wire's two readout errors.
         signs = (signs - signs[:, ::-1]) / 2
     return [Local(random, places, ensemble.chances[places], signs)]

@@ -25,7 +25,8 @@ def takes_words(record: Record, noise: MeasurementNoise | None, groups: int) -> 
     settings = record.settings[0]
     small = 3 * settings.num_qubits * settings.num_shots <= _MOST_PLANE_ENTRIES
     plain = noise is None and groups == 1 and len(settings) > 1
-    return isinstance(record.scheme, OutsideScheme) and plain and small
+    outside = isinstance(record.scheme, OutsideScheme)
+    return outside and plain and small and not record.is_complete_set
 
 
 def word_answers(record: Record, x: IntArray, z: IntArray, values: FloatArray) -> list[Answer]:

@@ -124,14 +124,14 @@ def allowance_between(left: Sequence[Marginal], right: Sequence[Marginal]) -> Ex
     if left and left[0].varies:
         # A word counts only once two settings have measured it. A pure state may lie in 2ᵏ of the
         # rarest words, and the spread cannot show pairs that never came.
-        mine, theirs = (len(side[0]) / side[0].rarity for side in (left, right))
+        mine, theirs = (side[0].draws / side[0].rarity for side in (left, right))
         floor = 2 / max(left[0].size * mine * theirs, 2)
     unseen = 0.0
     for part in (*left, *right):
         step = _SETTING_STEP if part.varies else _SHOT_STEP
         if part.cuts_blocks:  # Then a few words are the whole of the purity, and each hit tells.
             step = max(step, min(2 * part.rarity / part.size, len(part) / 2))
-        unseen += Moments.of_unseen(step, len(part)).variance / 2
+        unseen += Moments.of_unseen(step, part.draws).variance / 2
     return Expansion(0.0, floor=floor, unseen=unseen)
 
 
@@ -208,8 +208,8 @@ def with_known(parts: Sequence[Marginal], table: FloatArray) -> Expansion:
     total = Expansion(1 / size)
     for part in parts:
         values = _products(part, table) / size
-        unseen = largest**2 * rare_settings(part, len(part), float(np.ptp(values)))
-        unseen += Moments.of_unseen(largest, int(part.offsets[-1])).variance
+        unseen = largest**2 * rare_settings(part, part.draws, float(np.ptp(values)))
+        unseen += Moments.of_unseen(largest, part.num_shots).variance
         errors = {part: errors_of_mean(values, part.weights)}
         total += Expansion(float(part.weights @ values), errors, unseen=unseen)
     return total

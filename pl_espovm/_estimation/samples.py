@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pl_espovm._estimation.moments import Moments, group_edges
-from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._kernels.bits import FloatArray, IntArray
 
 _LUCK = 3
 """So many standard errors, or settings that agree with the target, may be chance."""
@@ -26,10 +26,24 @@ class Sample(NamedTuple):
     """How far the mean may be off, if a few settings hold much of the target's own score."""
     power: float = 0.0
     """The mean square of the shots' scores."""
+    terms: tuple["Sample", ...] = ()
+    """For a sum of targets, what the control variate says of each. These hold no values."""
+    settings_error: float = 0.0
+    """How far those control variates would have moved the sum."""
+    bases: IntArray | None = None
+    """The basis of each value, if the values are the shots of a complete set of bases."""
 
     @classmethod
     def of(cls, values: FloatArray, weights: FloatArray) -> "Sample":
         return cls(values, weights, values)
+
+    @classmethod
+    def of_complete_set(cls, scores: FloatArray, bases: IntArray) -> "Sample":
+        """Give each basis the same weight. Only the spread within a basis is an error."""
+        shots = np.bincount(bases)
+        deviations = scores - (np.bincount(bases, scores) / shots)[bases]
+        residuals = deviations * np.sqrt(shots / (shots - 1))[bases]
+        return cls(scores, 1 / (len(shots) * shots[bases]), residuals, bases=bases)
 
     @property
     def mean(self) -> float:
@@ -38,15 +52,29 @@ class Sample(NamedTuple):
         return float(first + (self.weights * (self.values - first)).sum() / self.weights.sum())
 
     def group_means(self, groups: int) -> FloatArray:
+        if self.bases is not None:
+            return np.array([self.weights_in(shares) @ self.values for shares in np.eye(groups)])
         starts = group_edges(len(self.values), groups)[:-1]
         sums = np.add.reduceat(self.weights * self.values, starts)
         return sums / np.add.reduceat(self.weights, starts)
 
     def weights_in(self, shares: FloatArray) -> FloatArray:
         """Return the values' weights in a mix of the groups' means."""
+        if self.bases is not None:
+            turns = dealt(self.bases, len(shares))
+            cells = self.bases * len(shares) + turns
+            return shares[turns] / np.bincount(cells)[cells] / (self.bases.max() + 1)
         edges = pairwise(group_edges(len(self.values), len(shares)))
         parts = [self.weights[start:stop] for start, stop in edges]
         return np.concatenate([s * w / w.sum() for s, w in zip(shares, parts, strict=True)])
+
+
+def dealt(bases: IntArray, groups: int) -> IntArray:
+    """Deal each basis's shots to the groups in turn. They are shuffled, as counts come sorted."""
+    order = np.lexsort((np.random.default_rng(0).permutation(len(bases)), bases))
+    turns = np.empty(len(bases), np.int64)
+    turns[order] = np.arange(len(bases)) % groups
+    return turns
 
 
 def controlled(means: FloatArray, weights: FloatArray, own: FloatArray, own_mean: float) -> Sample:

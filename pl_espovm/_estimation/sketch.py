@@ -40,7 +40,7 @@ class _Part(NamedTuple):
         name, plans, checksum = uuid.uuid4().int, frozenset(record.plans), 0
         random, fixed = {}, {}
         for k, (stratum, own) in enumerate(zip(record.scheme.strata, record.settings, strict=True)):
-            if stratum.varies:
+            if stratum.varies and not record.is_complete_set:
                 random[k], step = len(own), 1 + len(own) // _CHECKED_SETTINGS
                 checksum = zlib.crc32(b"%d" % len(own) + own.words[::step].tobytes(), checksum)
             else:
@@ -81,6 +81,10 @@ class Sketch:
         found = self.of_sums(sums * exact_scale(sums, variance))
         return found if unseen is None else replace(found, unseen={self._allowance: unseen})
 
+    def unknown(self) -> Sources:
+        """Return the sources of an estimate whose errors do not follow the cells."""
+        return Sources(plans=self._plans, shots=self._shots)
+
     def of_sums(self, sums: FloatArray) -> Sources:
         """Return the sources of an estimate whose errors have these sums in the cells."""
         errors = {source: sums[span] for source, span in self._spans.items()}
@@ -111,7 +115,7 @@ def sketch_of(record: Record) -> Sketch:
 def pooled(records: Sequence[Record]) -> Record:
     """Join records, so that the estimates from the whole know their covariance with the parts'."""
     whole = Record.join(records)
-    if len(records) <= _MOST_PARTS:
+    if len(records) <= _MOST_PARTS and not any(r.is_complete_set for r in (whole, *records)):
         parts = [part for record in records for part in sketch_of(record).parts]
         if len(parts) <= _MOST_PARTS:
             _SKETCHES[whole] = Sketch(whole, parts)

@@ -13,7 +13,7 @@ from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation import pairs
 from pl_espovm._estimation.estimator import Answer
 from pl_espovm._estimation.links import is_sorted, link
-from pl_espovm._estimation.marginals import Marginal, marginals
+from pl_espovm._estimation.marginals import Marginal, Replicates, marginals
 from pl_espovm._estimation.matrices import matrix_of, table_of
 from pl_espovm._estimation.moments import Moments, group_edges, median_of_means
 from pl_espovm._estimation.nonlinear import Logarithm, Smaller, ratio
@@ -41,6 +41,8 @@ class Subsystem:
     wires: tuple[Hashable, ...]
     noise: MeasurementNoise | None
     rates: Rates | None
+    replicates: Replicates | None = None
+    """The part of a complete set of bases that it is confined to, if it is one of its groups."""
 
     @classmethod
     def of(
@@ -79,13 +81,24 @@ class Subsystem:
     @cached_property
     def parts(self) -> list[Marginal]:
         """Its random settings, and then any shots of the computational basis."""
+        if self.replicates is not None:
+            return [self.replicates]
         return marginals(self.record, self.places, self.rates)
 
     def check(self, what: str, least: int, most_wires: int = MOST_PAIRED_QUBITS) -> None:
         """Refuse too many wires, and data with under ``least`` independent values in a stratum."""
+        complete = self.record.is_complete_set
+        most_wires = MAX_MATRIX_QUBITS if complete else most_wires
         check_size(f"the {what}", len(self.wires), most_wires, "qubits", "Pass fewer wires=.")
+        if complete and len(self.parts[0]) < least:
+            raise ValueError(
+                f"the {what} needs {least} or more complete sets of bases, and the shots are dealt "
+                f"to {len(self.parts[0])}. Use fewer groups."
+            )
         random, *rest = self.record.settings
         shots = rest[0].num_shots if rest else np.inf if self.ensemble.chances.all() else 0
+        if complete:
+            return
         if len(random) < least and not rest:
             raise ValueError(
                 f"the {what} needs {least} or more settings, and there are {len(random)}. Collect "
@@ -104,6 +117,8 @@ class Subsystem:
 
     def groups(self, count: int) -> list["Subsystem"]:
         """Cut the data into ``count`` equal parts."""
+        if isinstance(whole := self.parts[0], Replicates):
+            return [replace(self, replicates=part) for part in whole.groups(count)]
 
         def cut(part: Snapshots, varies: bool) -> list[Snapshots]:
             if varies:
@@ -120,7 +135,7 @@ class Subsystem:
     def warning(self, what: str, useless: bool) -> str | None:
         """Word the warning for wires that lie in large blocks, or for a ``useless`` error bar."""
         ensemble, random, k = self.ensemble, self.parts[0], len(self.wires)
-        waste, rare = random.rarity / 3**k, len(random) < pairs.ENOUGH_HITS * random.rarity
+        waste, rare = random.rarity / 3**k, random.draws < pairs.ENOUGH_HITS * random.rarity
         if random.cuts_blocks and (waste > _WASTEFUL or (waste > 1 and (rare or useless))):
             return (
                 f"in blocks of {ensemble.block_size}, a setting reads a given word of these {k} "
@@ -129,8 +144,8 @@ class Subsystem:
             )
         if useless:
             return (
-                f"{len(random):,} settings of {random.offsets[-1]:,} shots in all are too few for "
-                f"the {what} of {k} wires. Collect more, or pass fewer wires=."
+                f"{len(self.record.settings[0]):,} settings of {random.num_shots:,} shots in all "
+                f"are too few for the {what} of {k} wires. Collect more, or pass fewer wires=."
             )
         return None
 
@@ -142,7 +157,7 @@ def _check_precision(what: str, useless: bool, *sides: Subsystem) -> None:
 
 
 def _hits(side: Subsystem) -> float:
-    return len(side.parts[0]) / side.parts[0].rarity
+    return side.parts[0].draws / side.parts[0].rarity
 
 
 def _is_useless(moments: Moments) -> bool:
@@ -204,6 +219,8 @@ def _calibrations(value: float, of: Callable[..., float], *sides: Subsystem) -> 
 
 def _sources(found: Expansion, *sides: Subsystem) -> Sources:
     """Return the errors that the sides' settings and shots give an estimate."""
+    if any(side.record.is_complete_set for side in sides):
+        return sum((sketch_of(side.record).unknown() for side in sides), Sources())
     each = (sketch_of(s.record).sources([found.errors.get(p) for p in s.parts]) for s in sides)
     return sum(each, Sources())
 
@@ -311,4 +328,4 @@ def matrix_errors(side: Subsystem, matrix: ComplexArray) -> FloatArray:
         variance += np.abs(_matrix(group) - matrix) ** 2 / count / (count - 1)
     for moved in side.moved():
         variance += np.abs(_matrix(moved) - matrix) ** 2
-    return np.sqrt(variance + pairs.rare_settings(parts[0], len(parts[0])))
+    return np.sqrt(variance + pairs.rare_settings(parts[0], parts[0].draws))

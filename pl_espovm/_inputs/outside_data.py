@@ -45,12 +45,14 @@ def read_outside(bits: Any, bases: Any, wires: Any) -> Record:
     firsts = _first_of_runs(bases)
     bases, offsets = bases[firsts], np.append(np.cumsum(shots) - shots, shots.sum())
     settings = _settings(bases, offsets[np.append(firsts, count)])
-    _check_random(settings, bases, labels)
     # Shadows with one name cannot be merged. Naming the data by its first bases keeps more shots of
     # the same settings, or a longer stretch of the same run, from counting as new settings.
     name = hashlib.sha256(bases[:_NAMING_SETTINGS]).hexdigest()[:32]
     scheme = OutsideScheme(AllToAll(labels), (Outside(n, 1),))
-    return Record(scheme, (Snapshots(settings, outcomes),), (name,))
+    record = Record(scheme, (Snapshots(settings, outcomes),), (name,))
+    if not record.is_complete_set:
+        _check_random(settings, bases, labels)
+    return record
 
 
 def _numbers(value: Any, name: str, remedy: str) -> NDArray[Any]:
@@ -60,12 +62,23 @@ def _numbers(value: Any, name: str, remedy: str) -> NDArray[Any]:
         raise TypeError(f"{name} is {brief(value)}, not an array of numbers. {remedy}") from None
 
 
+def _first_entry(value: Any) -> Any:
+    """Return the first entry of nested lists, an array or a table."""
+    value = _rows(value)
+    while isinstance(value, list | tuple | np.ndarray) and np.iterable(value) and len(value):
+        value = value[0]
+    return value
+
+
+def _rows(strings: Any) -> Any:
+    """Return what iterates over the rows. A data frame itself would give its columns' names."""
+    return strings.to_numpy() if hasattr(strings, "to_numpy") else strings
+
+
 def _read_bases(bases: Any) -> ByteArray | ComplexArray:
     """Return letters of shape ``(settings, n)``, or unitaries of shape ``(settings, n, 2, 2)``."""
-    first = bases
-    while isinstance(first, list | tuple | np.ndarray) and np.ndim(first[:0]) and len(first):
-        first = first[0]
-    array = _letters(bases) if isinstance(first, str) else _numbers(bases, "bases", _FORMS)
+    as_text = isinstance(_first_entry(bases), str)
+    array = _letters(bases) if as_text else _numbers(bases, "bases", _FORMS)
     if not array.size or not (array.ndim == 2 or array.shape[2:] == (2, 2)):
         raise ValueError(f"bases has the shape {array.shape}. {_FORMS}")
     errors.check_wire_count("the data", n := array.shape[1])
@@ -82,7 +95,7 @@ def _read_bases(bases: Any) -> ByteArray | ComplexArray:
 def _letters(strings: Any) -> ByteArray:
     if isinstance(strings, str):
         raise TypeError(f"bases is the one string {brief(strings)}. Pass one for each setting.")
-    rows = [row if isinstance(row, str) else "".join(map(str, row)) for row in strings]
+    rows = [row if isinstance(row, str) else "".join(map(str, row)) for row in _rows(strings)]
     for k, row in enumerate(rows):
         if len(row) != len(rows[0]) or row.strip("XYZxyz"):
             raise ValueError(
@@ -116,9 +129,31 @@ def _check_entries(name: str, array: NDArray[Any], choices: int, remedy: str) ->
         raise ValueError(f"{name} holds {brief(array.flat[wrong.argmax()].item())}. {remedy}")
 
 
+def _digits(strings: Any, n: int) -> Any:
+    """Read bits that come as text: a string or a list of them for each setting."""
+    if isinstance(strings, str):
+        raise TypeError(f"bits is the one string {brief(strings)}. Pass one for each setting.")
+    settings = [[row] if isinstance(row, str) else np.ravel(row).tolist() for row in _rows(strings)]
+    if all(len(row) % n == 0 and {len(str(text)) for text in row} == {1} for row in settings):
+        settings = [list(map("".join, np.array(row, str).reshape(-1, n))) for row in settings]
+    for k, row in enumerate(settings):
+        for text in row:
+            if not isinstance(text, str) or len(text) != n or text.strip("01"):
+                raise ValueError(
+                    f"bits[{k}] holds {brief(text)}. Give "
+                    f"each shot a string of {n} digits 0 and 1, with the first wire on the left."
+                )
+    codes = np.frombuffer("".join(map("".join, settings)).encode(), np.uint8) - np.uint8(ord("0"))
+    if len(set(map(len, settings))) == 1:
+        return codes.reshape(len(settings), -1, n)
+    return np.split(codes.reshape(-1, n), np.cumsum(list(map(len, settings)))[:-1])
+
+
 def _read_bits(bits: Any, count: int, n: int) -> tuple[IntArray, IntArray]:
     """Return the packed outcomes, and the number of shots of each setting."""
     shapes = f"Pass the shape ({count}, {n}), or ({count}, shots, {n}), to fit the bases."
+    if isinstance(_first_entry(bits), str):
+        bits = _digits(bits, n)
     nested = isinstance(bits, list | tuple) and all(hasattr(row, "__len__") for row in bits)
     if nested and len(set(map(len, bits))) > 1:
         parts = [_numbers(part, "a setting's bits", shapes) for part in bits]
@@ -167,7 +202,8 @@ def _check_random(settings: Settings, bases: NDArray[Any], wires: Wires) -> None
     axes = axes_at(settings.take(rows, np.arange(len(rows) + 1)), np.arange(n))
     # For a uniformly random axis n, the second moment n·nᵀ - I/3 has the mean 0.
     moments = (axes[..., :, None] * axes[..., None, :] - np.eye(3) / 3).reshape(len(rows), n, 9)
-    fault = _lopsided(moments, wires) or _correlated(moments, wires) or _repeated(bases)
+    weights = settings.shots[rows] / settings.shots[rows].sum()
+    fault = _lopsided(moments, weights, wires) or _correlated(moments, wires) or _repeated(bases)
     if fault is None and len(settings) == 1 < settings.num_shots:
         fault = "all shots have the same bases"
     if fault is not None:
@@ -177,15 +213,26 @@ def _check_random(settings: Settings, bases: NDArray[Any], wires: Wires) -> None
         )
 
 
-def _lopsided(moments: FloatArray, wires: Wires) -> str | None:
-    """Find a wire whose axes n do not have the mean n·nᵀ = I/3. An entry's variance is ≤ 1/4."""
-    excess = np.abs(moments.mean(axis=0)).max(axis=1)
-    if excess.max() < -special.ndtri(_FALSE_ALARM / len(wires)) * np.sqrt(0.25 / len(moments)):
+def _lopsided(moments: FloatArray, weights: FloatArray, wires: Wires) -> str | None:
+    """Find axes n that do not have the mean n·nᵀ = I/3, with each setting weighted by its shots.
+
+    For Pauli bases, ``excess`` is Pearson's χ² of a wire's letters. Other axes spread less. A
+    slight bias of many wires adds up in a long word, so they are also tested together.
+    """
+    means, count = np.tensordot(weights, moments, 1), 1 / (weights @ weights)
+    excess, n = 3 * count * np.square(means).sum(axis=1), len(wires)
+    worst, pooled = int(excess.argmax()), means.mean(axis=0)
+    one_wire = n * special.chdtrc(2, excess[worst])
+    all_alike = special.chdtrc(2, 3 * count * n * pooled @ pooled)
+    if min(one_wire, all_alike, special.chdtrc(2 * n, excess.sum())) > _FALSE_ALARM:
         return None
-    x, y, z = moments[:, excess.argmax(), ::4].mean(axis=0) + 1 / 3
+    whose, mean = f"the wire {brief(wires[worst])}", means[worst]
+    if all_alike < one_wire:
+        whose, mean = "the wires", pooled
+    x, y, z = mean[::4] + 1 / 3
     return (
-        f"the bases of the wire {brief(wires[excess.argmax()])} are not spread evenly: they are "
-        f"{x:.0%} X, {y:.0%} Y and {z:.0%} Z"
+        f"the bases of {whose} are not spread evenly: {x:.0%} of the shots are in X, {y:.0%} in Y "
+        f"and {z:.0%} in Z"
     )
 
 

@@ -126,6 +126,12 @@ class PauliSum(Quantity):
             return []
         return [Cotangent(self.source, density.pauli_expectations(*self._all_words))]
 
+    def cotangents_of(self, means: FloatArray) -> list[Cotangent]:
+        """Return :meth:`cotangents`, given the mean of each word but the identity."""
+        slopes = np.ones(len(self._all_values))
+        slopes[np.hstack(self._all_words).any(axis=1)] = means
+        return [] if self.source is None else [Cotangent(self.source, slopes)]
+
     def block_patterns(self, block_size: int) -> tuple[IntArray, IntArray, FloatArray]:
         """Sort the words by how they meet blocks of wires, which is all that their chances need.
 

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from pl_espovm._estimation import subsystems
 from pl_espovm._estimation.estimator import Answer, Estimator, check_control_variate
 from pl_espovm._estimation.matrices import nearest_state
 from pl_espovm._estimation.outside_words import takes_words, word_answers
+from pl_espovm._estimation.questions import checked_task
 from pl_espovm._estimation.subsystems import Subsystem
 from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable
@@ -70,9 +72,12 @@ class Shadow:
     def from_bases(cls, bits: Any, bases: Any, wires: Any = None) -> "Shadow":
         """Read data that was taken elsewhere, with each wire in a uniformly random basis.
 
+        A complete set, with each of the 3ⁿ Pauli bases equally often, serves too.
+
         Args:
             bits: 0 and 1, of shape ``(settings, wires)`` or ``(settings, shots, wires)``, or a list
-                with an array ``(shots, wires)`` for each setting. A 0 is the eigenvalue +1.
+                with an array ``(shots, wires)`` for each setting. A string such as ``"101"`` may
+                stand for a shot. A 0 is the eigenvalue +1.
             bases: for each setting, PennyLane's recipe (0, 1 and 2 for X, Y and Z), a string such
                 as ``"XZY"``, or unitaries of shape ``(wires, 2, 2)`` that came before a reading of
                 Z. Rows that plainly repeat in runs are taken for the shots of one setting.
@@ -188,6 +193,8 @@ class Shadow:
         Coefficients and matrices that require grad get one. A term that the settings rarely measure
         widens the error bar, with an :class:`UnderSampledWarning` if it matters. The options and
         the result are as for :meth:`fidelity`.
+
+        A shadow that was tailored to something else takes each word from the shots that read it.
         """
         return self._ask(read_asked(observable, Observable), groups, mitigate, None, executor)
 
@@ -204,13 +211,17 @@ class Shadow:
         record, items = self._record, asked.items
         quick, words = single_words(items if takes_words(record, noise, groups) else (), self.wires)
         rest = sorted(set(range(len(items))).difference(quick))
-        estimators = [
-            Estimator(quantity, record.scheme, runner, noise, groups, control_variate)
-            for quantity in Asked(tuple(items[k] for k in rest)).on(self.wires)
-        ]
-        for estimator in estimators:
-            estimator.check(record.settings)
-        found = [each.estimate(record) for each in estimators]
+        estimator = partial(
+            Estimator,
+            scheme=record.scheme,
+            runner=runner,
+            noise=noise,
+            groups=groups,
+            control_variate=control_variate,
+        )
+        quantities = Asked(tuple(items[k] for k in rest)).on(self.wires)
+        tasks = [checked_task(quantity, record, estimator) for quantity in quantities]
+        found = [task() for task in tasks]
         if quick:
             found += word_answers(record, words.x, words.z, words.values)
         answers, shots = [], self.num_shots

@@ -3,6 +3,8 @@
 A basis is a letter, or a frame before the letter Z. Its axis n has the mean n·nᵀ = I/3 either way,
 so a Pauli word scores the product of 3·(n's component along its letter)·(the sign that was read).
 Nothing flipped the bits at random before they were read, so both readout errors of a wire count.
+
+A complete set of Pauli bases has the same scores. Nothing was drawn, so only its shots are random.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -31,6 +33,8 @@ from pl_espovm._states.dense_state import outcome_probabilities, rotated_back, r
 
 _LETTER_OF_CODE = np.array([0, 0, 2, 1])
 """The letter of the X bit plus twice the Z bit."""
+_OFF_AXIS = 1e-7
+"""Wide enough for the unitaries of Pauli bases that were typed to four places."""
 
 
 class Outside(Clifford):
@@ -47,6 +51,20 @@ class Outside(Clifford):
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
         h, s, z = super().draw(rng, offsets).strings()
         return Settings.local(h, s, 0 * z, self.num_qubits, offsets)
+
+    def complete_set(self, settings: Settings) -> IntArray | None:
+        """All 3ⁿ Pauli bases must come equally often, with two shots or more to show a spread."""
+        n = self.num_qubits
+        if not len(settings) or len(settings) % 3**n:
+            return None
+        axes = np.abs(axes_at(settings, np.arange(n)))
+        bases = axes.argmax(axis=2) @ 3 ** np.arange(n)
+        equal = not np.ptp(np.bincount(bases, minlength=3**n))
+        if not equal or axes.max(axis=2).min() < 1 - _OFF_AXIS:
+            return None
+        return (
+            bases.repeat(settings.shots) if np.bincount(bases, settings.shots).min() > 1 else None
+        )
 
     def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
         return OutsideScore(self, quantity, channel, super()._score(quantity, None))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -132,6 +133,11 @@ class Record:
     @property
     def num_shots(self) -> int:
         return sum(len(part.outcomes) for part in self.snapshots)
+
+    @cached_property
+    def is_complete_set(self) -> bool:
+        """Whether it has every basis of its one stratum, so that no setting is random."""
+        return self.scheme.strata[0].complete_set(self.snapshots[0].settings) is not None
 
     @classmethod
     def join(cls, records: Sequence["Record"]) -> "Record":

@@ -4,6 +4,7 @@ F is the mean of ⟨S⟩ over the target's group (Flammia and Liu, arXiv:1104.46
 whole subgroup, such as the Z half of GHZ's. The other elements are drawn at random.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel
+from pl_espovm._circuits.channel import Channel, ModelledChannel
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.frames import inverted, onto_z
@@ -25,7 +26,7 @@ from pl_espovm._core.packing import (
 )
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.saved import require
-from pl_espovm._core.snapshots import Settings
+from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.quantity import Quantity
@@ -95,6 +96,21 @@ class Elements(Stratum):
 
     def network(self, layout: Layout) -> Network:
         return layout.local()
+
+    def untwirled(self, settings: Settings) -> IntArray:
+        return all_ones(self.num_qubits) & ~_marks(settings)
+
+    def corrupt(
+        self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator
+    ) -> None:
+        """A wire outside the element is not twirled, so its two readout errors count apart."""
+        apart = snapshots.outcomes.copy()
+        channel.strike(snapshots, rng)
+        if np.ptp(channel.readout, axis=1).any():
+            # A stream of its own leaves the scored bits of a seed as they are without this step.
+            channel.misread(apart, np.random.default_rng(copy.deepcopy(rng).integers(1 << 62)))
+            wires = self.untwirled(snapshots.settings)[snapshots.settings.owners]
+            snapshots.outcomes[:] = snapshots.outcomes & ~wires | apart & wires
 
     def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
         target = as_stabilizer(quantity)
@@ -201,6 +217,6 @@ class StabilizerScheme(Scheme):
 
     def blind_spot(self) -> str:
         return (
-            "They measure only fidelities to states with the same stabilizers, of any signs. Name "
-            "it in shadow(tailor_to=[...]), or collect with a plain shadow()."
+            "They measure fidelities to states with the same stabilizers, and a few Pauli words. "
+            "Name it in shadow(tailor_to=[...]), or collect with a plain shadow()."
         )

@@ -228,6 +228,6 @@ class StarScheme(Scheme):
 
     def blind_spot(self) -> str:
         return (
-            "Stars measure fidelities, and real stars only those to real targets. Name it in "
-            "shadow(tailor_to=[...]), or collect with a plain shadow()."
+            "Stars measure fidelities and a few Pauli words, and real stars only real targets. "
+            "Name it in shadow(tailor_to=[...]), or collect with a plain shadow()."
         )

@@ -68,6 +68,14 @@ class Stratum(Saved, ABC):
         """Say whether settings from a file are ones that :meth:`draw` can give."""
         return True
 
+    def untwirled(self, settings: Settings) -> IntArray:
+        """Return, for each random setting, the wires whose bits its ``z`` never flips."""
+        return 0 * settings.strings()[2]
+
+    def complete_set(self, settings: Settings) -> IntArray | None:
+        """Return the index of each shot's basis, if all of its bases were run and none drawn."""
+        return None
+
     def network(self, layout: Layout) -> Network:
         """Return the gates that read its settings."""
         return layout.phases(self.num_qubits)
@@ -147,6 +155,8 @@ class Score(ABC):
     """Whether a setting costs so much more than a shot that a fast path should repeat it."""
     probe_settings = 500
     """How many settings show the effect of mitigation well enough."""
+    terms: Sequence[tuple[float, "Score"]] = ()
+    """The weights and the scores that it is the sum of, if it is one."""
 
     def __init__(self, stratum: Stratum, quantity: Quantity, channel: Channel | None) -> None:
         self.stratum, self.quantity, self.channel = stratum, quantity, channel
@@ -276,6 +286,7 @@ class CombinedScore(Score):
     def __init__(self, stratum: Stratum, quantity: Combination, channel: Channel | None) -> None:
         super().__init__(stratum, quantity.without_constant, channel)
         self._parts = [stratum.score(part, channel) for part in self.quantity.parts]
+        self.terms = list(zip(self.quantity.weights.tolist(), self._parts, strict=True))
         # The overlaps of orthogonal states with a random one hardly go together.
         self._uncorrelated = isinstance(quantity, Subspace) and self.inverse.flat
         self.slow = any(part.slow for part in self._parts)

@@ -138,9 +138,10 @@ class Monitor:
                 )
 
     def _check_tailoring(self, group: Group) -> None:
-        """Refuse what the shadow will be blind to. A Pauli sum's groups depend on the run."""
+        """Refuse a target that the shadow will miss. Which words it reads depends on the run."""
         if not group.has_sum:
-            for quantity in Asked(tuple(self._items.values())).on(group.wires):
+            targets = [item for item in self._items.values() if isinstance(item, Target)]
+            for quantity in Asked(tuple(targets)).on(group.wires):
                 Estimator(quantity, group.scheme, Runner(progress=False)).check_reach()
 
     def lower_bound(self, name: str, confidence: float = 0.95) -> float:

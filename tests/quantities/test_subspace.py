@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pl_espovm as espovm
 from pl_espovm import targets
-from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_state, make
+from tests.qnodes import assert_calibrated, assert_close, collect, coverage, ghz, load_state, make
 from tests.reference import pauli_matrix, random_state
 
 STATE = random_state(3, 0)
@@ -176,3 +176,21 @@ def test_nearly_dependent_states_warn():
 def test_bad_states_are_refused(states, message):
     with pytest.raises((ValueError, TypeError), match=message):
         targets.subspace(states)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [(1, 0, 0, 0), (1, 1, 1, 0), (0, 0, 0, 1)])
+def test_the_error_bar_of_a_span_in_few_settings_is_its_spread(weights):
+    n, count = 10, 60
+    states = [espovm.targets.w(n).vector(), espovm.targets.ghz(n).vector()]
+    states += [random_state(n, seed) for seed in (1, 2)]
+    space, state = espovm.targets.subspace(states[:3]), np.dot(weights, states)
+    state /= np.linalg.norm(state)
+    truth = np.vdot(state, span(*states[:3]) @ state).real
+    options = {"wires": n, "shots": 20_000, "shots_per_setting": 100}
+    take = make(load_state(state), lambda: espovm.shadow(tailor_to=space), **options)
+    estimates = [take().fidelity(space) for _ in range(count)]
+    assert_calibrated(estimates, truth, slack=1.2)
+    assert coverage(estimates, truth) > 0.95 - 5 * np.sqrt(0.95 * 0.05 / count)
+    if weights == (1, 0, 0, 0):
+        assert np.median([float(each.stderr) for each in estimates]) < 1.5 * 0.016

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pennylane as qml
 import pytest
 import torch
@@ -119,6 +120,7 @@ def test_a_rare_word_warns_with_a_remedy_that_outside_data_has():
 def test_all_forms_of_one_data_set_agree():
     bits, recipes = data("pauli")
     strings = ["".join("XYZ"[k] for k in row) for row in recipes]
+    texts = [["".join(map(str, shot)) for shot in setting] for setting in bits]
     expected = numbers(from_bases(bits, recipes).fidelity(STATE))
     for form in (
         (bits.tolist(), strings),
@@ -127,6 +129,13 @@ def test_all_forms_of_one_data_set_agree():
         (torch.tensor(bits), torch.tensor(recipes)),
         (list(bits), unitaries(recipes).round(4)),
         (bits.reshape(-1, 3), np.repeat(recipes, 3, axis=0)),
+        (texts, strings),
+        (np.array(texts), strings),
+        (pd.DataFrame(texts), pd.Series(strings)),
+        (bits.astype(str), strings),
+        (np.ravel(texts).tolist(), np.repeat(strings, 3).tolist()),
+        (pd.Series(np.ravel(texts)), pd.DataFrame(map(list, np.repeat(strings, 3)))),
+        (bits.reshape(-1, 3).astype(str), np.repeat(strings, 3)),
     ):
         np.testing.assert_allclose(numbers(from_bases(*form).fidelity(STATE)), expected, atol=1e-4)
 
@@ -211,6 +220,11 @@ BITS, BASES = data("pauli", 5)
         (BITS, ["XYZ", "XIZ"], None, r"bases\[1\] is 'XIZ'"),
         (BITS, ["XYZ", "XZ"], None, "3 letters"),
         (BITS, "XYZ", None, "one for each setting"),
+        (["101", "10"], ["XZY", "ZZZ"], None, r"bits\[1\] holds '10'.*3 digits"),
+        (["101", "0x3"], ["XZY", "ZZZ"], None, r"bits\[1\] holds '0x3'"),
+        (["101", 100], ["XZY", "ZZZ"], None, r"bits\[1\] holds 100"),
+        (["101"], ["XZY", "ZZZ"], None, "shape"),
+        ("101", ["XZY"], None, "one for each setting"),
         (None, BASES, None, "bits is None"),
         (BITS, BASES, [0, 1], "2 labels"),
         (BITS, np.zeros((1, 1001)), None, "1,001 qubits"),
@@ -235,6 +249,26 @@ def test_bases_that_are_plainly_not_random_warn(kind):
     ]:
         with pytest.warns(espovm.UnderSampledWarning, match=message):
             from_bases(np.zeros(wrong.shape[:2]), wrong)
+
+
+@pytest.mark.parametrize(("n", "share"), [(3, 0.4), (5, 0.4), (30, 0.355)])
+def test_bases_that_favour_z_a_little_on_every_wire_warn(n, share):
+    chances = [(1 - share) / 2] * 2 + [share]
+    bases = np.random.default_rng(0).choice(3, (1000, n), p=chances)
+    with pytest.warns(espovm.UnderSampledWarning, match=r"the wires are not spread evenly.*in Z"):
+        from_bases(0 * bases, bases)
+
+
+def test_uniform_bases_warn_if_their_shots_are_not_uniform():
+    bases = random_bases("pauli", 1000, 3, np.random.default_rng(0))
+    with pytest.warns(espovm.UnderSampledWarning, match="wire 1 are not spread evenly"):
+        from_bases([np.zeros((10 + 20 * (row[1] == 2), 3)) for row in bases], bases)
+
+
+def test_bits_as_text_may_have_any_shots_in_each_setting():
+    shadow = from_bases([["101", "100"], ["011"], "110"], ["XZY", "ZZX", "YYY"])
+    assert shadow.bits.tolist() == [[1, 0, 1], [1, 0, 0], [0, 1, 1], [1, 1, 0]]
+    assert shadow.num_settings == 3
 
 
 def test_the_start_of_some_data_is_not_independent_of_the_whole():
