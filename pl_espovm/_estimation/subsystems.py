@@ -326,6 +326,10 @@ def matrix_errors(side: Subsystem, matrix: ComplexArray) -> FloatArray:
     count = min(_ERROR_GROUPS, *map(len, parts))
     for group in side.groups(count):
         variance += np.abs(_matrix(group) - matrix) ** 2 / count / (count - 1)
+    for basis in parts[1:]:
+        # A bit string too rare to have been seen shows no spread.
+        least = Moments.of_unseen(1.0, len(basis)).variance
+        np.fill_diagonal(variance, np.maximum(variance.diagonal(), least))
     for moved in side.moved():
         variance += np.abs(_matrix(moved) - matrix) ** 2
     return np.sqrt(variance + pairs.rare_settings(parts[0], parts[0].draws))
