@@ -13,6 +13,7 @@ from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import bits_of_counts
 from pl_espovm._backends.tapes import counts_tape
+from pl_espovm._inputs.clifford_circuits import with_start_as_gates
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._schemes.plan import Circuit
 
@@ -62,6 +63,7 @@ class GenericBackend(Backend):
         ops = self.all_operations(circuit)
         if not isinstance(self.device, qml.devices.DefaultClifford):
             return ops
+        ops = with_start_as_gates(ops)
         later = (op.decomposition() if isinstance(op, qml.BasisState) else [op] for op in ops[1:])
         return [*ops[:1], *chain.from_iterable(later)]
 

@@ -13,7 +13,7 @@ from pl_espovm._backends.plugin import MAX_MIXED_WIRES, Plugin
 from pl_espovm._backends.tensor import read_chains
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import MAX_MATRIX_QUBITS, MAX_VECTOR_QUBITS, check_size
-from pl_espovm._inputs.clifford_circuits import to_stim
+from pl_espovm._inputs.clifford_circuits import to_stim, with_start_as_gates
 from pl_espovm._inputs.dynamic import as_channels, is_dynamic, lowered, postselects
 from pl_espovm._inputs.parameters import BASIC_GATES
 from pl_espovm._inputs.recording import unrecorded
@@ -118,7 +118,10 @@ def _tableaus(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iter
     if plugin.noise_transforms():
         raise ValueError("default.clifford has no exact value under noise. Give the QNode shots.")
     for preparation in preparations:
-        circuit = to_stim(preparation.operations, _measured_first(preparation, wires))
+        index = _measured_first(preparation, wires)
+        circuit = to_stim(preparation.operations, index)
+        if circuit is None:
+            circuit = to_stim(with_start_as_gates(preparation.operations), index)
         if circuit is None:
             raise ValueError(
                 "default.clifford was given a circuit that is not Clifford with Pauli noise. "
@@ -157,7 +160,7 @@ def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
     if reader is _tableaus and postselects(preparation.operations):
         return False
     if reader is _tableaus and preparation.num_preps:
-        # The device finds a tableau for a vector of amplitudes, where gates would not show one.
+        # Circuits find a tableau for a vector of amplitudes, where its gates would not show one.
         return to_stim(preparation.operations, _measured_first(preparation, ())) is not None
     return reader is not None
 

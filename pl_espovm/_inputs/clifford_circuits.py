@@ -1,6 +1,7 @@
 """Recognising Clifford circuits with Pauli noise among PennyLane operations."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import stim
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pl_espovm._inputs.parameters import plain
+from pl_espovm._inputs.parameters import gate_name, plain
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._inputs.wires import wires_of
 
@@ -26,6 +27,7 @@ _GATES = {
     "CZ": "CZ",
     "SWAP": "SWAP",
 }
+_ELIMINATION_GATES = {"H": qml.Hadamard, "S": qml.S, "CX": qml.CNOT}
 _CHANNELS = {"BitFlip": "X_ERROR", "PhaseFlip": "Z_ERROR", "DepolarizingChannel": "DEPOLARIZE1"}
 SILENT = {"Identity", "GlobalPhase", "Barrier", "Snapshot", "WireCut"}
 """Operations that leave the state as it is."""
@@ -47,6 +49,31 @@ def to_stim(operations: Iterable[Any], index: Mapping[Hashable, int]) -> stim.Ci
             return stim.Circuit("\n".join(line for op in operations for line in _lines(op, index)))
     except _NotCliffordError:
         return None
+
+
+@unrecorded()
+def with_start_as_gates(operations: Sequence[Any]) -> list[Any]:
+    """Write a first ``StatePrep`` as Clifford gates, or refuse it.
+
+    default.clifford would round its amplitudes to a stabilizer state, and misplace its wires.
+    """
+    if not operations or not isinstance(start := operations[0], qml.StatePrep):
+        return list(operations)
+    vector = start.state_vector()
+    vector = (vector.toarray() if sparse.issparse(vector) else plain(vector)).ravel()
+    with suppress(ValueError):
+        tableau = stim.Tableau.from_state_vector(vector.astype(complex), endian="big")
+        if _equal_but_for_phase(vector, tableau.to_state_vector(endian="big")):
+            gates = [
+                _ELIMINATION_GATES[gate.name]([start.wires[target.value] for target in group])
+                for gate in tableau.to_circuit("elimination")
+                for group in gate.target_groups()
+            ]
+            return [*gates, *operations[1:]]
+    raise ValueError(
+        f"{gate_name(start)} is no stabilizer state, and default.clifford holds no other. Use "
+        "another device, such as lightning.qubit."
+    )
 
 
 def _lines(op: Any, index: Mapping[Hashable, int]) -> Iterator[str]:
@@ -94,8 +121,11 @@ def _tableau(matrix: NDArray[Any]) -> stim.Tableau:
     except ValueError as error:
         raise _NotCliffordError from error
     # Stim rounds a matrix to a nearby Clifford, which would turn a small rotation into nothing.
-    rounded = tableau.to_unitary_matrix(endian="big")
-    phase = np.exp(1j * np.angle(np.vdot(rounded, matrix)))
-    if np.abs(matrix - phase * rounded).max() > _TOLERANCE:
+    if not _equal_but_for_phase(matrix, tableau.to_unitary_matrix(endian="big")):
         raise _NotCliffordError
     return tableau
+
+
+def _equal_but_for_phase(given: NDArray[Any], rounded: NDArray[Any]) -> bool:
+    phase = np.exp(1j * np.angle(np.vdot(rounded, given)))
+    return bool(np.abs(given - phase * rounded).max() <= _TOLERANCE)
