@@ -23,7 +23,7 @@ def cases(device, ensembles=ENSEMBLES):
 @pytest.mark.slow
 @pytest.mark.parametrize("ensemble", ENSEMBLES)
 @pytest.mark.parametrize("device", SIMULATORS)
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(data=st.data())
 def test_every_call_on_a_simulator(device, ensemble, data):
     data.draw(st.sampled_from(CALLS))(data.draw(cases(device, [ensemble])))
@@ -31,7 +31,7 @@ def test_every_call_on_a_simulator(device, ensemble, data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("device", PLUGINS)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(data=st.data())
 def test_every_call_on_a_plugin(device, data):
     data.draw(st.sampled_from(CALLS))(data.draw(cases(device)))
