@@ -120,7 +120,7 @@ class _Indexable(Estimate):
     __slots__ = ("_items",)
 
     def __init__(self, items: Sequence[Estimate]) -> None:
-        self.__dict__, self._items = vars(items[0]), items
+        self.__dict__, self._items = items[0].__dict__, items
 
     def __getitem__(self, index: Any) -> Any:
         return self._items[index]
