@@ -340,8 +340,13 @@ class Replicates(Marginal):
         return np.einsum("sa,sa->s", self._tables[rows], other._tables[twins])
 
 
-def marginals(record: Record, places: IntArray, rates: Rates | None) -> list[Marginal]:
-    """Return the strata of an ensemble's record on ``places``, with noise at ``rates`` undone."""
+def marginals(
+    record: Record, places: IntArray, rates: Rates | None, complete: bool
+) -> list[Marginal]:
+    """Return the strata of an ensemble's record on ``places``, with noise at ``rates`` undone.
+
+    Unless it is taken as ``complete``, a complete set of bases counts as random settings.
+    """
     scheme, (random, *rest) = record.scheme, record.snapshots
     assert isinstance(scheme, EnsembleScheme)
     ensemble = scheme.ensemble
@@ -350,7 +355,7 @@ def marginals(record: Record, places: IntArray, rates: Rates | None) -> list[Mar
     diagonal = [Diagonal(part, places, signs) for part in rest]
     if ensemble.block_size > 1 or rest:
         return [Entangled(random, places, ensemble, channel), *diagonal]
-    if (bases := ensemble.complete_set(random.settings)) is not None:
+    if complete and (bases := ensemble.complete_set(random.settings)) is not None:
         return [Replicates.of(random, bases, places, signs)]
     if not isinstance(ensemble, Outside):  # Random flips average a wire's two readout errors.
         signs = (signs - signs[:, ::-1]) / 2

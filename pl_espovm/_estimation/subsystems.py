@@ -41,6 +41,8 @@ class Subsystem:
     wires: tuple[Hashable, ...]
     noise: MeasurementNoise | None
     rates: Rates | None
+    complete: bool
+    """Whether it is taken as a complete set of bases, and not as random settings."""
     replicates: Replicates | None = None
     """The part of a complete set of bases that it is confined to, if it is one of its groups."""
 
@@ -68,7 +70,7 @@ class Subsystem:
         rates = None if noise is None else noise._rates(scheme.wires)
         if noise is not None:
             noise._check_placements(scheme.wires, record.placements)
-        return cls(record, tuple(wires or scheme.wires), noise, rates)
+        return cls(record, tuple(wires or scheme.wires), noise, rates, record.is_complete_set)
 
     @property
     def ensemble(self) -> Ensemble:
@@ -83,21 +85,20 @@ class Subsystem:
         """Its random settings, and then any shots of the computational basis."""
         if self.replicates is not None:
             return [self.replicates]
-        return marginals(self.record, self.places, self.rates)
+        return marginals(self.record, self.places, self.rates, self.complete)
 
     def check(self, what: str, least: int, most_wires: int = MOST_PAIRED_QUBITS) -> None:
         """Refuse too many wires, and data with under ``least`` independent values in a stratum."""
-        complete = self.record.is_complete_set
-        most_wires = MAX_MATRIX_QUBITS if complete else most_wires
+        most_wires = MAX_MATRIX_QUBITS if self.complete else most_wires
         check_size(f"the {what}", len(self.wires), most_wires, "qubits", "Pass fewer wires=.")
-        if complete and len(self.parts[0]) < least:
+        if self.complete and len(self.parts[0]) < least:
             raise ValueError(
                 f"the {what} needs {least} or more complete sets of bases, and the shots are dealt "
                 f"to {len(self.parts[0])}. Use fewer groups."
             )
         random, *rest = self.record.settings
         shots = rest[0].num_shots if rest else np.inf if self.ensemble.chances.all() else 0
-        if complete:
+        if self.complete:
             return
         if len(random) < least and not rest:
             raise ValueError(
@@ -271,11 +272,19 @@ def overlap(left: Subsystem, other: Subsystem | ComplexArray) -> Answer:
     return Answer(moments, (), sources + fitted)
 
 
+def _may_hold_part_of(left: Record, right: Record) -> bool:
+    """Say whether they may share shots that lie in different places, and so are dealt apart."""
+    alike = np.array_equal(left.settings[0].offsets, right.settings[0].offsets)
+    return not set(left.plans).isdisjoint(right.plans) and not (alike and left.plans == right.plans)
+
+
 def _comparison(
     left: Subsystem, other: Subsystem | ComplexArray, what: str
 ) -> tuple[tuple[Subsystem, ...], Callable[..., Expansion], list[Linked]]:
     """Return the one or two shadows, the function for their overlap, and their common settings."""
     if isinstance(other, Subsystem):
+        if _may_hold_part_of(left.record, other.record):
+            left, other = replace(left, complete=False), replace(other, complete=False)
         left.check(what, 2)
         other.check(what, 2)
         return (left, other), _product, _links(left, other)

@@ -75,6 +75,19 @@ def test_a_set_that_lacks_a_basis_keeps_the_spread_between_its_settings():
     assert lacking.stderr > 5 * from_bases(bits, bases).fidelity(STATE).stderr
 
 
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_no_shot_is_paired_with_itself_in_an_overlap():
+    # On the mixed state, such pairs would add 10³/8 over the shots: 0.23 for the whole set.
+    rng, bases, found = np.random.default_rng(0), all_bases(3), []
+    for _ in range(20):
+        bits, more = rng.integers(2, size=(2, 27, 20, 3))
+        whole, other = from_bases(bits, bases), from_bases(more, bases[::-1])
+        partners = from_bases(bits, bases), from_bases(bits[:, :10], bases), whole + other
+        found.append([float(whole.overlap(each)) for each in partners])
+    for values in np.transpose(found):
+        assert abs(values.mean() - 1 / 8) < 5 * values.std() / np.sqrt(len(values)) < 0.1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("rho", [projector(STATE), RHO], ids=["the target", "far from it"])
 @pytest.mark.parametrize("shots", [100, 50 + 10 * np.arange(27)], ids=["equal", "unequal"])

@@ -10,7 +10,6 @@ from tests import reference
 from tests.qnodes import (
     assert_calibrated,
     assert_close,
-    asymmetric,
     coverage,
     ghz,
     load_state,
@@ -20,7 +19,8 @@ from tests.qnodes import (
 
 GHZ, ZZ = espovm.targets.ghz(4), qml.Z(0) @ qml.Z(1)
 STATE = reference.random_state(4, 3)
-CHIP = espovm.MeasurementNoise(two_qubit=0.02, readout=[(0.01, 0.12), (0.1, 0.02)] * 2)
+CHIP = espovm.MeasurementNoise(two_qubit=0.08, readout=[(0.01, 0.09), (0.08, 0.02)] * 2)
+GATES = espovm.MeasurementNoise(two_qubit=0.08)
 quiet = pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
 
 
@@ -48,7 +48,7 @@ CLUSTER = state_of(cluster, 4)
 CASES = {
     "ghz": (GHZ, word("ZZII") - 0.5 * word("XXYY") + word("IIIZ") + word("XIII")),
     "cluster": (CLUSTER, word("ZXZI") + word("IZXZ") - 2 * word("YYZI") + word("IIIZ")),
-    "stars": (state_of(asymmetric, 4), word("ZZII") + word("IXII") - word("IIYX")),
+    "stars": (espovm.targets.w(4), word("ZZII") + word("IXII") - word("IIYY")),
     "union": ([GHZ, word("XZII") + word("IIXZ")], word("ZZZZ") + word("XZXZ")),
 }
 
@@ -93,11 +93,12 @@ def test_each_word_is_the_mean_over_the_shots_that_read_it_or_is_refused(target)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize(("each", "noise"), [(1, None), (10, CHIP)])
+@pytest.mark.parametrize(("each", "noise"), [(1, GATES), (10, CHIP)])
 def test_a_sum_is_unbiased_and_its_error_bar_is_its_spread(case, each, noise):
     target, observable = CASES[case]
     options = {"shots_per_setting": each, "simulate_noise": noise, "layout": "line"}
     collect = tailored(target, shots=4000, **options)
+    assert collect().ensemble == "tailored"
     estimates = [collect().expval(observable, mitigate=noise) for _ in range(60)]
     assert_calibrated(estimates, exact(observable), slack=1.2)
     assert coverage(estimates, exact(observable)) > 0.95 - 5 * np.sqrt(0.95 * 0.05 / 60)
@@ -107,6 +108,7 @@ def test_a_sum_is_unbiased_and_its_error_bar_is_its_spread(case, each, noise):
 def test_readout_errors_are_undone_on_wires_that_no_twirl_flips():
     # Only elements that leave wire 1 or 3 alone read these, and there Z is read as it is.
     shadow = tailored(CLUSTER, shots=400_000, simulate_noise=CHIP)()
+    assert shadow.ensemble == "tailored"
     for letters in ("IZII", "IIIZ", "ZIII", "IIZI", "ZZII"):
         assert_close(shadow.expval(word(letters), mitigate=CHIP), exact(word(letters)), most=0.01)
 
