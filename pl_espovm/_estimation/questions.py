@@ -5,6 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from pl_espovm._core.packing import num_words
+from pl_espovm._core.runner import Runner
+from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Answer, Estimator
 from pl_espovm._estimation.propagation import propagated
@@ -13,6 +16,9 @@ from pl_espovm._quantities.combination import Combination
 from pl_espovm._quantities.pauli_sum import PauliSum
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.plan import Record
+from pl_espovm._schemes.scheme import Scheme
+
+_PROBE_SETTINGS = 2048
 
 
 def checked_task(
@@ -31,6 +37,28 @@ def checked_task(
         return lambda: _weighted_sum(quantity, [part() for part in parts])
     estimator.check(record.settings)
     return partial(estimator.estimate, record)
+
+
+def check_answerable(quantity: Quantity, scheme: Scheme) -> None:
+    """Refuse, before any shot, what a scheme misses, or a word that its settings hardly read."""
+    estimator = Estimator(quantity, scheme, Runner(progress=False))
+    if not estimator.reaches and isinstance(quantity, PauliSum):
+        ReadWords(quantity, _blank_record(scheme), None, 1)
+    elif not estimator.reaches and isinstance(quantity, Combination):
+        for part in quantity.parts:
+            check_answerable(part, scheme)
+    else:
+        estimator.check_reach()
+
+
+def _blank_record(scheme: Scheme) -> Record:
+    """Return many settings of each stratum that gets shots, with outcomes that are all 0."""
+    rng, snapshots = np.random.default_rng(0), []
+    for stratum, share in zip(scheme.strata, scheme.shares, strict=True):
+        count = (_PROBE_SETTINGS if stratum.varies else 1) * (share > 0)
+        outcomes = np.zeros((count, num_words(stratum.num_qubits)), np.int64)
+        snapshots.append(Snapshots(stratum.draw(rng, np.arange(count + 1)), outcomes))
+    return Record(scheme, tuple(snapshots), ())
 
 
 def _weighted_sum(quantity: Combination, answers: list[Answer]) -> Answer:

@@ -13,6 +13,7 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
 from pl_espovm._estimation.bounds import lower_bound
 from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._estimation.questions import check_answerable
 from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable, as_observable, is_operator
 from pl_espovm._inputs.target_forms import as_target
@@ -138,11 +139,10 @@ class Monitor:
                 )
 
     def _check_tailoring(self, group: Group) -> None:
-        """Refuse a target that the shadow will miss. Which words it reads depends on the run."""
+        """Refuse what the shadow will be blind to. A Pauli sum's groups depend on the run."""
         if not group.has_sum:
-            targets = [item for item in self._items.values() if isinstance(item, Target)]
-            for quantity in Asked(tuple(targets)).on(group.wires):
-                Estimator(quantity, group.scheme, Runner(progress=False)).check_reach()
+            for quantity in Asked(tuple(self._items.values())).on(group.wires):
+                check_answerable(quantity, group.scheme)
 
     def lower_bound(self, name: str, confidence: float = 0.95) -> float:
         """Return a fidelity that the state of the latest look is known to exceed.

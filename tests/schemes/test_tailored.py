@@ -167,7 +167,8 @@ def test_a_tailored_shadow_answers_another_target_or_names_the_remedy():
     minus = espovm.targets.sparse({"0000": 0.5**0.5, "1111": -(0.5**0.5)})
     for shadow, other in [(stars, espovm.targets.w(4)), (stars, minus), (paulis, minus)]:
         assert_close(shadow.fidelity(other), abs(np.vdot(other.vector(), TARGET)) ** 2, most=0.03)
-    for question in (lambda: paulis.fidelity(TARGET), lambda: stars.expval(qml.X(0))):
+    unread = qml.X(0) @ qml.Z(1)  # An element of GHZ's group has no Z, or nothing else.
+    for question in (lambda: paulis.fidelity(TARGET), lambda: paulis.expval(unread)):
         with pytest.raises(ValueError, match=r"never measures.*tailor_to"):
             question()
 
@@ -412,7 +413,7 @@ def test_a_mitigating_monitor_reaches_what_noise_would_hide(tailor):
     assert 0.9 < mitigating.lower_bound("ghz") < 1
 
 
-@pytest.mark.parametrize("other", [espovm.targets.w(4), qml.X(0)], ids=str)
+@pytest.mark.parametrize("other", [espovm.targets.w(4), qml.X(0) @ qml.Z(1)], ids=str)
 def test_a_monitor_spends_no_shot_on_what_its_shadow_cannot_answer(other):
     target = espovm.targets.ghz(4)
     circuit = collect(lambda: ghz(4), target)
