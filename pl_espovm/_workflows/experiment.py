@@ -219,7 +219,11 @@ class Experiment:
                 and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
         """
         self._check_export()
-        bits = read_counts(counts, self.shots, self._plan.width, first_wire, decode_result)
+
+        def write(gates: list[str]) -> list[str]:
+            return self.to_qasm(3, dialect="braket", device=gates)
+
+        bits = read_counts(counts, self.shots, self._plan.width, first_wire, decode_result, write)
         return self._result(bits)
 
     def _result(self, bits: Sequence[ByteArray]) -> Any:

@@ -52,7 +52,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*may be cut short")
 
 
 def read_counts(counts, circuits, width, first_wire, shots=3):
-    return reader.read_counts(counts, [shots] * circuits, width, first_wire, decode_result)
+    planned = [shots] * circuits
+    return reader.read_counts(counts, planned, width, first_wire, decode_result, write=pytest.fail)
 
 
 def random_counts(width, seed):

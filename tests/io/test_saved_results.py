@@ -9,6 +9,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from braket.circuits import Circuit
 from braket.default_simulator import StateVectorSimulator
 from braket.ir.openqasm import Program, ProgramSet
 from braket.tasks import GateModelQuantumTaskResult, ProgramSetQuantumTaskResult
@@ -255,8 +256,36 @@ class TestBraket:
             experiment.from_counts(save_tasks(tmp_path, documents), "left")
 
     def test_a_list_of_files_in_the_wrong_order(self, experiment, documents, tmp_path):
+        documents = [each | {"additionalMetadata": {}} for each in documents]
         paths = [save(tmp_path / f"task{k + 9}.json", each) for k, each in enumerate(documents)]
         with pytest.warns(UserWarning, match="their names number them as 10, 11"):
             experiment.from_counts(sorted(paths), "left")
         with pytest.raises(ValueError, match="listed 2 times"):
             experiment.from_counts([paths[1], *paths[1:]], "left")
+
+    @pytest.mark.parametrize("form", [dict, as_probabilities])
+    @pytest.mark.parametrize("gates", [None, ["rx", "rz", "cz", "barrier"]])
+    def test_folders_that_are_sorted_by_task_id(self, experiment, documents, gates, form, tmp_path):
+        sources = experiment.to_qasm(3, dialect="braket", device=gates)
+        paths = []
+        for name, source, document in zip("acbde", sources, documents, strict=True):
+            document["additionalMetadata"]["action"]["source"] = source
+            paths.append(save(tmp_path / name / "results.json", form(document)))
+        assert experiment.from_counts(paths, "left").num_shots == SHOTS * len(paths)
+        with pytest.raises(ValueError, match=r"result 1, .* program of circuit 2"):
+            experiment.from_counts(sorted(paths), "left")
+
+    def test_results_in_the_wrong_order(self, experiment, programs, program_set):
+        rewritten = [Circuit.from_ir(program).to_ir("OPENQASM") for program in programs]
+        tasks = [StateVectorSimulator().run(program, shots=1) for program in rewritten]
+        for results in (
+            list(map(GateModelQuantumTaskResult.from_object, tasks)),
+            ProgramSetQuantumTaskResult.from_object(program_set).entries,
+        ):
+            with pytest.raises(ValueError, match=r"result 0, .* program of circuit 4"):
+                experiment.from_counts(results[::-1], "left")
+
+    def test_programs_that_were_compiled_further_are_read(self, experiment, documents):
+        for document in documents:
+            document["additionalMetadata"]["action"]["source"] = "OPENQASM 3.0;\ngpi(0.1) q[0];"
+        assert experiment.from_counts(documents, "left").num_shots == SHOTS * len(documents)

@@ -12,6 +12,7 @@ import numpy as np
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_choice, check_size, is_real
 from pl_espovm._io.counts.entries import read_entries, unwrapped
 from pl_espovm._io.counts.files import are_paths, read_file, read_files
+from pl_espovm._io.counts.order import Writer, check_order
 from pl_espovm._io.counts.outcomes import OutcomeReader
 from pl_espovm._io.counts.tables import (
     are_numbered,
@@ -32,7 +33,7 @@ _LIST_REMEDY = "Pass a list with the counts of each circuit, in the order of the
 
 
 def read_counts(
-    counts: Any, planned: Sequence[int], width: int, first_wire: str, decode: Decoder
+    counts: Any, planned: Sequence[int], width: int, first_wire: str, decode: Decoder, write: Writer
 ) -> list[ByteArray]:
     """Return each circuit's bits, shape ``(shots, width)``, with the first wire on the left.
 
@@ -42,6 +43,7 @@ def read_counts(
     counts, from_rows = _opened(counts, len(planned))
     circuits = unpack_results(_listed(decode(counts), len(planned)), first_wire, decode)
     _check_circuits(len(circuits), len(planned))
+    check_order([circuit.program for circuit in circuits], write)
     data = read_entries([circuit.data for circuit in circuits], width)
     tables = {k: part for k, part in enumerate(data) if isinstance(part, Mapping)}
     tallies = read_tallies(tables, planned)

@@ -22,6 +22,8 @@ class CircuitData(NamedTuple):
     """Whether the shots were made up from probabilities that are not whole counts."""
     qubits: Sequence[int] = ()
     """The qubit of each column, where the vendor names them."""
+    program: str = ""
+    """The OpenQASM that was run, where the vendor keeps it."""
 
 
 def unpack_results(results: Iterable[Any], first_wire: str, decode: Decoder) -> list[CircuitData]:
@@ -93,7 +95,8 @@ def _circuits(result: Any) -> Iterator[CircuitData]:
 def _from_mapping(result: Mapping[Any, Any]) -> Iterator[CircuitData]:
     if "braketSchemaHeader" in result:
         qubits = result.get("measuredQubits") or ()
-        yield CircuitData(result.get("measurements"), "Braket", qubits=qubits)
+        program = _text_at(result, "additionalMetadata", "action", "source")
+        yield CircuitData(result.get("measurements"), "Braket", qubits=qubits, program=program)
     elif "quasi_dists" in result:
         yield from _from_distributions(result["quasi_dists"], result.get("metadata") or ())
     else:
@@ -116,4 +119,15 @@ def _from_task(result: Any) -> CircuitData:
         shares = result.probabilities
     rounded = shares is not None and not whole_counts(shares, len(result.measurements))
     qubits = getattr(result, "measured_qubits", None) or ()
-    return CircuitData(result.measurements, "Braket", rounded=rounded, qubits=qubits)
+    of_task = _text_at(result, "additional_metadata", "action", "source")
+    program = of_task or _text_at(result, "program")
+    return CircuitData(
+        result.measurements, "Braket", rounded=rounded, qubits=qubits, program=program
+    )
+
+
+def _text_at(record: Any, *names: str) -> str:
+    """Return the text under these nested keys or attributes, or ``""`` if there is none."""
+    for name in names:
+        record = record.get(name) if isinstance(record, Mapping) else getattr(record, name, None)
+    return record if isinstance(record, str) else ""
