@@ -5,6 +5,7 @@ reach outside the subsystem. Tables of all 4ᵏ words are laid out as :mod:`pl_e
 says, and leave out the identity.
 """
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -309,7 +310,10 @@ class Replicates(Marginal):
         """``bases`` has the index of each shot's basis."""
         settings, k, tables = snapshots.settings, len(places), []
         count = min(np.bincount(bases).min(), _MOST_REPLICATES, max(3, _MOST_ENTRIES // 4**k))
-        turns, owners = dealt(bases, count), settings.owners
+        # Equal data must be dealt alike, so that no shot is paired with itself. Other data must
+        # not be: if both are sorted by outcome, sets with the same number would go together.
+        seed = zlib.crc32(snapshots.outcomes.tobytes())
+        turns, owners = dealt(bases, count, seed), settings.owners
         for shots in (np.flatnonzero(turns == turn) for turn in range(count)):
             own = settings.with_shots(np.bincount(owners[shots], minlength=len(settings)))
             part = Local(

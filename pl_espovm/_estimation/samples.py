@@ -69,9 +69,9 @@ class Sample(NamedTuple):
         return np.concatenate([s * w / w.sum() for s, w in zip(shares, parts, strict=True)])
 
 
-def dealt(bases: IntArray, groups: int) -> IntArray:
+def dealt(bases: IntArray, groups: int, seed: int = 0) -> IntArray:
     """Deal each basis's shots to the groups in turn. They are shuffled, as counts come sorted."""
-    order = np.lexsort((np.random.default_rng(0).permutation(len(bases)), bases))
+    order = np.lexsort((np.random.default_rng(seed).permutation(len(bases)), bases))
     turns = np.empty(len(bases), np.int64)
     turns[order] = np.arange(len(bases)) % groups
     return turns

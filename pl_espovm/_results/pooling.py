@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size
+from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, warn
 from pl_espovm._core.saved import same
 from pl_espovm._estimation.sketch import pooled
 from pl_espovm._schemes.plan import Record
@@ -52,7 +52,22 @@ class Pool:
             )
         size, remedy = self._size + other._size, "Estimate from each, and average."
         check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)
+        _warn_of_lost_weights(self._records[0], other._records[0])
         return Pool(records, self._plans | other._plans, size)
+
+
+def _warn_of_lost_weights(left: Record, right: Record) -> None:
+    """Warn where the bases of a complete set, which counted equally, will count by their shots."""
+    if left.is_complete_set == right.is_complete_set:
+        return
+    whole = left if left.is_complete_set else right
+    bases = whole.scheme.strata[0].complete_set(whole.settings[0])
+    if bases is not None and np.ptp(np.bincount(bases)):
+        warn(
+            "a complete set of bases with unequal shots is merged with other settings, so each "
+            "basis now counts by its shots, which biases estimates. Estimate from each shadow.",
+            UserWarning,
+        )
 
 
 def _differ_in_gates(left: Scheme, right: Scheme) -> bool:

@@ -108,3 +108,24 @@ def test_the_error_bars_are_the_spread_over_repeats(rho, shots):
         assert coverage(estimates, exact) > 0.95 - 5 * np.sqrt(0.95 * 0.05 / count)
     matrix, errors = shadows[0].density_matrix(stderr=True)
     assert 0.5 < np.sqrt(np.mean(np.abs((matrix.numpy() - rho) / errors.numpy()) ** 2)) < 1.5
+
+
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_the_overlap_of_two_sets_from_counts_is_unbiased():
+    rng, rho = np.random.default_rng(0), np.eye(4) / 4
+    pairs = ([from_bases(*complete(rho, 4, rng)) for _ in "ab"] for _ in range(60))
+    values = np.array([float(left.overlap(right)) for left, right in pairs])
+    assert abs(values.mean() - 1 / 4) < 5 * values.std() / np.sqrt(len(values)) < 0.15
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_set_with_unequal_shots_warns_when_random_bases_join_it():
+    rng = np.random.default_rng(0)
+    drawn = from_bases(rng.integers(2, size=(30, 3)), rng.integers(3, size=(30, 3)))
+    bits, bases = complete(RHO, 2 + np.arange(27), rng)
+    unequal = from_bases(bits, bases)
+    for left, right in [(unequal, drawn), (drawn, unequal)]:
+        with pytest.warns(UserWarning, match="unequal shots"):
+            left + right
+    assert (unequal + from_bases(bits[::-1], bases[::-1])).num_shots == 2 * unequal.num_shots
+    assert (from_bases(*complete(RHO, 2, rng)) + drawn).num_shots == 84
