@@ -24,6 +24,8 @@ _UNITARY_TOLERANCE = 1e-3
 """Wide enough for single precision and for entries typed to four places."""
 _FALSE_ALARM = 1e-7
 """The chance that one check warns of bases that are truly random."""
+_FALSE_ALARM_OF_AXES = 1e-4
+"""The same for a favoured axis, which biases long words even where it is slight."""
 _NAMING_SETTINGS = 20
 """Data is identified by this many settings. Two runs on one wire agree with a chance of 3e-10."""
 _PROBED_BASES = 1 << 20
@@ -224,7 +226,7 @@ def _lopsided(moments: FloatArray, weights: FloatArray, wires: Wires) -> str | N
     worst, pooled = int(excess.argmax()), means.mean(axis=0)
     one_wire = n * special.chdtrc(2, excess[worst])
     all_alike = special.chdtrc(2, 3 * count * n * pooled @ pooled)
-    if min(one_wire, all_alike, special.chdtrc(2 * n, excess.sum())) > _FALSE_ALARM:
+    if min(one_wire, all_alike, special.chdtrc(2 * n, excess.sum())) > _FALSE_ALARM_OF_AXES:
         return None
     whose, mean = f"the wire {brief(wires[worst])}", means[worst]
     if all_alike < one_wire:

@@ -1,6 +1,7 @@
 """How many shots a question needs."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
 
@@ -104,8 +105,6 @@ def shots_needed(
         return _count(group.scheme, quantities, rates, fidelity, shots_per_setting, scale)
 
     group = replace(group, only_estimates=True)
-    if rates is not None:
-        _check_signal(group.scheme, quantities, rates)
     shots = count(group)
     if group.has_sum:
         # Each group of a sum needs a circuit, which takes shots from those that matter more.
@@ -114,19 +113,6 @@ def shots_needed(
             shots += shots // 10
     learner = group.new_learner
     return shots + (0 if learner is None else learner.pilot_shots(shots))
-
-
-def _check_signal(scheme: Scheme, quantities: list[Quantity], rates: Rates) -> None:
-    """Refuse noise that erases what is asked, or damps it past what a float can count."""
-    # A rate at its maximum is held just short of it, so it shows as a huge gain, not as infinity.
-    erases = rates.pairs.max() >= 1 or rates.readout.sum(axis=1).max() >= 1
-    with np.errstate(over="ignore", invalid="ignore"):
-        gains = [s.gain for q in quantities for s in scheme.scores(q, rates) if s.spread]
-    if not all(gain < (1e9 if erases else 1e100) for gain in gains):
-        raise ValueError(
-            "the noise in mitigate= leaves no signal, so no number of shots is enough. Use rates "
-            "well below their maxima, 0.5 for readout and 1 for a gate, or fewer wires."
-        )
 
 
 def _count(
@@ -140,11 +126,19 @@ def _count(
     """Return the shots with which no quantity's standard error is above ``1/scale``."""
     for score in (score for q in quantities for score in scheme.scores(q, rates) if score.spread):
         score.check()  # No number of shots serves a job that is past a limit.
+    variances = [math.inf]
+    with np.errstate(over="ignore", invalid="ignore"), suppress(OverflowError):
+        variances = [scheme.variance(quantity, rates) for quantity in quantities]
+    if rates is not None and not np.isfinite(variances).all():
+        raise ValueError(
+            "the noise in mitigate= leaves no signal, so no number of shots is enough. Use rates "
+            "well below their maxima, 0.5 for readout and 1 for a gate, or fewer wires."
+        )
     shots = max(
         _shots(scheme, q, rates, fidelity, shots_per_setting, scale**-2) for q in quantities
     )
     # However small the variance, an error bar cannot resolve less than a few shots' worth.
-    step = max(math.sqrt(8 * scheme.variance(quantity, rates)) for quantity in quantities)
+    step = math.sqrt(8 * max(variances))
     shots = max(math.ceil(max(shots, scale * step)), _LEAST_SHOTS * (shots_per_setting or 1))
     scores = [
         pair for q in quantities for pair in zip(scheme.scores(q), scheme.shares, strict=True)

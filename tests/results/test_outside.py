@@ -251,7 +251,7 @@ def test_bases_that_are_plainly_not_random_warn(kind):
             from_bases(np.zeros(wrong.shape[:2]), wrong)
 
 
-@pytest.mark.parametrize(("n", "share"), [(3, 0.4), (5, 0.4), (30, 0.355)])
+@pytest.mark.parametrize(("n", "share"), [(2, 0.4), (3, 0.4), (5, 0.4), (30, 0.355)])
 def test_bases_that_favour_z_a_little_on_every_wire_warn(n, share):
     chances = [(1 - share) / 2] * 2 + [share]
     bases = np.random.default_rng(0).choice(3, (1000, n), p=chances)

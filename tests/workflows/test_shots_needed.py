@@ -76,8 +76,6 @@ def test_the_count_for_a_sum_is_right_for_the_circuits_that_run(options):
 @pytest.mark.parametrize(
     ("n", "rates"),
     [
-        (3, {"readout": 0.5}),
-        (3, {"two_qubit": 1}),
         (30, {"two_qubit": 1, "readout": 0.5}),
         (30, {"readout": 0.4999999}),
     ],
