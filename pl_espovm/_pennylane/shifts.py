@@ -147,6 +147,13 @@ def _draws(evaluation: Evaluation, tape: Any) -> int:
     return tape.shots.num_copies * len(evaluation.numeric_groups)
 
 
+def _least_shots(group: Group) -> int:
+    """Return the shots that give each stratum an error bar. A sum's fixed basis is one circuit."""
+    random = _LEAST_SHOTS_PER_STRATUM * group.capabilities.least_shots
+    fixed = min(random, group.shots_of_a_setting) if group.has_sum else random
+    return sum(random if stratum.varies else fixed for stratum in group.scheme.strata)
+
+
 def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     """Give each shift its shots. They are fixed before any is taken, so they bring no bias."""
     units = [(shifts, unit) for shifts in batch for unit in shifts.units()]
@@ -156,9 +163,9 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     fitted = cache(partial(for_shifts, shots=budget // int(costs.sum()), learners=memory.learners))
     for evaluation in (shifts.evaluation for shifts in batch):
         evaluation.numeric_groups = list(map(fitted, evaluation.numeric_groups))
-    strata = max(len(group.scheme.strata) for s in batch for group in s.evaluation.numeric_groups)
+    needed = max(_least_shots(group) for s in batch for group in s.evaluation.numeric_groups)
     step = batch[0].evaluation.capabilities.least_shots
-    least = step * -(-max(_LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM * strata * step) // step)
+    least = step * -(-max(_LEAST_SHOTS, needed) // step)
     # A device with a minimum takes only whole circuits of so many shots.
     counts = step * (
         share_between_shifts(weights * np.sqrt(variances), costs, budget, least) // step

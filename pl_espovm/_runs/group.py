@@ -88,10 +88,14 @@ class Group:
         noiseless = self.capabilities.fast_path and self.options.simulate_noise is None
         return noiseless or all(request.noise for request in self.requests.values())
 
+    @property
+    def shots_of_a_setting(self) -> int:
+        """The least that a fixed setting takes: one circuit, with an error bar."""
+        return max(2, self.capabilities.least_shots, self.options.shots_per_setting or 1)
+
     def room(self, shots: int) -> int:
         """Return how many fixed settings so many shots suffice for."""
-        each = max(2, self.capabilities.least_shots, self.options.shots_per_setting or 1)
-        return max(1, shots // each)
+        return max(1, shots // self.shots_of_a_setting)
 
     @cached_property
     def tailored_to(self) -> dict[int, list[Quantity]]:

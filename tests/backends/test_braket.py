@@ -278,3 +278,20 @@ def test_a_gradients_budget_keeps_to_a_devices_least_shots(budget, tmp_path):
     slopes = espovm.gradient(circuit)(torch.tensor([0.9, 0.0], requires_grad=True))
     assert (abs(slopes.value.numpy() - [np.sin(0.7) / 2, 0]) < 5 * slopes.stderr.numpy()).all()
     assert 0.85 * budget < machine.shots_paid <= budget
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [1000, 1600])
+def test_a_gradients_budget_needs_one_circuit_for_each_group_of_a_sum(budget, tmp_path):
+    machine, X, Y, Z = Machine(tmp_path, shots=(100, 50_000)), qml.X, qml.Y, qml.Z
+    five_groups = X(0) @ X(1) + Z(0) @ Z(1) + Y(0) @ Z(1) + X(0) @ Y(1) + Y(0) @ X(1)
+    circuit = make(
+        lambda angle: (qml.RY(angle, 0), qml.CNOT([0, 1])),
+        lambda: espovm.expval(five_groups),
+        on_machine(machine, 2),
+        shots=400,
+        gradient_shots=budget,
+    )
+    slope = espovm.gradient(circuit)(torch.tensor(0.4, requires_grad=True))
+    assert_close(slope, np.cos(0.4), most=0.2)
+    assert machine.shots_paid == budget
