@@ -30,7 +30,9 @@ class _OldGroup(Group):
 
 def old_work(work: Work, learners: Learners) -> Work | None:
     """Return the work in that release's groups, or ``None`` if they are sure to be today's."""
-    distinct = {tuple(groups): tapes[0] for groups, tapes in work if tapes and tapes[0].shots}
+    # A gradient's shifts may differ in their shots, and the groups must suit the one with fewest.
+    sampled = [(tuple(groups), tape) for groups, tapes in work for tape in tapes if tape.shots]
+    distinct = dict(sorted(sampled, key=lambda pair: -min(pair[1].shots)))
     if not any(map(_may_differ, distinct)):
         return None
     old = {groups: _old_groups(groups, tape, learners) for groups, tape in distinct.items()}

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -297,3 +298,23 @@ def test_sums_that_release_0_2_grouped_otherwise_are_not_paid_for_again(tmp_path
     with qml.Tracker(device) as tracker:
         assert regrouped.results(name, device, folder) == pytest.approx(stored)
     assert not tracker.totals
+
+
+@pytest.mark.slow
+def test_a_folder_changes_nothing_for_many_sums_whose_shifts_get_unequal_shots(tmp_path):
+    words = [a(0) @ b(1) @ c(2) for a, b, c in product([qml.X, qml.Y, qml.Z], repeat=3)]
+
+    def slopes(folder):
+        qnode = make(
+            lambda x: (qml.RY(5 * x[0], 0), qml.RY(0.1 * x[1], 1)),
+            lambda: espovm.expval(words),
+            wires=3,
+            shots=200,
+            sampler="circuits",
+            gradient_shots=200,
+            checkpoint=folder,
+        )
+        found = espovm.gradient(qnode)(torch.tensor([0.1, 0.2], requires_grad=True))
+        return [each.value.tolist() for each in found]
+
+    assert slopes(tmp_path) == slopes(None)
