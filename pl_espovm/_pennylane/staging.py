@@ -40,8 +40,14 @@ def symbolic_arguments(args: Any, kwargs: Any) -> list[Any]:
     """Return the arguments that ``vmap`` may map over. Each entry is then owed its own shots."""
     if not tracers.is_transforming():
         return []
-    leaves = sys.modules["jax"].tree.leaves([args, [*kwargs.values()]])
-    return list(filter(tracers.is_symbolic, leaves))
+    return list(filter(tracers.is_symbolic, _held([args, kwargs])))
+
+
+def _held(tree: Any) -> list[Any]:
+    """Return the leaves of a tree. JAX would sort a dict's keys, which may not be comparable."""
+    leaves = sys.modules["jax"].tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    parts = (_held([*leaf.values()]) if isinstance(leaf, dict) else [leaf] for leaf in leaves)
+    return [leaf for part in parts for leaf in part]
 
 
 def tied_to(arguments: Sequence[Any], tape: Any) -> Any:
@@ -134,7 +140,8 @@ class _Callback:
                 "the QNode is differentiated more often than its max_diff allows, or has "
                 "diff_method=None. Raise max_diff, or use parameter shift."
             )
-        (_, *arrays), (_, *changes) = primals, tangents
+        # An angle that ``vmap`` does not map over may still be a Python number.
+        (_, *arrays), (_, *changes) = map(jax.numpy.asarray, primals), tangents
         zero = jax.custom_derivatives.SymbolicZero
         trained = [k for k, change in enumerate(changes) if not isinstance(change, zero)]
         ends = np.cumsum([math.prod(each.shape) for each in self.shapes])

@@ -193,3 +193,17 @@ def test_each_entry_gets_its_own_gradient(differentiate):
 
     slope = differentiate(espovm.with_shadows(plain(turned), seed=1))
     assert distinct(jax.vmap(slope, (None, 0))(jnp.array(0.7), jnp.arange(3))) == 3
+
+
+def test_each_entry_gets_its_own_gradient_in_a_python_number():
+    def turned(angle, _):
+        asymmetric(angle)
+        return espovm.fidelity(TARGET)
+
+    slope = jax.grad(espovm.with_shadows(plain(turned), seed=1))
+    assert distinct(jax.vmap(partial(slope, 0.7))(jnp.arange(3))) == 3
+
+
+def test_an_argument_may_be_a_dict_whose_keys_cannot_be_sorted():
+    qnode = espovm.with_shadows(plain(fidelity), seed=1)
+    assert distinct(jax.vmap(lambda k: qnode({"ancilla": k, 0: 1}))(jnp.arange(3))) == 3
