@@ -166,9 +166,10 @@ def evaluate(tapes: Sequence[Any], backend: Backend, memory: Memory) -> dict[Any
 
 def _estimates(draw: Draw, records: Iterator[Record]) -> Iterator[Answers]:
     """Yield each record's estimates and shadows."""
+    group = draw.group
     for record in records:
-        shadow = Shadow(record, progress=draw.group.options.runner.progress)
-        yield dict.fromkeys(draw.group.requests, shadow) | {
+        shadow = group.has_shadow and Shadow(record, progress=group.options.runner.progress)
+        yield dict.fromkeys(group.requests, shadow) | {
             place: Estimate(*estimator.estimate(record), num_shots=record.num_shots)
             for place, estimator in draw.estimators.items()
         }

@@ -121,7 +121,7 @@ def with_learnt_strata(group: Group, learners: Learners) -> Group:
     known = learners.get((group.question, False)) or learners.get((group.question, True))
     if known is None or len(known.blind.strata) > (group.most_settings or 0):
         return group
-    return replace(group, given=known.blind)
+    return group if group.has_scheme(known.blind) else replace(group, given=known.blind)
 
 
 def for_shifts(group: Group, shots: int, learners: Learners) -> Group:

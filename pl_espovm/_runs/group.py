@@ -108,6 +108,10 @@ class Group:
         """The best scheme that the options and the device allow."""
         return self.given or scheme_for(self._goal())
 
+    def has_scheme(self, scheme: Scheme) -> bool:
+        """Say whether that very scheme has been chosen, without choosing one now."""
+        return vars(self).get("scheme") is scheme
+
     def _goal(self) -> Goal:
         options, later = self.options, list(chain(*self.tailored_to.values()))
         return Goal(

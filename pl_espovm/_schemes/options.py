@@ -82,4 +82,4 @@ def seed_name(seed: Seed, rng: np.random.Generator) -> str:
 
 def child(rng: np.random.Generator) -> np.random.Generator:
     """Return an independent generator. However much that is used, ``rng`` moves by one step."""
-    return np.random.default_rng([int(rng.integers(1 << 63)) for _ in range(2)])
+    return np.random.default_rng(rng.integers(1 << 63, size=2).tolist())
