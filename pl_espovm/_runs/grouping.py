@@ -39,6 +39,8 @@ def group_requests(
             observables.append(group)
         else:
             groups[wires] = groups[wires].joined(group) if wires in groups else group
+    if shots and groups:  # A matrix changes a target's settings, so sums are judged after it.
+        observables.sort(key=lambda group: group.has_sum)
     parts = {wires: [group] for wires, group in groups.items()}
     sums = [each for each in observables if not _join(groups, parts, each, shots)]
     found = [group.with_shots(shots) for group in groups.values()]

@@ -152,3 +152,18 @@ def test_a_gradients_circuits_follow_its_budget_and_not_the_values_shots(differe
         return sent
 
     assert circuits(450) == circuits(100)
+
+
+@pytest.mark.parametrize("matrix_first", [True, False])
+def test_a_matrix_does_not_spoil_a_sum_that_could_share_with_a_fidelity(matrix_first):
+    bonds = qml.sum(*(qml.Z(k) @ qml.Z(k + 1) for k in range(3)))
+    matrix = qml.Projector(np.ones(16) / 4, range(4))
+    asked = [matrix, bonds] if matrix_first else [bonds, matrix]
+    measure = lambda: [espovm.fidelity(np.eye(16)[0]), *map(espovm.expval, asked)]  # noqa: E731
+    prepare = load_state(np.ones(16) / 4)
+    alone, beside = (
+        make(prepare, lambda: espovm.expval(bonds), wires=4),
+        make(prepare, measure, wires=4),
+    )
+    alone(), beside()
+    assert beside.estimates[1 + matrix_first].stderr ** 2 < 2 * alone.estimates.stderr**2
