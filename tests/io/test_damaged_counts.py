@@ -69,6 +69,10 @@ def test_marks_for_thousands_in_a_run_with_many_more_shots(shots_in):
     assert shots_in(HEADER + "".join(rows).replace("99,", "99.")) == 800_000
 
 
+def test_a_footer_with_a_date_is_no_row(shots_in):
+    assert shots_in(table() + "ibm_q16 2026-01-05 500\n") == shots_in(table())
+
+
 @pytest.mark.parametrize(
     "row",
     [

@@ -24,6 +24,7 @@ _NOTE = re.compile(r"(?!circuit)([^\W\d_]|[\udc80-\udcff#`])")
 """The start of a line of prose: a letter, a byte that is not UTF-8, or a mark of Markdown."""
 _CIRCUIT_WORD = re.compile(r"circuit[\s_#-]*", re.IGNORECASE)
 _DIGIT = re.compile("[0-9]")
+_DATE = re.compile(r"[0-9]+([-/.:])[0-9]+\1[0-9]+")
 _COUNT = re.compile(r"[0-9][0-9.,'’\s]*")
 _DELIMITERS = ",;\t| "
 _ROWS_BEFORE_HEADER = 100
@@ -261,7 +262,8 @@ def _looks_like_data(line: str, columns: _Columns) -> bool:
     for cells in (re.split(r"[,;\t|]", line), re.split(r"[,;|\s]+", line)):
         if len(cells) > max(columns):
             circuit, outcome, count = (cells[k].strip("\"' ") for k in columns)
-            if _DIGIT.search(circuit) and _DIGIT.search(outcome) and _COUNT.fullmatch(count):
+            numbered = _DIGIT.search(circuit) and _DIGIT.search(outcome)
+            if numbered and _COUNT.fullmatch(count) and not _DATE.fullmatch(outcome):
                 return True
     return False
 
