@@ -1,6 +1,7 @@
 """One more question in a call does not spoil an energy."""
 
 import functools
+import itertools
 
 import numpy as np
 import pennylane as qml
@@ -167,3 +168,16 @@ def test_a_matrix_does_not_spoil_a_sum_that_could_share_with_a_fidelity(matrix_f
     )
     alone(), beside()
     assert beside.estimates[1 + matrix_first].stderr ** 2 < 2 * alone.estimates.stderr**2
+
+
+def test_the_entries_of_a_small_two_body_density_matrix_share_one_set_of_shots():
+    def entry(p, q, r, s):
+        word = qml.FermiC(p) * qml.FermiC(q) * qml.FermiA(r) * qml.FermiA(s)
+        return qml.jordan_wigner(word + word.adjoint(), tol=1e-9).simplify()
+
+    pairs = list(itertools.combinations(range(5), 2))
+    entries = [entry(*a, *b) for a, b in itertools.combinations(pairs, 2)]
+    device = qml.device("lightning.qubit", wires=5)
+    with qml.Tracker(device) as tracker:
+        make(lambda: ghz(5), lambda: espovm.expval(entries), device)()
+    assert tracker.totals["shots"] == 4000

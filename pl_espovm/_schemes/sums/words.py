@@ -17,6 +17,8 @@ from pl_espovm._schemes.sums.group_bases import Basis, EntangledBasis, LocalBasi
 _MOST_MEMBERS = 1 << 21
 _BASES_AT_ONCE = 64
 _FEW_BASES = 3
+_ENTRY_WORDS = 8
+"""The words of a†a†aa plus its adjoint."""
 _LETTERS = np.frombuffer(b"ZXZY", np.uint8)
 
 
@@ -68,10 +70,12 @@ class Terms:
 def leading_sum(sums: Sequence[PauliSum]) -> int | None:
     """Return which of several sums is the energy, whose precision the others may not spoil.
 
-    It is the first with more words than wires, and at least a tenth as many as the longest. Short
-    sums, such as the entries of a density matrix, have none among them.
+    It is the first with more words than wires, and at least a tenth as many as the longest. The
+    entries of a density matrix have none among them: they are short, and several are the longest.
     """
     lengths = [len(each.x) for each in sums]
+    if max(lengths) <= _ENTRY_WORDS and lengths.count(max(lengths)) > 1:
+        return None
     least = max(sums[0].num_qubits + 1, max(lengths) / 10)
     return next((k for k, length in enumerate(lengths) if length >= least), None)
 
