@@ -28,7 +28,8 @@ def group_requests(
 ) -> list[Group]:
     """Sort a tape's requests into groups, for a call with so many shots.
 
-    With no shots, as for exact values or an export, a Pauli sum is judged in random settings.
+    With no shots, as for exact values or an export, a Pauli sum is judged in random settings, and
+    against the group as it has grown so far.
     """
     groups: dict[Wires, Group] = {}
     observables: list[Group] = []
@@ -56,7 +57,10 @@ def _join(
     """
     for wires, group in groups.items():
         if set(observable.wires) <= set(wires):
-            joint, own = group.joined(observable), [observable, *parts[wires]]
+            joint, own = (
+                group.joined(observable),
+                [observable, *(parts[wires] if shots else [group])],
+            )
             alike = not observable.has_sum and len(wires) == len(observable.wires)
             if alike or (_is_read_alike(joint, observable, shots) and _serves(joint, own)):
                 groups[wires], parts[wires] = joint, own

@@ -90,9 +90,8 @@ def _next_call(
     states = evaluations_of(list(map(runnable, bound)))
     value = rehearse([(each.groups, own) for each, own in states.items()], backend, memory)
     if value.jobs:  # A plugin refuses the gates that it lacks when it decomposes a circuit.
-        for tape, wires in {
-            circuit.preparation: circuit.wires for circuit in value.circuits
-        }.items():
+        registers = {circuit.preparation: circuit.wires for circuit in value.circuits}
+        for tape, wires in registers.items():
             backend.fingerprint([without_control_flow(tape)[0]], wires)
     shifted = evaluations_of(_shifts(qnode, bound, args, kwargs) if rewriter else [])
     for evaluation, own in shifted.items():
@@ -130,7 +129,6 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     exported.check(shots)
     (draw,) = design([([exported], [deferred])], learners=None)
     drawn = replace(draw.plan(child(memory.rng)), scheme=with_advice(draw))
-
     wires = tuple(dict.fromkeys([*register, *deferred.op_wires]))
 
     # A call reads a Pauli sum in its own groups, and anything else as the export does.
