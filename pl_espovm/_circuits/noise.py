@@ -1,10 +1,11 @@
 """The model of noise in the measurement circuit."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import combinations
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from itertools import combinations, pairwise
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from pl_espovm._circuits.chip import REMEDY, Chip, Pair
 from pl_espovm._core.errors import brief, clipped, is_real, warn
 from pl_espovm._core.labels import plain_label
-from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._kernels.bits import FloatArray, IntArray
 
 Wires = tuple[Hashable, ...]
 PairRates = float | Mapping[tuple[Hashable, Hashable], float]
@@ -24,6 +25,32 @@ def ring_neighbours(num_qubits: int) -> NDArray[np.bool_]:
     """Return the matrix that says which wires are at most one step apart on the ring."""
     steps = (np.arange(num_qubits)[:, None] - np.arange(num_qubits)) % num_qubits
     return (steps <= 1) | (steps == num_qubits - 1)
+
+
+class Faults(NamedTuple):
+    """Independent Pauli faults beyond uniform gates and lone readings, on one register.
+
+    Each number is a *rate* r: the fault happens with the chance (1 - e^(-2r))/2, so rates add. A
+    fitted one may be negative, as clipping it would bias what is mitigated with it.
+    """
+
+    neighbours: IntArray
+    crosstalk: FloatArray
+    """Pairs of wires, and the rate at which each pair is misread together."""
+    turns: FloatArray
+    """Each wire's rate of a bit flip from a single-qubit gate that turns it by a right angle."""
+    gates: IntArray = np.empty((0, 3), np.int64)
+    paulis: FloatArray = np.empty((0, 16))
+    """Rows (kind, first wire, second wire), and what each adds to the rate of the 16 Paulis."""
+
+    def on(self, kept: Sequence[int]) -> "Faults":
+        """Return the faults on some of the wires, numbered in this order."""
+        index = np.full(len(self.turns), -1)
+        index[list(kept)] = np.arange(len(kept))
+        pairs, gates = index[self.neighbours], np.c_[self.gates[:, 0], index[self.gates[:, 1:]]]
+        near, used = (pairs >= 0).all(axis=1), (gates >= 0).all(axis=1)
+        turns = self.turns[list(kept)]
+        return Faults(pairs[near], self.crosstalk[near], turns, gates[used], self.paulis[used])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +65,7 @@ class Rates:
     readout: FloatArray
     twirled_only: bool = False
     """Whether they hold only for Pauli-twirled circuits, which hide some of a gate's errors."""
+    faults: Faults | None = None
 
 
 def _rate(name: str, value: Any, most: float) -> float:
@@ -50,9 +78,9 @@ def _rate(name: str, value: Any, most: float) -> float:
     return float(value)
 
 
-def _pair_rates(name: str, rates: Any) -> Any:
+def _pair_rates(name: str, rates: Any, most: float = 1) -> Any:
     if not isinstance(rates, Mapping):
-        return _rate(name, rates, 1)
+        return _rate(name, rates, most)
     checked: dict[tuple[Hashable, ...], float] = {}
     for key, value in rates.items():
         pair = plain_label(key)
@@ -60,7 +88,7 @@ def _pair_rates(name: str, rates: Any) -> Any:
             raise ValueError(
                 f"{name} has the key {brief(pair)}. Use a pair of wires, such as (0, 1)."
             )
-        checked[pair] = _rate(f"{name}[{brief(pair)}]", value, 1)
+        checked[pair] = _rate(f"{name}[{brief(pair)}]", value, most)
         if checked.get(pair[::-1], checked[pair]) != checked[pair]:
             raise ValueError(f"{name} has two rates for the wires {brief(pair)}. Give one.")
     return MappingProxyType(checked)
@@ -76,13 +104,35 @@ def _flip(name: str, value: Any) -> _Flip:
     return _rate(name, value, 0.5)
 
 
-def _readout_rates(rates: Any) -> Any:
+def _wire_rates(name: str, rates: Any, read: Callable[[str, Any], Any]) -> Any:
     if isinstance(rates, Mapping):
         plain = {plain_label(wire): value for wire, value in rates.items()}
-        return MappingProxyType({w: _flip(f"readout[{brief(w)}]", v) for w, v in plain.items()})
+        return MappingProxyType({w: read(f"{name}[{brief(w)}]", v) for w, v in plain.items()})
     if _is_list(rates):
-        return tuple(_flip(f"readout[{k}]", value) for k, value in enumerate(rates))
-    return _rate("readout", rates, 0.5)
+        return tuple(read(f"{name}[{k}]", value) for k, value in enumerate(rates))
+    return _rate(name, rates, 0.5)
+
+
+def _of_each(name: str, rates: Any, wires: Wires) -> list[Any]:
+    """Return what :func:`_wire_rates` read, for each of the measured wires."""
+    if isinstance(rates, Mapping):
+        return [rates.get(wire, 0.0) for wire in wires]
+    if isinstance(rates, tuple) and len(rates) != len(wires):
+        raise ValueError(
+            f"{name} lists {len(rates)} rates, but {len(wires)} wires are measured. "
+            "Give one for each, or a dict from wire to rate."
+        )
+    return list(rates) if isinstance(rates, tuple) else [rates] * len(wires)
+
+
+def rate_of(chance: Any) -> FloatArray:
+    """Return the rate, as :class:`Faults` has them, of a fault with this chance."""
+    return -np.log(np.maximum(1 - 2 * np.asarray(chance, float), 1e-12)) / 2
+
+
+def chance_of(rate: Any) -> FloatArray:
+    """Undo :func:`rate_of`."""
+    return -np.expm1(-2 * np.asarray(rate, float)) / 2
 
 
 @dataclass(frozen=True)
@@ -99,6 +149,10 @@ class MeasurementNoise:
             measured wires. A dict replaces it for the pairs that it names.
         readout: the probability that a bit is flipped, at most 0.5. A dict or a list gives it for
             each wire, as one number or as ``(Pr[0 reads 1], Pr[1 reads 0])``.
+        crosstalk: the probability that two wires which follow each other among the measured ones
+            are flipped together as they are read. A dict gives it for any pairs of wires.
+        start: the probability that a wire starts in 1, before the preparation. A dict gives it
+            for each wire. It is simulated but never removed, since it belongs to the state.
 
     >>> espovm.MeasurementNoise(0.01, readout={"a": 0.02, "b": (0.01, 0.05)}).readout["b"]
     (0.01, 0.05)
@@ -107,12 +161,26 @@ class MeasurementNoise:
     two_qubit: PairRates = 0.0
     long_range: PairRates | None = None
     readout: ReadoutRates = 0.0
+    _: KW_ONLY
+    crosstalk: PairRates = 0.0
+    start: float | Mapping[Hashable, float] = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "two_qubit", _pair_rates("two_qubit", self.two_qubit))
         if self.long_range is not None:
             object.__setattr__(self, "long_range", _pair_rates("long_range", self.long_range))
-        object.__setattr__(self, "readout", _readout_rates(self.readout))
+        object.__setattr__(self, "readout", _wire_rates("readout", self.readout, _flip))
+        object.__setattr__(self, "crosstalk", _pair_rates("crosstalk", self.crosstalk, 0.5))
+        if _is_list(self.start):
+            raise ValueError(
+                f"start is {brief(self.start)}. Wires that are not measured start too, so give "
+                "one probability for all, or a dict from wire to probability."
+            )
+        start = _wire_rates("start", self.start, partial(_rate, most=0.5))
+        object.__setattr__(self, "start", start)
+        for pair in self.crosstalk if isinstance(self.crosstalk, Mapping) else ():
+            if pair[0] == pair[1]:
+                raise ValueError(f"crosstalk has the key {brief(pair)}. Name two different wires.")
 
     @staticmethod
     def from_backend(backend: Any, qubits: Any) -> "MeasurementNoise":
@@ -151,12 +219,17 @@ class MeasurementNoise:
         return ReportedNoise(gates, None, flips, tuple(wire_on))
 
     def __hash__(self) -> int:
-        fields = self.two_qubit, self.long_range, self.readout
+        fields = self.two_qubit, self.long_range, self.readout, self.crosstalk, self.start
         return hash(tuple(frozenset(f.items()) if isinstance(f, Mapping) else f for f in fields))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = self.two_qubit, self.long_range, self.readout
-        return MeasurementNoise, tuple(dict(f) if isinstance(f, Mapping) else f for f in fields)
+        fields = self.two_qubit, self.long_range, self.readout, self.crosstalk, self.start
+        *first, crosstalk, start = (dict(f) if isinstance(f, Mapping) else f for f in fields)
+        return partial(MeasurementNoise, crosstalk=crosstalk, start=start), tuple(first)
+
+    def _starts(self, wires: Wires) -> FloatArray:
+        """Return the chance that each of any ``wires`` starts in 1."""
+        return np.array(_of_each("start", self.start, wires))
 
     def _rates(self, wires: Wires) -> Rates:
         """Return the model on the measured ``wires``."""
@@ -165,17 +238,21 @@ class MeasurementNoise:
         pairs = _pair_matrix(self.two_qubit, index, np.zeros((n, n)))
         if self.long_range is not None:
             pairs = np.where(ring_neighbours(n), pairs, _pair_matrix(self.long_range, index, pairs))
-        flips: Any = self.readout
-        if isinstance(flips, Mapping):
-            flips = [flips.get(wire, 0.0) for wire in wires]
-        elif not isinstance(flips, tuple):
-            flips = [flips] * n
-        elif len(flips) != n:
-            raise ValueError(
-                f"readout lists {len(flips)} rates, but {n} wires are measured. "
-                "Give one for each, or a dict from wire to rate."
-            )
-        return Rates(pairs, np.array([np.broadcast_to(flip, 2) for flip in flips]))
+        flips = [np.broadcast_to(flip, 2) for flip in _of_each("readout", self.readout, wires)]
+        return Rates(pairs, np.array(flips), faults=self._crosstalk(index))
+
+    def _crosstalk(self, index: dict[Hashable, int]) -> Faults | None:
+        chances = self.crosstalk
+        if not isinstance(chances, Mapping):
+            chances = dict.fromkeys(pairwise(index), chances)
+        found = {
+            tuple(sorted((index[a], index[b]))): chance
+            for (a, b), chance in chances.items()
+            if chance and a in index and b in index
+        }
+        if not found:
+            return None
+        return Faults(np.array(list(found)), rate_of(list(found.values())), np.zeros(len(index)))
 
     def _known_rates(self, wires: Wires) -> Rates:
         """Return the model with NaN for each gate that it neither measured nor gives a rate."""
@@ -211,7 +288,7 @@ class MeasurementNoise:
 
     def _check_labels(self, wires: Wires) -> None:
         named = set(self.readout) if isinstance(self.readout, Mapping) else set()
-        for rates in (self.two_qubit, self.long_range):
+        for rates in (self.two_qubit, self.long_range, self.crosstalk):
             if isinstance(rates, Mapping):
                 named.update(wire for pair in rates for wire in pair)
         if named and named.isdisjoint(wires):
