@@ -195,7 +195,11 @@ class QiskitRemote(Backend):
                 op for g, wires in gates if len(g.qubits) == 2 for op in operations(g, wires)
             ]
             read = dict.fromkeys(wire for circuit in circuits for wire in circuit.wires)
-            qubits = self._place([*circuits[0].preparation.operations, *joining], [*read])
+            # Controls prepare nothing. Shifts differ only in their angles, so one stands for all.
+            tapes = dict.fromkeys(circuit.preparation for circuit in circuits)
+            unlike = {tuple((op.name, op.wires) for op in t.operations): t for t in tapes}
+            preparing = [op for tape in unlike.values() for op in tape.operations]
+            qubits = self._place([*preparing, *joining], [*read])
         return self.compiler.programs(circuits, qubits)
 
     def _primitive_options(self, rng: np.random.Generator) -> dict[str, Any]:

@@ -23,7 +23,9 @@ from qiskit_ibm_runtime.fake_provider import (
 
 import pl_espovm as espovm
 from pl_espovm._backends import ibm
+from pl_espovm._backends.choose_backend import backend_for
 from pl_espovm._io import storage
+from pl_espovm._schemes.plan import Circuit
 from tests.backends.stand_ins import Service, preparation_of, qubits_of, quiet_ibm
 from tests.qnodes import assert_close, asymmetric, ghz, make, state_of
 from tests.reference import random_state
@@ -250,6 +252,15 @@ def test_gates_that_fit_the_chip_but_no_path_are_not_routed(service, wires, star
     assert circuit() == 1
     assert {sent.num_nonlocal_gates() for sent in service.circuits} == {3}
     assert wires == 4 or set(map(qubits_of, service.circuits)) == {frozenset(star)}
+
+
+@pytest.mark.filterwarnings("error:.*routing")
+def test_the_placement_fits_every_preparation_of_the_first_job(service):
+    backend = backend_for(service.device(4))
+    star = [qml.CNOT([0, wire]) for wire in (1, 2, 3)]
+    tapes = [qml.tape.QuantumScript(ops) for ops in ([], star, [])]
+    programs = backend.compile([Circuit(tape, [], (0, 1, 2, 3), 1) for tape in tapes])
+    assert [program.circuit().num_nonlocal_gates() for program in programs] == [0, 3, 0]
 
 
 @pytest.mark.parametrize(("wires", "gates"), [([0, 1], 2), ([], 2), (None, 0)])
