@@ -34,6 +34,9 @@ class Backend(ABC):
         defers: whether the user has asked for mid-circuit measurements to be deferred.
     """
 
+    asked_qubits: list[int] | None = None
+    """The user's ``qubits=``: a physical qubit for each of the device's wires, all different."""
+
     def __init__(self, plugin: Plugin, defers: bool = False) -> None:
         self.plugin, self.device, self.defers = plugin, plugin.device, defers
 
@@ -76,7 +79,8 @@ class Backend(ABC):
         if self.plugin.noise_transforms():
             circuits.append(self.operations(_every_gate(len(wires)), wires))
         sent = [t.operations for ops in circuits for t in self.plugin.preprocessed(ops, wires)]
-        return [self.device.name, self.device.wires, self.configuration(), sent]
+        asked = [self.asked_qubits] if self.asked_qubits else []
+        return [self.device.name, self.device.wires, self.configuration(), sent, *asked]
 
     @property
     def machine(self) -> Any:

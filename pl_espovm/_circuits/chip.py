@@ -108,15 +108,12 @@ class Chip:
 
     def checked(self, name: str, qubits: Any) -> list[int]:
         """Return the user's list of physical qubits, if they are distinct and on the chip."""
-        found = list(qubits) if isinstance(qubits, Sequence) or hasattr(qubits, "ndim") else []
-        size = len(self.readout)
-        if not all(is_integer(q) and 0 <= q < size for q in found) or not (
-            0 < len(set(found)) == len(found)
-        ):
+        found, size = _different_qubits(qubits), len(self.readout)
+        if not found or max(found) >= size:
             raise ValueError(
                 f"{name} is {brief(qubits)}. Pass a list of different qubits from 0 to {size - 1}."
             )
-        return [int(qubit) for qubit in found]
+        return found
 
     def path(self, length: int) -> list[int]:
         """Return the path on which one gate for each pair and one reading of each qubit fail least.
@@ -215,6 +212,25 @@ def _at_worst(errors: Collection[float | None]) -> list[float]:
 
 def _cost(error: float) -> float:
     return -math.log1p(-error)
+
+
+def read_qubits(qubits: Any) -> tuple[int, ...] | None:
+    """Return the option ``qubits=``, if it could name qubits of some chip."""
+    if qubits is None:
+        return None
+    if not (found := _different_qubits(qubits)):
+        raise ValueError(
+            f"qubits is {brief(qubits)}. Pass a list of different physical qubits, one for each "
+            "of the device's wires, such as that of espovm.best_qubits(backend, n)."
+        )
+    return tuple(found)
+
+
+def _different_qubits(qubits: Any) -> list[int]:
+    """Return a list of different integers from 0 as plain ones, and anything else as empty."""
+    found = list(qubits) if isinstance(qubits, Sequence) or getattr(qubits, "ndim", 0) else []
+    fits = all(is_integer(q) and q >= 0 for q in found) and len(set(found)) == len(found)
+    return list(map(int, found)) if fits else []
 
 
 def described(instructions: Iterable[Instruction]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_espovm._circuits.chip import read_qubits
 from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._core.errors import brief, checked_integer
 from pl_espovm._core.runner import Runner
@@ -30,6 +31,7 @@ def with_shadows(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     gradient_shots: int | None = None,
+    qubits: Any = None,
 ) -> Any:
     """Let a QNode return :func:`fidelity`, :func:`expval` and :func:`shadow`.
 
@@ -56,6 +58,8 @@ def with_shadows(
         progress: whether to show a bar. By default one appears on long runs.
         gradient_shots: all the copies that one gradient may spend. By default each shift takes
             the QNode's ``shots``.
+        qubits: the physical qubit of each of the device's wires, on an IBM or a Braket chip. By
+            default they are chosen once for the device, from the errors that the chip reports.
 
     Returns:
         A QNode. After each call its attribute ``estimates`` holds the results again, with their
@@ -83,6 +87,7 @@ def with_shadows(
         block_size=block_size,
         sampler=sampler,
         simulate_noise=simulate_noise,
+        qubits=read_qubits(qubits),
         runner=Runner(executor, progress),
     )
 

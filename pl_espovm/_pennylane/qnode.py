@@ -67,7 +67,8 @@ class ShadowQNode(qml.QNode):
     def __init__(self, qnode: Any, memory: Memory) -> None:
         check_diff_method(qnode.diff_method)
         ours = isinstance(qnode.device, ShadowDevice)
-        backend = qnode.device.backend if ours else backend_for(qnode.device)
+        device = qnode.device.backend.device if ours else qnode.device
+        backend = backend_for(device, qubits=memory.options.qubits)
         super().__init__(
             qnode.func,
             ShadowDevice(backend, memory),
@@ -154,7 +155,8 @@ class ShadowQNode(qml.QNode):
         defers = self.execute_kwargs["mcm_method"] == "deferred" or any(
             bound.tape_transform is _DEFER for bound in self.compile_pipeline
         )
-        return backend_for(self.device.backend.device, noise, defers)
+        qubits = self.device.memory.options.qubits
+        return backend_for(self.device.backend.device, noise, defers, qubits)
 
     def rewriter(self, tapes: Sequence[Any], transformed: bool) -> Rewriter | None:
         """Return what gives trained gates their shift rules, if a gradient may be asked."""

@@ -27,6 +27,7 @@ class Options:
     block_size: int | str = "auto"
     sampler: str = "circuits"
     simulate_noise: MeasurementNoise | None = None
+    qubits: tuple[int, ...] | None = None
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:
