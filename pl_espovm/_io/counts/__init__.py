@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_choice, check_size, is_real
+from pl_espovm._io.counts.circuit_order import Writer, check_order
 from pl_espovm._io.counts.entries import read_entries, unwrapped
 from pl_espovm._io.counts.files import are_paths, read_file, read_files
-from pl_espovm._io.counts.order import Writer, check_order
 from pl_espovm._io.counts.outcomes import OutcomeReader
 from pl_espovm._io.counts.tables import (
     are_numbered,
