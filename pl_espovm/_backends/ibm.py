@@ -1,6 +1,6 @@
 """Qiskit's devices: one ``SamplerV2`` job for ``qiskit.remote``, and the local simulators.
 
-This file and :mod:`.transpiling` import Qiskit, and are imported only once its plugin has been.
+This file and those that only it uses import Qiskit, and are imported only once its plugin has been.
 """
 
 import dataclasses
@@ -19,11 +19,12 @@ from qiskit_ibm_runtime import EstimatorOptions, SamplerOptions, SamplerV2, exce
 from pl_espovm._backends.backend import Backend, Receipt
 from pl_espovm._backends.digest import plain_options
 from pl_espovm._backends.generic import GenericBackend
+from pl_espovm._backends.ibm_programs import Program
 from pl_espovm._backends.jobs import Limits
 from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import Failure, Reading, check_number, checked_bits, refusal
 from pl_espovm._backends.tapes import is_barrier, operations
-from pl_espovm._backends.transpiling import Compiler, Program
+from pl_espovm._backends.transpiling import Compiler
 from pl_espovm._circuits.chip import Chip
 from pl_espovm._core.errors import brief, warn
 from pl_espovm._inputs.recording import unrecorded, waiting

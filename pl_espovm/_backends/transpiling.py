@@ -4,31 +4,27 @@ A preparation and a measurement are transpiled apart. So no gate of one cancels 
 all circuits have the same preparation, and a calibration runs the very gates that it describes.
 """
 
-from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from contextlib import contextmanager
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 import rustworkx
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import ParameterVector
-from qiskit.circuit.classical import expr
+from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, InstructionProperties, Target, TranspilerError
 
 from pl_espovm._backends.backend import Backend
+from pl_espovm._backends.ibm_programs import Piece, Program, instructions_of
+from pl_espovm._backends.qiskit_circuits import Step, qiskit_circuit
 from pl_espovm._backends.tapes import is_barrier
 from pl_espovm._circuits.chip import REMEDY, Chip, Instruction, described
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import brief, warn
-from pl_espovm._core.frames import nearest_isometry
 from pl_espovm._inputs.dynamic import outcomes_of
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._schemes.plan import Circuit
@@ -37,70 +33,8 @@ _Pairs = set[tuple[int, int]]
 
 _SILENT = (qml.GlobalPhase, qml.Identity, qml.Barrier)
 _STANDARD_GATES = get_standard_gate_name_mapping()
-_INSTRUCTIONS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
-_OTHER_INSTRUCTIONS, _START_INSTRUCTIONS = 5, 50
-"""What IBM's guide "Job limits" counts for each gate, and for the start of a circuit.
-
-It gives 5 for ``cx``, ``cz`` and ``ecr``, which is also taken for the gates that it does not list.
-"""
-_SINGLE_PRECISION = 1e-5
 _OF_THE_CHIP = ("target", "basis_gates", "coupling_map")
 _OURS_TO_SET = (*_OF_THE_CHIP, "initial_layout", "layout_method", "output_name")
-
-
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """A transpiled circuit on a few qubits, and which physical qubits those are."""
-
-    circuit: QuantumCircuit
-    qubits: list[int]
-
-    @cached_property
-    def instructions(self) -> int:
-        """How many instructions its busiest qubit takes, as IBM's limit on a job counts them."""
-        load: Counter[Any] = Counter()
-        for instruction in self.circuit.data:
-            for qubit in instruction.qubits:
-                load[qubit] += _INSTRUCTIONS.get(instruction.name, _OTHER_INSTRUCTIONS)
-        return max(load.values(), default=0)
-
-
-class Program(NamedTuple):
-    """A preparation and a measurement, which are joined when they are sent."""
-
-    preparation: _Piece
-    measurement: _Piece
-    chip_width: int
-
-    @property
-    def width(self) -> int:
-        return self.measurement.circuit.num_clbits
-
-    @property
-    def instructions(self) -> int:
-        return _START_INSTRUCTIONS + self.preparation.instructions + self.measurement.instructions
-
-    def circuit(self) -> QuantumCircuit:
-        whole = QuantumCircuit(
-            QuantumRegister(self.chip_width, "q"), ClassicalRegister(self.width, "c")
-        )
-        for register in self.preparation.circuit.cregs:
-            whole.add_register(register)
-        first, bits = self.preparation, self.preparation.circuit.clbits
-        whole.compose(first.circuit, first.qubits, bits, inplace=True, copy=False)
-        whole.barrier(self.preparation.qubits)
-        whole.compose(self.measurement.circuit, self.measurement.qubits, inplace=True, copy=False)
-        return whole
-
-
-class _Step(NamedTuple):
-    """A gate by its PennyLane name. A parameter that is ``None`` is bound after transpiling."""
-
-    name: str
-    wires: Wires
-    parameters: tuple[Any, ...]
-    outcomes: tuple[tuple[str, int], ...] = ()
-    """The mid-circuit measurements, by name, and the bits on which the gate is conditional."""
 
 
 class _RoutingCost:
@@ -218,8 +152,8 @@ class Compiler:
         if self._backend.plugin.noise_transforms():
             # A transform sees whole circuits, so no two of them need share a preparation.
             circuits = list(map(self._transformed, circuits))
-        templates: dict[Hashable, _Piece] = {}
-        prepared: dict[Hashable, _Piece] = {}
+        templates: dict[Hashable, Piece] = {}
+        prepared: dict[Hashable, Piece] = {}
         settings: dict[Wires, dict[tuple[Any, ...], None]] = {}
         for tape, gates, wires, _ in circuits:
             settings.setdefault(wires, {})[tuple(gates)] = None
@@ -228,7 +162,7 @@ class Compiler:
                 if (steps, wires) not in templates:
                     templates[steps, wires] = self._preparation(steps, wires, place, routing)
                 prepared[id(tape), wires] = _bound(templates[steps, wires], angles)
-        measured: dict[Hashable, _Piece] = {}
+        measured: dict[Hashable, Piece] = {}
         for wires, lists in settings.items():
             pieces = self._measurements([*lists], wires, place, routing)
             measured |= {(own, wires): piece for own, piece in zip(lists, pieces, strict=True)}
@@ -240,11 +174,11 @@ class Compiler:
             for tape, gates, wires, _ in circuits
         ]
 
-    def _warn_of_broken(self, pieces: Iterable[_Piece]) -> None:
+    def _warn_of_broken(self, pieces: Iterable[Piece]) -> None:
         found: set[Instruction] = set()
         for piece in pieces:
             if broken := self.chip.broken_among(piece.qubits):
-                found |= broken.intersection(_instructions(piece.circuit, piece.qubits))
+                found |= broken.intersection(instructions_of(piece.circuit, piece.qubits))
         if found:
             warn(
                 f"the circuits use {described(found)}, which the chip reports as broken, so the "
@@ -278,21 +212,21 @@ class Compiler:
         ]
         return circuit._replace(preparation=preparation, gates=gates)
 
-    def _steps(self, ops: Sequence[Any]) -> list[_Step]:
-        return [_Step(op.name, tuple(op.wires), _hashable(op.data)) for op in ops if _acts(op)]
+    def _steps(self, ops: Sequence[Any]) -> list[Step]:
+        return [Step(op.name, tuple(op.wires), _hashable(op.data)) for op in ops if _acts(op)]
 
-    def _steps_of(self, op: Any, wires: Wires) -> list[_Step]:
+    def _steps_of(self, op: Any, wires: Wires) -> list[Step]:
         """Return one operation of a preparation in gates that Qiskit knows."""
         if isinstance(op, qml.ops.MidMeasure):
-            measure = _Step("measure", tuple(op.wires), (op.meas_uid,))
-            return [measure, _Step("reset", tuple(op.wires), ())] if op.reset else [measure]
+            measure = Step("measure", tuple(op.wires), (op.meas_uid,))
+            return [measure, Step("reset", tuple(op.wires), ())] if op.reset else [measure]
         if isinstance(op, qml.ops.Conditional):
             steps = self._steps_of(op.base, wires)
             return [step._replace(outcomes=outcomes_of(op)) for step in steps]
         known = op.name in QISKIT_OPERATION_MAP
         return self._steps([op] if known else self._backend.plugin.lowered([op], wires))
 
-    def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[_Step, ...], list[float]]:
+    def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[Step, ...], list[float]]:
         """Return the gates and their trainable angles apart, so that shifts share one template."""
         # A chip's rzz takes only some angles, which the transpiler must see to fold them.
         trainable = set() if self.chip.gates and "rzz" in self._target else {*tape.trainable_params}
@@ -308,12 +242,12 @@ class Compiler:
         return tuple(steps), angles
 
     def _preparation(
-        self, steps: Sequence[_Step], wires: Wires, place: dict[Any, int], routing: _RoutingCost
-    ) -> _Piece:
+        self, steps: Sequence[Step], wires: Wires, place: dict[Any, int], routing: _RoutingCost
+    ) -> Piece:
         used = [*dict.fromkeys([*wires, *(wire for step in steps for wire in step.wires)])]
         self.chip.check_alive(place[wire] for wire in wires)
         qubits = self.chip.joined([place[wire] for wire in used])
-        circuit = _circuit(steps, used, len(qubits))
+        circuit = qiskit_circuit(steps, used, len(qubits))
         target = self._part(qubits, self.chip.couplings(qubits))
         with self._faults_explained(qubits):
             (compiled,) = self._transpiled([circuit], target)
@@ -323,7 +257,7 @@ class Compiler:
             gates = ["u", "cz", "if_else", "reset"]
             unrouted = transpile(circuit, basis_gates=gates, optimization_level=level)
             routing.note("the preparation", unrouted, compiled)
-        return _Piece(compiled, qubits)
+        return Piece(compiled, qubits)
 
     def _swaps_back(self, compiled: Any, count: int, target: Target) -> Any:
         """Return the swaps that put the first ``count`` wires back on their own qubits."""
@@ -345,10 +279,10 @@ class Compiler:
 
     def _measurements(
         self, settings: Sequence[Any], wires: Wires, place: dict[Any, int], routing: _RoutingCost
-    ) -> list[_Piece]:
+    ) -> list[Piece]:
         qubits, circuits = self.chip.joined([place[wire] for wire in wires]), []
         for gates in settings:
-            circuit = _circuit(gates, wires, len(qubits))
+            circuit = qiskit_circuit(gates, wires, len(qubits))
             circuit.add_register(ClassicalRegister(len(wires), "c"))
             circuit.measure(range(len(wires)), range(len(wires)))
             circuits.append(circuit)
@@ -361,7 +295,7 @@ class Compiler:
             )
         for before, after in zip(circuits, compiled, strict=True):
             routing.note("a measurement", before, after)
-        return [_Piece(circuit, qubits) for circuit in compiled]
+        return [Piece(circuit, qubits) for circuit in compiled]
 
     def _transpiled(self, circuits: list[Any], target: Target, **ours: Any) -> list[Any]:
         options = {name: value for name, value in self._options.items() if name not in _OURS_TO_SET}
@@ -396,7 +330,7 @@ class Compiler:
         return not all(self.chip.couples(qubits[a], qubits[b]) for a, b in pairs)
 
 
-def _pairs(steps: Sequence[_Step], wires: Sequence[Hashable]) -> _Pairs:
+def _pairs(steps: Sequence[Step], wires: Sequence[Hashable]) -> _Pairs:
     """Return the places in ``wires`` of all pairs that a gate joins."""
     joined = (sorted(map(wires.index, step.wires)) for step in steps if step.name != "Barrier")
     return {pair for places in joined for pair in combinations(places, 2)}
@@ -414,69 +348,8 @@ def _hashable(value: Any) -> Any:
     return _hashable(array.tolist()) if array.ndim else array.item() + 0.0
 
 
-def _circuit(
-    steps: Sequence[_Step | Gate], wires: Sequence[Hashable], width: int
-) -> QuantumCircuit:
-    """Build a circuit whose first qubits are ``wires``."""
-    circuit, index = QuantumCircuit(width), {wire: k for k, wire in enumerate(wires)}
-    count = sum(value is None for step in steps for value in step.parameters)
-    free: Iterator[Any] = iter(ParameterVector("angle", count))
-    names = [step.parameters[0] for step in steps if step.name == "measure"]
-    if names:
-        circuit.add_register(ClassicalRegister(len(names), "mid"))
-    bits = dict(zip(names, circuit.clbits, strict=True))
-    for step in steps:
-        qubits = step.qubits if isinstance(step, Gate) else [index[wire] for wire in step.wires]
-        if step.name.lower() == "barrier":
-            circuit.barrier(qubits or range(len(wires)))
-        elif step.name == "measure":
-            circuit.measure(qubits[0], bits[step.parameters[0]])
-        elif step.name not in QISKIT_OPERATION_MAP:
-            getattr(circuit, step.name)(*step.parameters, *qubits)
-        else:
-            tests = [(bits[name], bit) for name, bit in getattr(step, "outcomes", ())]
-            with circuit.if_test(_all_of(tests)) if tests else nullcontext():
-                _append(circuit, step, qubits, free)
-    return circuit
-
-
-def _all_of(tests: Sequence[tuple[Any, int]]) -> Any:
-    """Return the condition that each classical bit has its value. IBM takes no nested ``if``."""
-    if len(tests) == 1:
-        return tests[0]
-    terms = [expr.lift(bit) if value else expr.logic_not(bit) for bit, value in tests]
-    return reduce(expr.logic_and, terms)
-
-
-def _append(circuit: Any, step: _Step | Gate, qubits: Sequence[int], free: Iterator[Any]) -> None:
-    if step.name in ("QubitUnitary", "StatePrep"):
-        # Qiskit's first qubit is an array's least significant, and PennyLane's its most.
-        array = _unrounded(np.array(*step.parameters))
-        circuit.append(QISKIT_OPERATION_MAP[step.name](array), qubits[::-1])
-    else:
-        values = [next(free) if value is None else value for value in step.parameters]
-        circuit.append(QISKIT_OPERATION_MAP[step.name](*values), qubits)
-
-
-def _unrounded(array: Any) -> Any:
-    """Repair a state or a unitary that was rounded to single precision, which Qiskit refuses."""
-    nearest = nearest_isometry(array.reshape(len(array), -1)).reshape(array.shape)
-    # Noise in the last digits of an exact array could cost its synthesis further gates.
-    return nearest if 1e-12 < np.abs(nearest - array).max() < _SINGLE_PRECISION else array
-
-
-def _bound(template: _Piece, angles: Sequence[float]) -> _Piece:
+def _bound(template: Piece, angles: Sequence[float]) -> Piece:
     values = {parameter: angles[parameter.index] for parameter in template.circuit.parameters}
     return (
-        _Piece(template.circuit.assign_parameters(values), template.qubits) if values else template
+        Piece(template.circuit.assign_parameters(values), template.qubits) if values else template
     )
-
-
-def _instructions(circuit: Any, qubits: Sequence[int]) -> Iterator[Instruction]:
-    """Yield what a circuit on the physical ``qubits`` does, conditional gates included."""
-    for instruction in circuit.data:
-        own = tuple(qubits[circuit.find_bit(qubit).index] for qubit in instruction.qubits)
-        yield instruction.name, own
-        if instruction.is_control_flow():
-            for block in instruction.operation.blocks:
-                yield from _instructions(block, own)
