@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pl_espovm._backends.jobs import Limits
+from pl_espovm._backends.jobs import Job, Limits
 from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import Reading
 from pl_espovm._backends.tapes import operations
@@ -48,6 +48,10 @@ class Backend(ABC):
     def job_limits(self, programs: Sequence[Any], checkpointed: bool) -> Limits:
         """Return the limits as they stand for these programs."""
         return self.limits
+
+    def seconds(self, programs: Sequence[Any], jobs: Sequence[Job]) -> float | None:
+        """Return the time that these jobs would be billed for, where time is what is billed."""
+        return None
 
     @abstractmethod
     def compile(self, circuits: Sequence[Circuit]) -> Sequence[Any]:

@@ -53,7 +53,7 @@ class Dispatch:
             for failed in watched(arrivals, len(awaited) + len(jobs), "jobs", progress):
                 failures += failed
                 if final := [failure for failure in failed if not failure.retry]:
-                    raise RuntimeError(self._message(final, ""))
+                    raise RuntimeError(self._message(final, ", and are not sent again"))
             if not failures:
                 return self._reader()
         raise RuntimeError(self._message(failures, f" in {_TRIES} tries"))
@@ -61,7 +61,7 @@ class Dispatch:
     def _message(self, failures: Sequence[Failure], tries: str) -> str:
         return (
             f"{len(failures):,} of {len(self._circuits):,} circuits failed on "
-            f"{self._backend.device.name}{tries}: {clipped(failures[0].reason, 200)}"
+            f"{self._backend.device.name}{tries}: {clipped(failures[0].reason, 400)}"
         )
 
     def _missing_jobs(self) -> list[Job]:

@@ -4,7 +4,9 @@ This file and those that only it uses import Qiskit, and are imported only once 
 """
 
 import dataclasses
-from collections.abc import Hashable, Iterator, Sequence
+import math
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -19,8 +21,8 @@ from qiskit_ibm_runtime import EstimatorOptions, SamplerOptions, SamplerV2, exce
 from pl_espovm._backends.backend import Backend, Receipt
 from pl_espovm._backends.digest import plain_options
 from pl_espovm._backends.generic import GenericBackend
-from pl_espovm._backends.ibm_programs import Program
-from pl_espovm._backends.jobs import Limits
+from pl_espovm._backends.ibm_programs import Clock, Program
+from pl_espovm._backends.jobs import Job, Limits
 from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import Failure, Reading, check_number, checked_bits, refusal
 from pl_espovm._backends.tapes import is_barrier, operations
@@ -32,10 +34,15 @@ from pl_espovm._inputs.wires import with_device_labels
 from pl_espovm._schemes.plan import Circuit
 
 _SEED = "seed_simulator"
+_UNSET = SamplerOptions().default_shots
 _JOB_SHOTS = 10_000_000
 _JOB_INSTRUCTIONS = 26_800_000
 """IBM's documented limits for one job, the second for each qubit. No back end declares them."""
 _JOBS_AT_ONCE = 3
+_JOB_SECONDS, _REP_DELAY = 2.0, 250e-6
+"""From IBM's guide "Workload usage": what a job takes to load, and most chips between shots."""
+_IBMS_FAULT = re.compile(r"100[068]|101[01]|520[34]|9\d\d\d")
+"""The codes in IBM's registry of errors that are internal, or whose remedy is to try again."""
 _AER_SHOTS = 2000
 """Aer seeds a job's circuits 2,113 apart and their shots 1 apart, so more would repeat samples."""
 _NOT_PHYSICS = ("shots", "executor", "callback", "environment", "max_execution_time")
@@ -53,6 +60,12 @@ class QiskitOptions(NamedTuple):
     @classmethod
     def of(cls, device: Any) -> "QiskitOptions":
         return cls(dict(device._kwargs), dict(device._transpile_args))
+
+    def group(self, name: str) -> dict[str, Any]:
+        """Return what is set in a group of the sampler's options, such as ``execution``."""
+        given = self.primitive.get(name, {})
+        given = given if isinstance(given, dict) else vars(given)
+        return {key: value for key, value in given.items() if value is not _UNSET}
 
 
 def _moved(seed: int, rng: np.random.Generator) -> int:
@@ -154,6 +167,18 @@ class QiskitRemote(Backend):
         circuits = min(self.limits.job_circuits, max(fitting, 1))
         return dataclasses.replace(self.limits, job_circuits=circuits)
 
+    def seconds(self, programs: Sequence[Program], jobs: Sequence[Job]) -> float | None:
+        chip, execution = self.device.compile_backend, self.options.group("execution")
+        clock, resets = Clock(chip.target), execution.get("init_qubits", True)
+        if not clock.knows_durations:
+            return None
+        delay = execution.get("rep_delay", getattr(chip, "default_rep_delay", _REP_DELAY))
+        return len(jobs) * _JOB_SECONDS + sum(
+            job.shots * (delay + clock.length(programs[part.circuit], resets))
+            for job in jobs
+            for part in job.parts
+        )
+
     def configuration(self) -> Any:
         device = self.device
         # A real chip reports new errors every day, and is still the chip that the run began on.
@@ -163,9 +188,12 @@ class QiskitRemote(Backend):
 
     @property
     def qubits(self) -> list[int] | None:
-        return _PLACEMENTS.get(self._root)
+        return self.asked_qubits or _PLACEMENTS.get(self._root)
 
     def keep_to(self, qubits: list[int]) -> None:
+        if self.asked_qubits:  # They are part of a run's name, so it began on them.
+            _PLACEMENTS.setdefault(self._root, qubits)
+            return
         if self.qubits not in (None, qubits):
             warn(
                 f"the checkpoint's run began on the qubits {brief(qubits)} and goes on there, but "
@@ -175,9 +203,12 @@ class QiskitRemote(Backend):
             )
         _PLACEMENTS[self._root] = qubits
 
-    def _place(self, ops: Sequence[Any], wires: Sequence[Hashable]) -> list[int]:
-        """Choose the qubit of each of the device's wires, once, from its first job."""
-        return _PLACEMENTS.setdefault(self._root, self.compiler.placement(ops, tuple(wires)))
+    def _place(self, ops: Iterable[Any], wires: Sequence[Hashable]) -> list[int]:
+        """Return the qubit of each of the device's wires. Its first job sets the default."""
+        named = self.compiler.named_qubits()
+        qubits = self.qubits or named or self.compiler.placement(ops, tuple(wires))
+        _PLACEMENTS.setdefault(self._root, qubits)
+        return qubits
 
     def separator(self, wires: Sequence[Hashable]) -> list[Any]:
         return [qml.Barrier(list(wires))]
@@ -190,23 +221,24 @@ class QiskitRemote(Backend):
 
     @unrecorded()
     def compile(self, circuits: Sequence[Circuit]) -> list[Program]:
-        if (qubits := self.qubits) is None:
-            gates = dict.fromkeys((gate, e.wires) for e in circuits for gate in e.gates)
-            joining = [
-                op for g, wires in gates if len(g.qubits) == 2 for op in operations(g, wires)
-            ]
-            read = dict.fromkeys(wire for circuit in circuits for wire in circuit.wires)
-            # Controls prepare nothing. Shifts differ only in their angles, so one stands for all.
-            tapes = dict.fromkeys(circuit.preparation for circuit in circuits)
-            unlike = {tuple((op.name, op.wires) for op in t.operations): t for t in tapes}
-            preparing = [op for tape in unlike.values() for op in tape.operations]
-            qubits = self._place([*preparing, *joining], [*read])
-        return self.compiler.programs(circuits, qubits)
+        tapes = dict.fromkeys(circuit.preparation for circuit in circuits)
+        ops = (op for tape in tapes for op in tape.operations)
+        is_decoupled = self.options.group("dynamical_decoupling").get("enable")
+        if is_decoupled and any(isinstance(op, qml.ops.Conditional) for op in ops):
+            raise ValueError(
+                "the device has dynamical_decoupling enabled, which IBM refuses for a circuit with "
+                "qml.cond. Turn it off, or give the QNode mcm_method='deferred'."
+            )
+        read = dict.fromkeys(wire for circuit in circuits for wire in circuit.wires)
+        return self.compiler.programs(circuits, self._place(_all_joins(circuits), [*read]))
 
     def _primitive_options(self, rng: np.random.Generator) -> dict[str, Any]:
-        options = {k: v for k, v in self.options.primitive.items() if k != "default_shots"}
-        simulator = options.get("simulator", {})
-        simulator = simulator if isinstance(simulator, dict) else dataclasses.asdict(simulator)
+        options = {
+            name: self.options.group(name) if dataclasses.is_dataclass(value) else value
+            for name, value in self.options.primitive.items()
+            if name != "default_shots"
+        }
+        simulator = self.options.group("simulator")
         for seed in (self.device.backend.options.get(_SEED), simulator.get(_SEED)):
             if isinstance(seed, int | np.integer):
                 options["simulator"] = {**simulator, _SEED: _moved(int(seed), rng)}
@@ -217,6 +249,8 @@ class QiskitRemote(Backend):
         for name, value in self._primitive_options(rng).items():
             if name in _fields(SamplerOptions) or name not in _fields(EstimatorOptions):
                 options[name] = value
+        if twirling := self.options.group("twirling"):
+            options["twirling"] = _evenly(twirling, shots)
         sampler.options.update(**options)
         circuits = [program.circuit() for program in programs]
         with waiting():
@@ -236,7 +270,7 @@ class QiskitRemote(Backend):
     def execute(self, tapes: Sequence[Any], rng: np.random.Generator, **options: Any) -> Any:
         # The plugin takes labels for qubit indices, so a twin with the labels 0 to n - 1 runs them.
         device, index = self.device, {wire: k for k, wire in enumerate(self.device.wires)}
-        qubits = self.qubits or self._place(tapes[0].operations, tapes[0].wires or device.wires)
+        qubits = self._place(tapes[0].operations, tapes[0].wires or device.wires)
         twin = partial(_Fenced, len(index), device.backend, None, self._root.session)
         compiling = self.options.transpiler | {"initial_layout": qubits}
         pipeline = qml.CompilePipeline([*self.plugin.transforms, *device.preprocess_transforms()])
@@ -244,11 +278,30 @@ class QiskitRemote(Backend):
         results = []
         for tape in lowered:
             plugin = twin(device.compile_backend, **self._primitive_options(rng), **compiling)
-            plugin.tracker = device.tracker
+            plugin.tracker, plugin.folded = device.tracker, self.compiler.folded
             (relabelled,), _ = qml.map_wires(_with_identities(tape, device.wires), index)
             with waiting():
                 results += plugin.execute([relabelled])
         return process(tuple(results))
+
+
+def _all_joins(circuits: Sequence[Circuit]) -> Iterator[Any]:
+    """Yield the operations that a placement has to fit, without most of their repeats."""
+    # Controls prepare nothing. Shifts differ only in their angles, so one stands for all.
+    tapes = dict.fromkeys(circuit.preparation for circuit in circuits)
+    for tape in {tuple((op.name, op.wires) for op in t.operations): t for t in tapes}.values():
+        yield from tape.operations
+    joining = ((g, each.wires) for each in circuits for g in each.gates if len(g.qubits) == 2)
+    for gate, wires in dict.fromkeys(joining):
+        yield from operations(gate, wires)
+
+
+def _evenly(twirling: dict[str, Any], shots: int) -> dict[str, Any]:
+    """Share the shots evenly among as many twirls as IBM would take. It runs 100 as 2 × 64."""
+    sizes = {twirling.get(key, "auto") for key in ("num_randomizations", "shots_per_randomization")}
+    if sizes != {"auto"}:
+        return twirling
+    return twirling | {"num_randomizations": math.ceil(shots / max(64, math.ceil(shots / 32)))}
 
 
 def _fields(options: type) -> set[str]:
@@ -261,7 +314,10 @@ def _readings(job: Any, programs: Sequence[Program]) -> list[Reading]:
     except (exceptions.RuntimeJobMaxTimeoutError, exceptions.RuntimeInvalidStateError) as error:
         return [Failure(f"job {job.job_id()}: {error}", retry=False)] * len(programs)
     except exceptions.RuntimeJobFailureError as error:
-        return [Failure(f"job {job.job_id()}: {error}")] * len(programs)
+        # A job that fails by the user's error is billed, and would fail again.
+        code = re.search(r"Error code (\d+)", str(error))
+        retry = not code or bool(_IBMS_FAULT.fullmatch(code[1]))
+        return [Failure(f"job {job.job_id()}: {error}", retry)] * len(programs)
     if results is None:  # The service sent an empty answer, and may yet have the shots.
         raise TimeoutError(f"the job {job.job_id()} has no result yet. Call again to fetch it.")
     check_number(results, len(programs))
@@ -286,7 +342,9 @@ def _with_identities(tape: Any, wires: Any) -> Any:
 
 
 class _Fenced(QiskitDevice):
-    """The plugin's device, with a barrier in place of each identity."""
+    """The plugin's device, with a barrier in place of each identity, and angles that IBM takes."""
+
+    folded: Callable[[Any], Any]
 
     def compile_circuits(self, circuits: Sequence[Any]) -> list[Any]:
         fenced = [circuit.copy_empty_like() for circuit in circuits]
@@ -296,7 +354,7 @@ class _Fenced(QiskitDevice):
                     new.barrier(instruction.qubits)
                 else:
                     new.append(instruction)
-        return super().compile_circuits(fenced)
+        return list(map(self.folded, super().compile_circuits(fenced)))
 
 
 BACKENDS: dict[type, type[Backend]] = {

@@ -1,9 +1,10 @@
-"""Transpiled circuits as IBM gets them, and what they count for in its limits."""
+"""Transpiled circuits as IBM gets them, and what they count for in its limits and its bill."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -61,6 +62,57 @@ class Program(NamedTuple):
         whole.barrier(self.preparation.qubits)
         whole.compose(self.measurement.circuit, self.measurement.qubits, inplace=True, copy=False)
         return whole
+
+
+class Clock:
+    """Times circuits by the durations that a chip reports.
+
+    One that it does not report counts as the longest of that name.
+    """
+
+    def __init__(self, target: Any) -> None:
+        self._dt = target.dt or 0.0
+        self._reported: dict[Instruction, float] = {
+            (name, qubits): properties.duration
+            for name, by_qubits in target.items()
+            for qubits, properties in by_qubits.items()
+            if getattr(properties, "duration", None) is not None
+        }
+        self._longest = {
+            name: time for (name, _), time in sorted(self._reported.items(), key=itemgetter(1))
+        }
+        self._lengths: dict[Piece, float] = {}
+
+    @property
+    def knows_durations(self) -> bool:
+        return bool(self._reported)
+
+    def length(self, program: Program, resets: bool) -> float:
+        """Return the seconds of one shot, with those of the reset before it if it ``resets``."""
+        pieces = program.preparation, program.measurement
+        for piece in pieces:
+            if piece not in self._lengths:
+                self._lengths[piece] = self._longest_path(piece.circuit, piece.qubits)
+        reset = max(self._duration("reset", (qubit,)) for qubit in program.preparation.qubits)
+        return sum(self._lengths[piece] for piece in pieces) + reset * resets
+
+    def _duration(self, name: str, qubits: tuple[int, ...]) -> float:
+        return self._reported.get((name, qubits), self._longest.get(name, 0.0))
+
+    def _longest_path(self, circuit: Any, qubits: Sequence[int]) -> float:
+        """Qiskit's ``estimate_duration`` would refuse a branch, and a duration that is missing."""
+        physical = dict(zip(circuit.qubits, qubits, strict=True))
+        ends = dict.fromkeys([*circuit.qubits, *circuit.clbits], 0.0)
+        for step in circuit.data:
+            own, bits = tuple(physical[q] for q in step.qubits), (*step.qubits, *step.clbits)
+            if step.is_control_flow():
+                time = max(self._longest_path(block, own) for block in step.operation.blocks)
+            elif step.name == "delay":
+                time = step.params[0] * (self._dt if step.operation.unit == "dt" else 1.0)
+            else:
+                time = self._duration(step.name, own)
+            ends |= dict.fromkeys(bits, max(map(ends.__getitem__, bits), default=0.0) + time)
+        return max(ends.values())
 
 
 def instructions_of(circuit: Any, qubits: Sequence[int]) -> Iterator[Instruction]:

@@ -15,7 +15,15 @@ import rustworkx
 from pennylane_qiskit.converter import QISKIT_OPERATION_MAP
 from qiskit import ClassicalRegister, QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.transpiler import CouplingMap, InstructionProperties, Target, TranspilerError
+from qiskit.transpiler import (
+    CouplingMap,
+    InstructionProperties,
+    PassManager,
+    Target,
+    TranspilerError,
+)
+from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
+from qiskit_ibm_runtime.transpiler.passes import FoldRzzAngle
 
 from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.ibm_programs import Piece, Program, instructions_of
@@ -86,17 +94,40 @@ class Compiler:
     def has_control_flow(self) -> bool:
         return {"if_else", "reset"} <= {*self._target.operation_names}
 
-    def placement(self, ops: Sequence[Any], wires: Wires) -> list[int]:
+    def folded(self, circuit: Any) -> Any:
+        """Bring the angle of each ``rzz`` into [0, π/2], as a chip with fractional gates demands.
+
+        This has to come last. Optimising and binding both make new angles.
+        """
+        has_rzz = not {"rzz", "global_phase", "if_else"}.isdisjoint(circuit.count_ops())
+        if not (has_rzz and self.chip.gates and "rzz" in self._target):
+            return circuit
+        # Folding leaves global phases as gates, which a chip refuses.
+        native = generate_translation_passmanager(None, [*self._target.operation_names])
+        gates = (PassManager([FoldRzzAngle()]) + native).run(circuit)
+        return circuit.copy_empty_like().compose(gates)  # This keeps the layout.
+
+    def named_qubits(self) -> list[int] | None:
+        """Return the qubits of the QNode's ``qubits=`` or of the device's ``initial_layout``."""
+        asked, given = self._backend.asked_qubits, self._options.get("initial_layout")
+        if given is None:
+            return asked and self.chip.checked("qubits", asked)
+        qubits, count = self.chip.checked("initial_layout", given), len(self._wires)
+        if len(qubits) != count:
+            raise ValueError(
+                f"initial_layout has {len(qubits)} qubits, and the device has {count} wires. "
+                "Give one qubit for each wire."
+            )
+        if asked not in (None, qubits):
+            raise ValueError(
+                f"qubits is {brief(asked)}, but the device's initial_layout is {brief(qubits)}. "
+                "Leave one of them out."
+            )
+        return qubits
+
+    def placement(self, ops: Iterable[Any], wires: Wires) -> list[int]:
         """Choose a qubit for each wire of a device whose first job has these gates."""
         count = len(self._wires)
-        if (given := self._options.get("initial_layout")) is not None:
-            qubits = self.chip.checked("initial_layout", given)
-            if len(qubits) != count:
-                raise ValueError(
-                    f"initial_layout has {len(qubits)} qubits, and the device has {count} wires. "
-                    "Give one qubit for each wire."
-                )
-            return qubits
         if not self.chip.gates and not self.chip.broken:
             return list(range(count))
         steps = [step for op in ops for step in self._steps_of(op, wires)]
@@ -161,7 +192,7 @@ class Compiler:
                 steps, angles = self._preparation_steps(tape, wires)
                 if (steps, wires) not in templates:
                     templates[steps, wires] = self._preparation(steps, wires, place, routing)
-                prepared[id(tape), wires] = _bound(templates[steps, wires], angles)
+                prepared[id(tape), wires] = self._bound(templates[steps, wires], angles)
         measured: dict[Hashable, Piece] = {}
         for wires, lists in settings.items():
             pieces = self._measurements([*lists], wires, place, routing)
@@ -228,9 +259,7 @@ class Compiler:
 
     def _preparation_steps(self, tape: Any, wires: Wires) -> tuple[tuple[Step, ...], list[float]]:
         """Return the gates and their trainable angles apart, so that shifts share one template."""
-        # A chip's rzz takes only some angles, which the transpiler must see to fold them.
-        trainable = set() if self.chip.gates and "rzz" in self._target else {*tape.trainable_params}
-        steps, start = [], 0
+        trainable, steps, start = {*tape.trainable_params}, [], 0
         angles: list[float] = []
         for op in tape.operations:
             is_open = not trainable.isdisjoint(range(start, start := start + len(op.data)))
@@ -258,6 +287,12 @@ class Compiler:
             unrouted = transpile(circuit, basis_gates=gates, optimization_level=level)
             routing.note("the preparation", unrouted, compiled)
         return Piece(compiled, qubits)
+
+    def _bound(self, template: Piece, angles: Sequence[float]) -> Piece:
+        circuit = template.circuit
+        values = {parameter: angles[parameter.index] for parameter in circuit.parameters}
+        bound = circuit.assign_parameters(values) if values else circuit
+        return Piece(self.folded(bound), template.qubits)
 
     def _swaps_back(self, compiled: Any, count: int, target: Target) -> Any:
         """Return the swaps that put the first ``count`` wires back on their own qubits."""
@@ -295,7 +330,7 @@ class Compiler:
             )
         for before, after in zip(circuits, compiled, strict=True):
             routing.note("a measurement", before, after)
-        return [Piece(circuit, qubits) for circuit in compiled]
+        return [Piece(self.folded(circuit), qubits) for circuit in compiled]
 
     def _transpiled(self, circuits: list[Any], target: Target, **ours: Any) -> list[Any]:
         options = {name: value for name, value in self._options.items() if name not in _OURS_TO_SET}
@@ -346,10 +381,3 @@ def _hashable(value: Any) -> Any:
         return tuple(map(_hashable, value))
     array = np.asarray(value)
     return _hashable(array.tolist()) if array.ndim else array.item() + 0.0
-
-
-def _bound(template: Piece, angles: Sequence[float]) -> Piece:
-    values = {parameter: angles[parameter.index] for parameter in template.circuit.parameters}
-    return (
-        Piece(template.circuit.assign_parameters(values), template.qubits) if values else template
-    )

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from itertools import pairwise, takewhile
+from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
@@ -13,13 +14,14 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
-from qiskit_ibm_runtime import Batch, RuntimeJobFailureError, Session
+from qiskit_ibm_runtime import Batch, RuntimeJobV2, Session
 from qiskit_ibm_runtime.fake_provider import (
     FakeGuadalupeV2,
     FakeManilaV2,
     FakeSherbrooke,
     FakeTorino,
 )
+from qiskit_ibm_runtime.options import DynamicalDecouplingOptions
 
 import pl_espovm as espovm
 from pl_espovm._backends import ibm
@@ -232,6 +234,57 @@ def test_a_bad_initial_layout_is_refused(service, layout):
     assert not service.jobs
 
 
+def test_a_qnodes_qubits_are_used_and_the_first_become_the_devices(service):
+    device = service.device(3)
+    for qubits in ([5, 8, 9], [1, 2, 3]):
+        circuit = certify(device, qubits=qubits)
+        assert f"{qubits}" in repr(espovm.plan(circuit)())
+        assert_right(circuit)
+        assert set(map(qubits_of, service.sent[-1].circuits)) == {frozenset(qubits)}
+    espovm.calibrate(device, shots=400, circuits=20, layout="line", seed=1)
+    assert set(map(qubits_of, service.sent[-1].circuits)) == {frozenset([5, 8, 9])}
+    make(chain, lambda: qml.counts(wires=range(3)), device, shots=20, qubits=[4, 7, 6])()
+    assert qubits_of(service.circuits[-1]) == {4, 7, 6}
+
+
+def test_qubits_off_the_chip_or_unlike_the_initial_layout_are_refused(service):
+    with pytest.raises(ValueError, match=r"qubits is \[0, 1, 99\].* from 0 to 15"):
+        certify(service.device(3), qubits=[0, 1, 99])()
+    device = service.device(3, initial_layout=[5, 8, 9])
+    certify(device, shots=200, qubits=[5, 8, 9])()
+    with pytest.raises(ValueError, match=r"\[1, 2, 3\], but .* initial_layout is \[5, 8, 9\]"):
+        certify(device, qubits=[1, 2, 3])()
+    assert len(service.sent) == 1
+
+
+@pytest.mark.filterwarnings("ignore:Options .* have no effect in local testing mode")
+@pytest.mark.parametrize("kind", [dict, DynamicalDecouplingOptions])
+def test_decoupling_reaches_the_sampler_and_is_refused_with_feed_forward(service, kind):
+    def prepare():
+        qml.Hadamard(0)
+        qml.cond(qml.measure(0), qml.X)(1)
+
+    options = {"dynamical_decoupling": kind(enable=True, sequence_type="XY4")}
+    device = service.device(3, quiet_ibm(FakeManilaV2), **options)
+    circuit = certify(device, prepare, shots=200)
+    for call in (espovm.plan(circuit), circuit):
+        with pytest.raises(ValueError, match=r"dynamical_decoupling.*mcm_method='deferred'"):
+            call()
+    certify(device, shots=200)()
+    (job,) = service.sent
+    decoupling = job.sampler.options.dynamical_decoupling
+    assert (decoupling.enable, decoupling.sequence_type) == (True, "XY4")
+
+
+@pytest.mark.filterwarnings("ignore:Options .* have no effect in local testing mode")
+@pytest.mark.parametrize(("given", "twirls"), [({}, 2), ({"num_randomizations": 5}, 5)])
+def test_ibms_twirls_divide_the_shots(service, given, twirls):
+    certify(service.device(3, twirling={"enable_gates": True, **given}), shots=2000)()
+    assert service.sent[0].shots == 100
+    twirling = service.sent[0].sampler.options.twirling
+    assert (twirling.enable_gates, twirling.num_randomizations) == (True, twirls)
+
+
 def test_a_device_as_wide_as_its_chip_uses_a_good_path(service):
     device = service.device(16)
     make(chain, lambda: espovm.shadow(range(3)), device, layout="line", shots=20)()
@@ -392,15 +445,27 @@ def test_a_lost_job_names_the_file_that_holds_its_id(service, tmp_path):
         certify(service.device(3), shots=200, checkpoint=tmp_path)()
 
 
-def test_a_failed_job_is_sent_again(service):
-    def fail_once(number, result):
-        if number == 0:
-            raise RuntimeJobFailureError("the fridge warmed up")
-        return result
+def failing_once(code):
+    """Fail the first job with the error that the runtime's own class makes of such an answer."""
+    state = {"status": "Failed", "reason": "the cause", "reason_code": code}
+    client = SimpleNamespace(job_get=lambda job_id: {"state": state}, job_results=lambda job_id: "")
+    job = RuntimeJobV2(None, client, "id", "sampler", None)
+    return lambda number, result: result if number else job.result()
 
-    service.on_result = fail_once
+
+@pytest.mark.parametrize("code", [None, 1010, 9701])
+def test_a_job_that_failed_by_ibms_fault_is_sent_again(service, code):
+    service.on_result = failing_once(code)
     assert_right(certify(service.device(3)))
     assert len(service.sent) == 2
+
+
+@pytest.mark.parametrize("code", [1002, 1305, 1517, 8020])
+def test_a_job_that_failed_by_the_users_error_is_not_sent_again(service, code):
+    service.on_result = failing_once(code)
+    with pytest.raises(RuntimeError, match=f"not sent again: .*Error code {code}; the cause"):
+        certify(service.device(3), shots=200)()
+    assert len(service.sent) == 1
 
 
 def test_a_result_that_lacks_a_circuit_is_refused_and_not_kept(service, tmp_path):
