@@ -99,6 +99,9 @@ def from_qiskit(circuit, qubits):
     wire_on = {circuit.qubits[qubit]: wire for wire, qubit in enumerate(qubits)}
     instructions = []
     for gate in circuit.data:
+        # A StatePrep begins by resetting its qubits, which is how every qubit starts anyway.
+        if gate.name == "reset" and all(wire_on[gate.qubits[0]] not in i[1] for i in instructions):
+            continue
         if gate.name == "measure":
             argument = circuit.find_bit(gate.clbits[0]).index
         else:

@@ -1,5 +1,7 @@
 """The stand-in chips do what they say, whichever way a circuit reaches them."""
 
+import math
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -181,7 +183,7 @@ def test_both_doors_of_the_stim_chip_agree(noisy_measurement):
     )
     assert truth == pytest.approx(same)
     assert max(slow.stderr, quick.stderr) < 0.02
-    assert abs(float(slow) - float(quick)) < 5 * np.hypot(slow.stderr, quick.stderr)
+    assert abs(float(slow) - float(quick)) < 5 * math.hypot(slow.stderr, quick.stderr)
     for estimate in (slow, quick):
         assert (abs(float(estimate) - truth) > 5 * estimate.stderr) == noisy_measurement
 
@@ -203,6 +205,14 @@ def test_both_doors_of_the_density_chip_agree(noisy_measurement):
     )
     assert truth == pytest.approx(same)
     assert max(slow.stderr, quick.stderr) < 0.02
-    assert abs(float(slow) - float(quick)) < 5 * np.hypot(slow.stderr, quick.stderr)
+    assert abs(float(slow) - float(quick)) < 5 * math.hypot(slow.stderr, quick.stderr)
     for estimate in (slow, quick):
         assert (abs(float(estimate) - truth) > 5 * estimate.stderr) == noisy_measurement
+
+
+@pytest.mark.slow
+def test_a_state_that_qiskit_loads_after_a_reset_keeps_its_wrong_starts():
+    chip, target = DensityChip(2, start=0.1, **QUIET_DENSITY), np.array([0.5, 0.1, 0.5j, 0.7])
+    with chip.online() as device:
+        certify(device, lambda: qml.StatePrep(target, [0, 1]), target)()
+    assert chip.fidelity(target) == pytest.approx(0.9**2)
