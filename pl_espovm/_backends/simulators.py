@@ -165,6 +165,11 @@ def is_noiseless_simulator(device: Any, preparation: Any) -> bool:
     return reader is not None
 
 
+def holds_mixtures(device: Any) -> bool:
+    """Say whether a known simulator gives its state after a ``BitFlip``."""
+    return _readers()[type(device)] in (_matrices, _tableaus)
+
+
 def read_states(plugin: Plugin, preparations: Sequence[Any], wires: Wires) -> Iterator[State]:
     """Yield the state of ``wires`` after each preparation, on any simulator that gives states."""
     return (state for state, _ in read_selected(plugin, preparations, wires))
@@ -174,6 +179,14 @@ def read_selected(
     plugin: Plugin, preparations: Sequence[Any], wires: Wires
 ) -> Iterator[tuple[State, float]]:
     """Yield each state with the chance that a shot passes the preparation's post-selection."""
+    found = read_with_chances(plugin, preparations, wires)
+    return ((state, _checked_chance(chance)) for state, chance in found)
+
+
+def read_with_chances(
+    plugin: Plugin, preparations: Sequence[Any], wires: Wires
+) -> Iterator[tuple[State, float]]:
+    """Do as :func:`read_selected`, but allow a chance of 0, whose state means nothing."""
     device = plugin.device
     reader = next((read for kind, read in _readers().items() if isinstance(device, kind)), _vectors)
     if not is_dynamic(preparations[0].operations):
@@ -226,15 +239,15 @@ def _channels_pay(reader: _Reader, preparation: Any, deferred: Fitted, wires: Wi
 def _through_channels(
     plugin: Plugin, preparations: Sequence[Any], wires: Wires
 ) -> Iterator[tuple[State, float]]:
-    """Do as :func:`read_selected`, with a density matrix that forgets the outcomes."""
+    """Do as :func:`read_with_chances`, with a density matrix that forgets the outcomes."""
     _check_matrix(wires)
     fits = [rewritten(tape, wires, None, as_channels) for tape in preparations]
     flag, size = fits[0].required, 2 ** len(wires)
 
     def selected(matrix: Any) -> tuple[State, float]:
         passed = matrix[:size, :size]
-        chance = _checked_chance(passed.trace().real) if flag else 1.0
-        return DenseState.from_density_matrix(passed / chance), chance
+        chance = passed.trace().real if flag else 1.0
+        return DenseState.from_density_matrix(passed / max(chance, _NEVER)), chance
 
     mixed = _without_wires(qml.devices.DefaultMixed, plugin)
     circuits, measurement = [f.tape.operations for f in fits], qml.density_matrix([*flag, *wires])
@@ -247,8 +260,7 @@ def _selected(state: State, bits: Sequence[int]) -> tuple[State, float]:
         return state, 1.0
     if not isinstance(state, DenseState | MpsState):
         raise ValueError("this device has no exact value after post-selection. Give it shots=.")
-    rest, chance = state.given(bits)
-    return rest, _checked_chance(chance)
+    return state.given(bits)
 
 
 def _checked_chance(chance: float) -> float:

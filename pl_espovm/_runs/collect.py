@@ -20,6 +20,7 @@ from pl_espovm._runs.fast_path import sample_states
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._runs.run import check_circuits, fit_to, qubits_of, run
+from pl_espovm._runs.wrong_starts import check_starts, with_start_channels
 from pl_espovm._schemes.plan import Plan, Record
 
 Collected = tuple[Draw, Iterator[Record], np.random.Generator]
@@ -29,6 +30,7 @@ Collected = tuple[Draw, Iterator[Record], np.random.Generator]
 def check_device(backend: Backend, group: Group, preparation: Any) -> None:
     """Refuse a group that the device cannot sample, before any shot is spent."""
     backend.check_shots(group.wires)
+    check_starts(backend.plugin, group, preparation)
     if not group.capabilities.fast_path:
         check_circuits(backend, group.scheme, preparation)
     elif backend.plugin.is_tensor_network:
@@ -89,7 +91,8 @@ def _send(
     plans = journal.keep(plans, partial(plan_document, "checkpoint"), read_plan)
     rng, progress = next(iter(draws.values())), memory.options.runner.progress
     memory.reseed_if_copied(backend.plugin)
-    found = run(plans, [draw.tapes for draw in draws], backend, journal, rng, progress)
+    tapes = [with_start_channels(draw.group, draw.tapes) for draw in draws]
+    found = run(plans, tapes, backend, journal, rng, progress)
     return {
         draw: (_as_sent(draw, plan), _records(plan, bits, qubits_of(backend, plan.wires)))
         for draw, plan, bits in zip(draws, plans, found, strict=True)
@@ -106,7 +109,7 @@ def _definitions(draws: Sequence[Draw], backend: Backend) -> list[Any]:
     """Return what a checkpoint knows a run by. It leaves out what a new process has not learnt."""
     definitions = []
     for draw in draws:
-        fits, wires = fit_to(backend, draw.scheme, draw.tapes)
+        fits, wires = fit_to(backend, draw.scheme, with_start_channels(draw.group, draw.tapes))
         tapes, flows = zip(*(without_control_flow(fit.tape) for fit in fits), strict=True)
         asked = draw.group.definition(draw.shots) if draw.is_learnt else (draw.scheme, draw.sizes)
         definition = [backend.fingerprint(tapes, wires), wires, *asked]
