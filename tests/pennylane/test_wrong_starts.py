@@ -187,6 +187,20 @@ def test_a_gradient_is_that_of_the_noisy_state(name, sampler):
     assert abs(angle.grad + 0.8**2 * np.sin(1.0)) < 5 * np.sqrt(0.5 / 4000)
 
 
+def test_trained_amplitudes_are_flipped_after_loading_in_the_gradient_too():
+    def prepare(angle):
+        first = 0.6 * torch.stack([angle.cos(), angle.sin()])
+        qml.StatePrep(torch.cat([first, torch.tensor([0.48, 0.64], dtype=first.dtype)]), [0, 1])
+
+    def measure():
+        return espovm.expval(qml.Z(0) @ qml.Z(1))
+
+    angle = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    started(prepare, measure, "default.qubit", 2, {0: 0.3}, shots=40_000)(angle).backward()
+    # The squared weights of the shifts add up to less than 1.
+    assert abs(angle.grad + 0.4 * 0.72 * np.sin(1.4)) < 5 * np.sqrt(1 / 40_000)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "n", "shots"), [("default.clifford", 50, 20_000), ("lightning.qubit", 16, 5000)]
