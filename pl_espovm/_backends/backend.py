@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,8 +13,12 @@ from pl_espovm._backends.readings import Reading
 from pl_espovm._backends.tapes import operations
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import Wires
+from pl_espovm._core.errors import brief, warn
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._schemes.plan import Circuit
+
+_PLACEMENTS: WeakKeyDictionary[Any, list[int]] = WeakKeyDictionary()
+"""The physical qubits of each device's wires, which all QNodes and calibrations on it share."""
 
 
 class Receipt(NamedTuple):
@@ -93,11 +98,36 @@ class Backend(ABC):
 
     @property
     def qubits(self) -> list[int] | None:
-        """The physical qubit of each wire, on a device where that is ours to choose."""
-        return None
+        """The physical qubit of each wire, once they are placed."""
+        if not self.places_wires:
+            return None
+        return self.asked_qubits or _PLACEMENTS.get(self.plugin.root)
+
+    @property
+    def places_wires(self) -> bool:
+        """Whether the physical qubit of each wire is ours to choose."""
+        return True
+
+    def place(self, choose: Callable[[], list[int]]) -> list[int]:
+        """Return the :attr:`qubits`. Those of a device's first job serve all that name none."""
+        qubits = self.qubits or choose()
+        _PLACEMENTS.setdefault(self.plugin.root, qubits)
+        return qubits
 
     def keep_to(self, qubits: list[int]) -> None:
         """Go on with the :attr:`qubits` that a checkpointed run began on."""
+        if self.qubits not in (None, qubits):
+            warn(
+                f"the checkpoint's run began on the qubits {brief(qubits)} and goes on there, but "
+                f"this device has since used {brief(self.qubits)}. A calibration holds only on its "
+                "own qubits. Give calibrate a checkpoint too, or pass qubits= to both.",
+                UserWarning,
+            )
+        if not self.asked_qubits:
+            _PLACEMENTS[self.plugin.root] = qubits
+
+    def keep_unplaced(self) -> None:
+        """Go on with a checkpointed run that began on no :attr:`qubits` of our choice."""
         return
 
     @property

@@ -35,8 +35,9 @@ def backend_for(
                 f"qubits is {brief(list(qubits))}, and the device has {len(device.wires)} wires. "
                 "Give one qubit for each wire."
             )
-        if isinstance(backend, GenericBackend):
-            warn(f"{device.name} offers no choice of qubits, so qubits= is ignored.", UserWarning)
-        else:
+        if backend.places_wires:
             backend.asked_qubits = list(qubits)
+        else:
+            name = getattr(backend.machine, "name", device.name)
+            warn(f"{name} offers no choice of qubits, so qubits= is ignored.", UserWarning)
     return backend

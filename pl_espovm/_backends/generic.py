@@ -26,6 +26,10 @@ class GenericBackend(Backend):
     """A device that gives its results at once, and has no job to fetch later."""
 
     @property
+    def places_wires(self) -> bool:
+        return False
+
+    @property
     def limits(self) -> Limits:
         return Limits(job_circuits=_BATCH)
 

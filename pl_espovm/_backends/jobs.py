@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from pl_espovm._schemes.shots import cut
@@ -29,6 +30,8 @@ class Limits:
     jobs_at_once: int = 1
     jobs_are_dear: bool = False
     """Whether a job has a queue or a fee, so that saving one is worth cutting circuits up."""
+    least_job_shots: int = 1
+    """For a job of several circuits."""
 
     def capacity(self, shots: int) -> int:
         """Return how many circuits of so many shots fit one job."""
@@ -42,6 +45,11 @@ class Limits:
                 f"the device takes at least {self.least_shots:,} shots a circuit, and "
                 f"{sum(shots):,} shots in {len(shots):,} circuits leave one with {min(shots):,}. "
                 f"{remedy}"
+            )
+        if len(shots) > 1 and (1 + _MOST_PADDING) * sum(shots) < self.least_job_shots:
+            raise ValueError(
+                f"the device takes at least {self.least_job_shots:,} shots a job, and these "
+                f"circuits have {sum(shots):,}. Use more shots."
             )
 
 
@@ -73,11 +81,23 @@ def schedule(shots: Mapping[int, int], limits: Limits) -> list[Job]:
     for circuit, wanted in shots.items():
         for size in cut(wanted, best.size):
             by_shots.setdefault(best.sent(size, limits), []).append(Part(circuit, size))
-    return [
-        Job(sent, tuple(parts[start : start + limits.capacity(sent)]))
-        for sent, parts in by_shots.items()
-        for start in range(0, len(parts), limits.capacity(sent))
-    ]
+    return [job for sent, parts in by_shots.items() for job in _jobs(sent, parts, limits)]
+
+
+def _jobs(shots: int, parts: Sequence[Part], limits: Limits) -> Iterator[Job]:
+    """Pack parts that have equal shots. A job below the device's minimum is padded, or split."""
+    size = limits.capacity(shots)
+    starts: Sequence[int] = range(0, len(parts), size)
+    if shots * (len(parts) % size or size) < limits.least_job_shots:
+        # The last job would be short, so all get equal shares.
+        starts = [k * len(parts) // len(starts) for k in range(len(starts))]
+    for start, stop in pairwise([*starts, len(parts)]):
+        own = tuple(parts[start:stop])
+        enough = max(shots, -(-limits.least_job_shots // len(own)))
+        if len(own) > 1 and enough <= min(limits.most_shots, limits.job_shots // len(own)):
+            yield Job(enough, own)
+        else:
+            yield from (Job(shots, (part,)) for part in own)
 
 
 class _Cutting(NamedTuple):

@@ -82,6 +82,11 @@ class Journal:
         """Whether this process has yet to :meth:`keep` its settings."""
         return not self._plans
 
+    @property
+    def is_unplaced(self) -> bool:
+        """Whether jobs were sent, and none of them on physical qubits of our choice."""
+        return bool(self._entries) and not any(entry.qubits for entry in self._entries.values())
+
     def __len__(self) -> int:
         """The number of jobs that are under way or have ended."""
         return len(self._entries)

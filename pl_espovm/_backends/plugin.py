@@ -30,6 +30,14 @@ class Plugin:
         self.device, self.transforms = device, list(transforms)
 
     @property
+    def root(self) -> Any:
+        """The device beneath any transforms that were applied to it."""
+        device = self.device
+        while hasattr(device, "original_device"):
+            device = device.original_device
+        return device
+
+    @property
     def wires(self) -> Wires | None:
         """The device's wires, if it has any."""
         return read_device_wires(self.device.wires)

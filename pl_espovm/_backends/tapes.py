@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import pennylane as qml
@@ -44,6 +44,13 @@ def operations(gate: Gate, wires: Wires) -> tuple[Any, ...]:
 def is_barrier(op: Any) -> bool:
     """Say whether an operation is a barrier that is meant for the compiler, not for a drawing."""
     return isinstance(op, qml.Barrier) and not op.only_visual
+
+
+def between_barriers(ops: Sequence[Any]) -> Iterator[tuple[Sequence[Any], Sequence[Any]]]:
+    """Yield the operations up to each barrier with that barrier, and then the rest with none."""
+    fences = [k for k, op in enumerate(ops) if is_barrier(op)]
+    for start, stop in itertools.pairwise([-1, *fences, len(ops)]):
+        yield ops[start + 1 : stop], ops[stop : stop + 1]
 
 
 def counts_tape(ops: Sequence[Any], wires: Wires, shots: int) -> Any:

@@ -5,18 +5,19 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, overload
 
 from scipy.cluster.hierarchy import DisjointSet
 
+from pl_espovm._circuits.declared import Instruction as Instruction
+from pl_espovm._circuits.declared import declared_by, declared_errors, declared_flips
 from pl_espovm._circuits.routes import neighbours_of
-from pl_espovm._core.errors import brief, checked_integer, clipped, is_integer
+from pl_espovm._circuits.shallow_tree import Tree, shallow_tree
+from pl_espovm._core.errors import brief, check_choice, checked_integer, clipped, is_integer
 
 Pair = tuple[int, int]
-Instruction = tuple[str, tuple[int, ...]]
-"""The name of a gate or a measurement, and its physical qubits."""
 
 REMEDY = "Choose other qubits, such as those of espovm.best_qubits(backend, n)."
 
@@ -40,18 +41,25 @@ class Chip:
     broken: frozenset[Instruction]
     """What fails half of the time or more, and what a qubit lacks although most others have it."""
     dead: frozenset[int]
-    """The qubits that cannot be read, as IBM leaves those that are not operational."""
+    """The qubits that cannot be read: not operational, or numbers that the chip leaves out."""
+    flips: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """The chances that 0 reads 1 and that 1 reads 0, where the chip tells them apart."""
 
     @classmethod
     def of(cls, backend: Any) -> "Chip":
-        """Read a Qiskit back end, or its ``Target``."""
-        target = getattr(backend, "target", backend)
-        if not hasattr(target, "operation_names_for_qargs") or not target.num_qubits:
+        """Read a Qiskit back end or its ``Target``, a Braket chip, or PennyLane's device on one."""
+        target = getattr(getattr(backend, "backend", backend), "target", backend)
+        if hasattr(target, "operation_names_for_qargs") and target.num_qubits:
+            errors, size, flips = _reported_errors(target), target.num_qubits, {}
+        elif properties := declared_by(backend):
+            errors = declared_errors(properties)
+            size = 1 + max(max(qubits) for _, qubits in errors)
+            flips = declared_flips(properties, range(size))
+        else:
             raise TypeError(
                 f"backend is {brief(backend)}. Pass a Qiskit back end, such as the backend= of a "
-                "qiskit.remote device."
+                "qiskit.remote device, or a Braket device on a chip."
             )
-        errors, size = _reported_errors(target), target.num_qubits
         withdrawn = _withdrawn(errors, size)
         errors |= dict.fromkeys(withdrawn, 1.0)
         by_pair, single = defaultdict(list), [0.0] * size
@@ -67,11 +75,33 @@ class Chip:
         readout = [errors.get(("measure", (qubit,))) for qubit in range(size)]
         broken = frozenset(key for key, error in errors.items() if _is_broken(error))
         dead = frozenset(qubits[0] for name, qubits in withdrawn if name == "measure")
-        return cls(gates, readout, single, broken, dead)
+        return cls(gates, readout, single, broken, dead, flips)
 
     @cached_property
     def _neighbours(self) -> list[list[int]]:
         return neighbours_of(len(self.readout), self.gates)
+
+    @cached_property
+    def qubit_costs(self) -> dict[int, float]:
+        """What each qubit that works takes from the logarithm of a circuit's chance of success."""
+        errors = zip(_at_worst(self.readout), self.single, strict=True)
+        return {
+            qubit: _cost(2 * reading) / 2 + _cost(single) * (single >= _NOTABLE)
+            for qubit, (reading, single) in enumerate(errors)
+            if self.works(qubit)
+        }
+
+    @cached_property
+    def pair_costs(self) -> dict[Pair, float]:
+        """The same for each gate that works between two such qubits."""
+        gates = dict(zip(self.gates, _at_worst(self.gates.values()), strict=True))
+        return {
+            pair: _cost(error)
+            for pair, error in (
+                gates or dict.fromkeys(itertools.combinations(self.qubit_costs, 2), 0)
+            ).items()
+            if not _is_broken(error) and all(map(self.works, pair))
+        }
 
     def works(self, qubit: int) -> bool:
         """Say whether a qubit can be turned and read."""
@@ -121,23 +151,17 @@ class Chip:
         Paths grow a qubit at a time, and only the best that end on each qubit are grown further.
         The result is shorter than ``length`` if none of these gets there without a fault.
         """
-        readout = _at_worst(self.readout)
-        costs = {
-            qubit: _cost(2 * error) / 2 + _cost(single) * (single >= _NOTABLE)
-            for qubit, (error, single) in enumerate(zip(readout, self.single, strict=True))
-            if self.works(qubit)
-        }
-        if not self.gates or not costs:
+        costs, pairs = self.qubit_costs, self.pair_costs
+        if len(pairs) == math.comb(len(costs), 2) and len({*pairs.values()}) <= 1:  # All are alike.
             return sorted(costs, key=costs.__getitem__)[:length]
-        gates = dict(zip(self.gates, _at_worst(self.gates.values()), strict=True))
         paths: list[tuple[float, tuple[int, ...]]] = [(cost, (q,)) for q, cost in costs.items()]
         for _ in range(length - 1):
             by_end = defaultdict(list)
             for cost, path in paths:
                 for q in self._neighbours[path[-1]]:
-                    gate = gates[min(q, path[-1]), max(q, path[-1])]
-                    if q in costs and q not in path and not _is_broken(gate):
-                        by_end[q].append((cost + costs[q] + _cost(gate), (*path, q)))
+                    gate = pairs.get((min(q, path[-1]), max(q, path[-1])))
+                    if gate is not None and q not in path:
+                        by_end[q].append((cost + costs[q] + gate, (*path, q)))
             if not by_end:
                 break
             paths = [path for ending in by_end.values() for path in sorted(ending)[:_PATHS_PER_END]]
@@ -228,7 +252,8 @@ def read_qubits(qubits: Any) -> tuple[int, ...] | None:
 
 def _different_qubits(qubits: Any) -> list[int]:
     """Return a list of different integers from 0 as plain ones, and anything else as empty."""
-    found = list(qubits) if isinstance(qubits, Sequence) or getattr(qubits, "ndim", 0) else []
+    is_list = isinstance(qubits, Sequence) or getattr(qubits, "ndim", 0) > 0
+    found = list(qubits) if is_list else []
     fits = all(is_integer(q) and q >= 0 for q in found) and len(set(found)) == len(found)
     return list(map(int, found)) if fits else []
 
@@ -239,26 +264,49 @@ def described(instructions: Iterable[Instruction]) -> str:
     return clipped(", ".join(names), 160)
 
 
-def best_qubits(backend: Any, n: int) -> list[int]:
-    """Return a path of ``n`` physical qubits with low reported errors, for ``initial_layout=``.
+@overload
+def best_qubits(backend: Any, n: int, shape: Literal["path"] = "path") -> list[int]: ...
+@overload
+def best_qubits(backend: Any, n: int, shape: Literal["tree"]) -> Tree: ...
+def best_qubits(backend: Any, n: int, shape: str = "path") -> list[int] | Tree:
+    """Return ``n`` physical qubits with low reported errors, for ``qubits=``.
 
     The path is the one found on which a two-qubit gate on each pair and a reading of each qubit
     are least likely to fail. It holds no qubit that is not operational, and no gate or reading
     with an error of 0.5 or more. An error that is not reported counts as the worst that works.
+    A tree weighs those errors against the layers of gates that it takes to reach each qubit.
 
     Args:
-        backend: a Qiskit back end.
+        backend: a Qiskit back end, a Braket chip, or PennyLane's device on either.
         n: the number of wires.
+        shape: ``"path"``, or ``"tree"`` for a shallow tree, as a large GHZ state needs.
+
+    Returns:
+        For a path, its qubits in order. For a tree, the pair ``(qubits, edges)``. An edge holds two
+        wires, which are places in ``qubits``. A Hadamard on wire 0 and a CNOT on each edge in turn
+        prepare a GHZ state, and the edges serve as ``layout=``.
 
     >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
     >>> espovm.best_qubits(FakeManilaV2(), 5)
     [0, 1, 2, 3, 4]
+    >>> qubits, edges = espovm.best_qubits(FakeManilaV2(), 5, shape="tree")
+    >>> len(qubits), len(edges), edges[0]
+    (5, 4, (0, 1))
     """
+    check_choice("shape", shape, ("path", "tree"))
     chip, n = Chip.of(backend), checked_integer("n", n)
+    if shape == "tree":
+        tree = shallow_tree(chip.qubit_costs, chip.pair_costs, n)
+        if len(tree.qubits) < n:
+            raise ValueError(
+                f"n is {n}, but the chip's working gates connect at most {len(tree.qubits)} "
+                "working qubits. Use fewer wires."
+            )
+        return tree
     path = chip.path(n)
     if len(path) < n:
         raise ValueError(
             f"n is {n}, but the longest working path found on the chip has {len(path)} qubits. "
-            "Use fewer wires, or pass a layout= of the chip's couplings."
+            "Use fewer wires, or shape='tree' and its edges as layout=."
         )
     return path

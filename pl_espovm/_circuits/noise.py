@@ -184,17 +184,17 @@ class MeasurementNoise:
 
     @staticmethod
     def from_backend(backend: Any, qubits: Any) -> "MeasurementNoise":
-        """Return the rates that a Qiskit back end reports for some of its qubits.
+        """Return the rates that a chip reports for some of its qubits.
 
-        It costs no shot, but the rates may be hours old and come with no uncertainty, and a
-        reading's error is taken to be the same both ways. :func:`calibrate` measures them instead.
+        It costs no shot, but the rates may be hours old and come with no uncertainty, and most
+        chips report one error for both ways of misreading. :func:`calibrate` measures them instead.
         Only coupled pairs get a rate, so use it with a layout that needs no routing.
         A rate that is missing or broken warns, and a qubit that is not operational is refused.
 
         Args:
-            backend: a Qiskit back end.
+            backend: a Qiskit back end, a Braket chip, or PennyLane's device on either.
             qubits: the physical qubits of the wires 0, 1, 2 and so on. For a device with other
-                labels, or another order of them, pass ``dict(zip(device.wires, initial_layout))``.
+                labels, or another order of them, pass ``dict(zip(device.wires, qubits))``.
 
         >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
         >>> list(espovm.MeasurementNoise.from_backend(FakeManilaV2(), [4, 3, 2]).two_qubit)
@@ -215,7 +215,7 @@ class MeasurementNoise:
             (wire_on[a], wire_on[b]): min(4 / 3 * (error or 0.0), 1.0)
             for (a, b), error in errors.items()
         }
-        flips = {wire: min(chip.readout[qubit] or 0.0, 0.5) for qubit, wire in wire_on.items()}
+        flips = {w: chip.flips.get(q, min(chip.readout[q] or 0.0, 0.5)) for q, w in wire_on.items()}
         return ReportedNoise(gates, None, flips, tuple(wire_on))
 
     def __hash__(self) -> int:
@@ -282,7 +282,7 @@ class MeasurementNoise:
                 warn(
                     f"the rates in mitigate= are those of the qubits {brief(own)}, but the wires "
                     f"were measured on {brief(list(used))}, so the estimate is biased. Calibrate "
-                    "on the device that measures, or give both one initial_layout.",
+                    "on the device that measures, or give both the same qubits=.",
                     UserWarning,
                 )
 

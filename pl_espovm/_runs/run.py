@@ -37,7 +37,10 @@ def run(
         for plan, (own, wires) in zip(plans, fits, strict=True)
     ]
     circuits = [circuit for own in lists for circuit in own]
-    bits_of = Dispatch(backend, circuits, rng, journal).run(progress)
+    dispatch = Dispatch(backend, circuits, rng, journal)
+    if journal.is_unplaced:
+        backend.keep_unplaced()
+    bits_of = dispatch.run(progress)
     ends = accumulate(map(len, lists))
     return [
         _passing(own, range(end - len(sent), end), bits_of)

@@ -9,6 +9,7 @@ import pennylane as qml
 from pl_espovm._backends.choose_backend import backend_for
 from pl_espovm._backends.tapes import counts_tape, register_for
 from pl_espovm._circuits import layout_on
+from pl_espovm._circuits.chip import read_qubits
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
@@ -38,6 +39,7 @@ def calibrate(
     seed: Seed = None,
     checkpoint: storage.PathLike | None = None,
     progress: bool | None = None,
+    qubits: Any = None,
 ) -> Calibration:
     """Fit the noise of a device's measurement circuits, by running them on product states.
 
@@ -55,6 +57,8 @@ def calibrate(
         seed: fixes the circuits.
         checkpoint: a folder that keeps each job's id and result, to resume from.
         progress: whether to show a bar. By default one appears on long runs.
+        qubits: the physical qubit of each of the device's wires. By default they are those of the
+            device's first run, as for :func:`with_shadows`.
 
     >>> clean = qml.device("default.clifford", wires=2, seed=1)
     >>> noisy = qml.noise.insert(clean, qml.BitFlip, 0.05, position="end")
@@ -64,7 +68,8 @@ def calibrate(
     """
     if not isinstance(device, qml.devices.Device):
         raise TypeError(f"device is {brief(device)}. Pass what qml.device gave.")
-    backend, rng, known = backend_for(device), generator(seed), read_device_wires(device.wires)
+    backend = backend_for(device, qubits=read_qubits(qubits))
+    rng, known = generator(seed), read_device_wires(device.wires)
     runs = Checkpoint(checkpoint, seed_name(seed, rng), lasts=False)
     labels = _labels(wires, known)
     backend.plugin.check_width([counts_tape((), labels, 1)])

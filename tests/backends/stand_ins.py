@@ -58,7 +58,7 @@ class Machine(LocalSimulator):
         else:
             del action[SETS]
         action[PROGRAM].supportedOperations = gates or action[PROGRAM].supportedOperations
-        paradigm = SimpleNamespace(qubitCount=8, connectivity=more.get("connectivity"))
+        paradigm = SimpleNamespace(qubitCount=8, connectivity=None)
         if "native" in more:
             paradigm.nativeGateSet = more["native"]
             action[PROGRAM].supportedPragmas.append("verbatim")

@@ -5,7 +5,6 @@ import subprocess
 import sys
 from collections import Counter
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pennylane as qml
@@ -229,20 +228,8 @@ def test_verbatim_runs_native_gates_and_is_another_run(tmp_path):
     assert set().union(*names_in(machine)) == boxed
 
 
-@pytest.mark.parametrize(
-    "chip",
-    [
-        {"native": ["gpi", "gpi2", "ms"]},
-        {
-            "native": RIGETTI_GATES,
-            "connectivity": SimpleNamespace(
-                fullyConnected=False, connectivityGraph={"0": ["2"], "1": ["2"]}
-            ),
-        },
-    ],
-)
-def test_verbatim_is_refused_by_name_where_the_chip_lacks_a_gate(tmp_path, chip):
-    machine = Machine(tmp_path, **chip)
+def test_verbatim_is_refused_by_name_where_the_chip_lacks_a_gate(tmp_path):
+    machine = Machine(tmp_path, native=["rx", "rz", "iswap"])
     with pytest.raises(ValueError, match="verbatim=True"):
         certify(on_machine(machine, 2, verbatim=True))()
     assert not machine.tasks

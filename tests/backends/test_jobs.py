@@ -15,10 +15,14 @@ IBM = Limits(job_shots=10_000_000, jobs_are_dear=True)
     st.sampled_from([1, 7, 100]),
     st.sampled_from([300, 200_000]),
     st.booleans(),
+    st.sampled_from([1, 250]),
 )
-def test_every_circuit_gets_its_shots_within_every_limit(shots, least, most, size, total, dear):
+def test_every_circuit_gets_its_shots_within_every_limit(
+    shots, least, most, size, total, dear, low
+):
     given_to = Counter()
-    for job in schedule(dict(enumerate(shots)), Limits(least, most, size, total, 1, dear)):
+    for job in schedule(dict(enumerate(shots)), Limits(least, most, size, total, 1, dear, low)):
+        assert len(job.parts) == 1 or job.shots * len(job.parts) >= low
         assert least <= job.shots <= most
         assert len(job.parts) <= size
         assert job.shots * len(job.parts) <= total
