@@ -16,6 +16,7 @@ import numpy as np
 import pennylane as qml
 from pennylane_qiskit.qiskit_device import QiskitDevice
 from pennylane_qiskit.qiskit_device_legacy import QiskitDeviceLegacy
+from qiskit import ClassicalRegister
 from qiskit_ibm_runtime import EstimatorOptions, SamplerOptions, SamplerV2, exceptions
 
 from pl_espovm._backends.backend import Backend, Receipt
@@ -253,6 +254,8 @@ class QiskitRemote(Backend):
             options["twirling"] = _evenly(twirling, shots)
         sampler.options.update(**options)
         circuits = [program.circuit() for program in programs]
+        if self._service is None:
+            circuits = list(map(_all_read, circuits, programs))
         with waiting():
             job = sampler.run(circuits, shots=shots)
         count = len(programs)
@@ -294,6 +297,15 @@ def _all_joins(circuits: Sequence[Circuit]) -> Iterator[Any]:
     joining = ((g, each.wires) for each in circuits for g in each.gates if len(g.qubits) == 2)
     for gate, wires in dict.fromkeys(joining):
         yield from operations(gate, wires)
+
+
+def _all_read(circuit: Any, program: Program) -> Any:
+    """Read every qubit of a circuit with branches. Aer drops those that are not, and crashes."""
+    if program.preparation.circuit.has_control_flow_op():
+        qubits = program.preparation.qubits
+        circuit.add_register(unused := ClassicalRegister(len(qubits), "unused"))
+        circuit.measure(qubits, unused)
+    return circuit
 
 
 def _evenly(twirling: dict[str, Any], shots: int) -> dict[str, Any]:

@@ -166,6 +166,19 @@ def test_a_plan_of_feed_forward_is_that_of_the_chips_own_run(service, wires):
 
 
 @pytest.mark.slow
+def test_aer_runs_feed_forward_onto_wires_that_are_not_read():
+    def prepare():
+        qml.RY(0.7, 2)
+        qml.cond(qml.measure(2), qml.X)(4)
+        qml.cond(qml.measure(0), qml.RX)(0.3, 3)
+
+    device = qml.device("qiskit.remote", wires=5, backend=AerSimulator(seed_simulator=1))
+    options = {"shots": 4000, "shots_per_setting": 100}
+    circuit = make(prepare, lambda: espovm.fidelity([0, 0, 0, 1], [2, 4]), device, **options)
+    assert_right(circuit, np.sin(0.35) ** 2)
+
+
+@pytest.mark.slow
 def test_a_tailored_state_and_its_calibration_are_two_jobs_on_a_noisy_chip(service):
     backend, options = FakeGuadalupeV2(), {"ensemble": "tailored", "layout": "line"}
     device, target = service.device(4, backend), espovm.targets.ghz(4)
