@@ -30,12 +30,12 @@ class Rehearsal(NamedTuple):
     """In the order of the jobs, and with the shots that they are sent with."""
     origins: list[int]
     """Which circuit of the plans each one is. A device may split a circuit's shots."""
-    jobs: int
+    bill: Bill
     pilots: list[Draw]
 
     @property
-    def bill(self) -> Bill:
-        return Bill(self.jobs, len(self.circuits), sum(circuit.shots for circuit in self.circuits))
+    def jobs(self) -> int:
+        return self.bill.jobs
 
 
 def rehearse(work: Work, backend: Backend, memory: Memory, one_by_one: bool = False) -> Rehearsal:
@@ -45,7 +45,7 @@ def rehearse(work: Work, backend: Backend, memory: Memory, one_by_one: bool = Fa
     """
     pilots = design_pilots(work, memory.learners)
     plans: dict[Draw, Plan] = {}
-    sent, origins, jobs = [], [], 0
+    sent, origins, jobs, times = [], [], 0, []
     for draws in filter(None, [pilots, design(work, memory.learners, pilots)]):
         _check_fast_path([draw for draw in draws if draw.group.capabilities.fast_path], backend)
         plans |= {draw: draw.plan(memory.next_generators()[0]) for draw in draws}
@@ -54,13 +54,17 @@ def rehearse(work: Work, backend: Backend, memory: Memory, one_by_one: bool = Fa
         if one_by_one:
             jobs += len(circuits)
         elif not draws[0].group.capabilities.fast_path:
-            limits = backend.job_limits(backend.compile(circuits), bool(memory.checkpoint.folder))
+            programs = backend.compile(circuits)
+            limits = backend.job_limits(programs, bool(memory.checkpoint.folder))
             packed = schedule(dict(runs), limits)
             runs = [(part.circuit, job.shots) for job in packed for part in job.parts]
             jobs += len(packed)
+            if (seconds := backend.seconds(programs, packed)) is not None:
+                times.append(seconds)
         sent += [circuits[index]._replace(shots=shots) for index, shots in runs]
         origins += [index for index, _ in runs]
-    return Rehearsal(plans, sent, origins, jobs, pilots)
+    bill = Bill(jobs, len(sent), sum(circuit.shots for circuit in sent), sum(times) or None)
+    return Rehearsal(plans, sent, origins, bill.priced_by(backend.machine), pilots)
 
 
 def _check_fast_path(draws: Sequence[Draw], backend: Backend) -> None:
