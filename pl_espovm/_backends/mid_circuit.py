@@ -10,9 +10,8 @@ import numpy as np
 import pennylane as qml
 
 from pl_espovm._circuits.noise import Wires
-from pl_espovm._inputs.dynamic import as_channels, is_dynamic, lowered, outcomes_of, postselects
+from pl_espovm._inputs.dynamic import as_channels, is_dynamic, lowered, outcomes_of
 from pl_espovm._inputs.wires import read_device_wires
-from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._schemes.plan import Plan
 
 SMALL_REGISTER = 20
@@ -32,12 +31,6 @@ class Fitted(NamedTuple):
     def beyond(self, labels: Wires | None) -> int:
         """Count the wires that it uses, and that a device with these ``labels`` lacks."""
         return 0 if labels is None else len({*self.tape.op_wires} - {*labels})
-
-    def passing(self, rows: ByteArray) -> ByteArray:
-        """Return the shots whose last columns are the required bits."""
-        if not self.required:
-            return rows
-        return rows[(rows[:, -len(self.required) :] == list(self.required.values())).all(axis=1)]
 
 
 def fitted(tape: Any, wires: Wires, device_wires: Any, native: bool, mixed: bool = False) -> Fitted:
@@ -107,15 +100,6 @@ def without_control_flow(tape: Any) -> tuple[Any, list[Any]]:
         else:
             gates.append(op)
     return (tape.copy(operations=gates), flow) if flow else (tape, flow)
-
-
-def check_no_postselection(operations: Sequence[Any], what: str) -> None:
-    """Refuse post-selection where someone else runs the circuits."""
-    if postselects(operations):
-        raise ValueError(
-            f"the circuit post-selects, which {what} does not do. Call a QNode that has "
-            "@espovm.with_shadows, or leave postselect= out."
-        )
 
 
 def thinned(plan: Plan, chance: float, rng: np.random.Generator) -> Plan:

@@ -1,22 +1,28 @@
 """What noise does to the outcomes of a stratum's circuits, and the factors that undo it."""
 
-from collections.abc import Hashable, Sequence
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pl_espovm._circuits.excess import BOTH_FLIP, FaultyNetwork
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.errors import LimitError, brief
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, walsh
-from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 
 _LEAST_SURVIVAL = 1e-12
 """A certain fault is taken to be this far from certain, so that every number stays finite."""
 _MOST_DECAY = 60.0
 _EVENTS_AT_ONCE = 1 << 20
+_MOST_ORDER = 256
+
+Scores = Callable[[IntArray], FloatArray]
 
 
 def strength(rate: FloatArray) -> FloatArray:
@@ -41,6 +47,9 @@ class Channel(Protocol):
 
     The random ``z`` of a setting flips every bit at random before it is read, so there only the
     mean of a wire's two readout errors counts. Computational-basis copies have no such twirl.
+
+    Gains hold all of the noise. A score that is no sum over masks undoes gates that err uniformly
+    and readings that err on their own, and leaves any *excess* over that to :meth:`undoing_excess`.
     """
 
     readout: FloatArray
@@ -49,6 +58,8 @@ class Channel(Protocol):
     """The number of gates and readings, from which the time to compute gains is estimated."""
     num_noisy_slots: int
     """How many of those can fail. With none, every gain is 1."""
+    excess_size: float = 0.0
+    """The sum of the sizes of the rates in the excess, over all slots."""
 
     @property
     def largest_gain(self) -> float:
@@ -69,6 +80,10 @@ class Channel(Protocol):
     def misreadings(self, settings: Settings) -> Misreadings:
         """Return what the readout errors do to the outcomes of a network without ancillas."""
 
+    def undoing_excess(self, scores: Scores, settings: Settings) -> Scores:
+        """Return scores whose mean is that of ``scores`` as it would be without the excess."""
+        return scores
+
     @property
     def twirled_gains(self) -> FloatArray:
         """Each wire's 1/λ from its own reading, in a setting with a uniform ``z``."""
@@ -84,13 +99,32 @@ class Channel(Protocol):
 class ModelledChannel(Channel):
     """Independent Pauli faults on the slots of a network. They can be simulated, too."""
 
-    def __init__(self, network: Network, strengths: FloatArray, readout: FloatArray) -> None:
+    def __init__(
+        self,
+        network: Network,
+        strengths: FloatArray,
+        readout: FloatArray,
+        excess: FloatArray | None = None,
+    ) -> None:
         self.network, self.strengths, self.readout = network, strengths, readout
-        self.num_slots, self.num_noisy_slots = len(strengths), int(np.count_nonzero(strengths))
+        self._excess = np.zeros((len(strengths), 1)) if excess is None else excess
+        self.excess_size = float(np.abs(self._excess[:, 1:]).sum())
+        self.num_slots = len(strengths)
+        self.num_noisy_slots = int(np.count_nonzero((strengths != 0) | self._excess.any(axis=1)))
 
     @classmethod
-    def of(cls, network: Network, rates: Rates, wires: Sequence[Hashable]) -> "ModelledChannel":
-        """Put ``rates`` on the slots of ``network``. ``wires`` are the labels, for messages."""
+    def of(
+        cls,
+        network: Network,
+        rates: Rates,
+        wires: Sequence[Hashable],
+        frame: ComplexArray | None = None,
+    ) -> "ModelledChannel":
+        """Put ``rates`` on ``network``, after a ``frame``. The labels ``wires`` are for errors."""
+        excess = None
+        if rates.faults is not None:
+            network = FaultyNetwork(network, rates.faults)
+            excess = network.excess(frame)
         kind, _, _, i, j = network.slots.T
         rate = np.where((kind == faults.CZ) | (kind == faults.CNOT), rates.pairs[i, j], 0.0)
         rate = np.where(kind == faults.MEASURE, rates.readout.sum(axis=1)[i], rate)
@@ -100,11 +134,24 @@ class ModelledChannel(Channel):
                 f"{brief(wires[j[slot]])}. Calibrate with the wires, the layout and the "
                 "ensemble that you measure with."
             )
-        return cls(network, strength(rate), rates.readout)
+        return cls(network, strength(rate), rates.readout, excess)
+
+    @cached_property
+    def _rates(self) -> FloatArray:
+        """The rate of each Pauli on each slot."""
+        return self.strengths[:, None] * (1 / 16 - np.eye(16)[0]) + self._excess
+
+    @cached_property
+    def _decays(self) -> FloatArray:
+        """What each slot adds to -log λ, for each pattern."""
+        uniform = self.strengths[:, None] * (np.arange(16) > 0)
+        return uniform - walsh.transform(self._excess.copy()) if self.excess_size else uniform
 
     @property
     def largest_gain(self) -> float:
-        return float(np.exp(min(self.strengths.sum(), _MOST_DECAY)))
+        return float(
+            np.exp(min(np.maximum(self.strengths, 0).sum() + 2 * self.excess_size, _MOST_DECAY))
+        )
 
     def gains(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         decays = np.empty(len(masks))
@@ -115,7 +162,7 @@ class ModelledChannel(Channel):
                 self.network.slots,
                 powers,
                 settings.num_qubits,
-                self.strengths,
+                self._decays,
                 own - own[0],
                 masks[terms],
             )
@@ -123,12 +170,12 @@ class ModelledChannel(Channel):
 
     def all_gains(self, settings: Settings) -> FloatArray:
         powers = self.network.powers(settings)
-        rates = faults.flip_rates(self.network.slots, powers, settings.num_qubits, self.strengths)
+        rates = faults.flip_rates(self.network.slots, powers, settings.num_qubits, self._rates)
         return np.exp(np.minimum(-walsh.transform(rates), _MOST_DECAY))
 
     def gates_only(self) -> "ModelledChannel":
         strengths = np.where(self.network.slots[:, 0] == faults.MEASURE, 0.0, self.strengths)
-        return ModelledChannel(self.network, strengths, self.readout)
+        return ModelledChannel(self.network, strengths, self.readout, self._excess)
 
     def gate_gains(self, settings: Settings) -> FloatArray:
         strengths = self.gates_only().strengths
@@ -140,18 +187,47 @@ class ModelledChannel(Channel):
         flips = faults.reading_flips(self.network.slots, powers, settings.num_qubits)
         return Misreadings(np.minimum(errors, (1 - _LEAST_SURVIVAL) / 2), flips)
 
+    def undoing_excess(self, scores: Scores, settings: Settings) -> Scores:
+        if not self.excess_size:
+            return scores
+        # The draws follow from the settings, so that the same data always gives the same number.
+        rng = np.random.default_rng(zlib.crc32(settings.words.tobytes()))
+        uniforms = rng.random((2, settings.num_shots + _MOST_ORDER))
+        circuits = self.network.slots, self.network.powers(settings), settings.num_qubits
+        first, drawn, flips = faults.inverse_terms(
+            *circuits, self._excess, settings.offsets, uniforms
+        )
+        return lambda outcomes: first * scores(outcomes) + drawn * scores(outcomes ^ flips)
+
     def strike(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
-        """Add the noise to the outcomes of random settings, in place."""
+        """Add the noise, but for the excess, to the outcomes of random settings, in place."""
         # Two uniform Paulis in a row are one, so a slot's faults may be a Poisson process.
+        strengths = np.maximum(self.strengths, 0)
+        self._strike(snapshots, rng, strengths, lambda count: rng.integers(16, size=count))
+
+    def add_crosstalk(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
+        """Misread pairs of wires together, in place."""
+        if self.excess_size:
+            pairs = self.network.slots[:, 0] == faults.IDLE
+            rates = pairs * np.maximum(self._excess[:, BOTH_FLIP], 0)
+            self._strike(snapshots, rng, rates, lambda count: np.full(count, BOTH_FLIP))
+
+    def _strike(
+        self,
+        snapshots: Snapshots,
+        rng: np.random.Generator,
+        rates: FloatArray,
+        paulis: Callable[[int], IntArray],
+    ) -> None:
         settings, slots = snapshots.settings, self.network.slots
-        window = max(1, int(_EVENTS_AT_ONCE / max(self.strengths.sum(), 1.0)))
+        window = max(1, int(_EVENTS_AT_ONCE / max(rates.sum(), 1.0)))
         for part, powers in self.network.runs(settings):
             offsets = settings.offsets[part.start : part.stop + 1]
             for first in range(offsets[0], offsets[-1], window):
                 last = min(first + window, offsets[-1])
-                hit = np.repeat(np.arange(len(slots)), rng.poisson(self.strengths * (last - first)))
+                hit = np.repeat(np.arange(len(slots)), rng.poisson(rates * (last - first)))
                 shots = rng.integers(first, last, len(hit))
-                events = np.stack([shots, hit, rng.integers(16, size=len(hit))], axis=1)
+                events = np.stack([shots, hit, paulis(len(hit))], axis=1)
                 events = events[np.argsort(shots, kind="stable")]
                 faults.strike(
                     slots, powers, settings.num_qubits, offsets, events, snapshots.outcomes

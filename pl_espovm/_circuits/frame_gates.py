@@ -1,4 +1,4 @@
-"""The single-qubit gates of a frame."""
+"""The single-qubit gates of a frame, or of several gates in a row."""
 
 import functools
 
@@ -7,6 +7,25 @@ import numpy as np
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._core.frames import CLIFFORDS, clifford_index
 from pl_espovm._kernels.bits import ComplexArray
+
+Turn = tuple[str, tuple[float, ...]]
+"""A single-qubit gate's name and parameters."""
+_AXES = {"ry": np.array([[0, -1j], [1j, 0]]), "rz": np.diag([1, -1 + 0j])}
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def merged(gates: tuple[Turn, ...]) -> list[Turn]:
+    """Return few gates that do what these do to one qubit, one after the other."""
+    unitary = np.eye(2, dtype=np.complex128)
+    for name, parameters in gates:
+        unitary = _unitary(name, *parameters) @ unitary
+    return _decomposed(unitary.tobytes())
+
+
+def _unitary(name: str, angle: float = 0.0) -> ComplexArray:
+    if name in _AXES:
+        return np.cos(angle / 2) * np.eye(2) - 1j * np.sin(angle / 2) * _AXES[name]
+    return CLIFFORDS["s",].conj() if name == "sdg" else CLIFFORDS[name,]
 
 
 def frame_gates(frame: ComplexArray) -> list[Gate]:
@@ -19,7 +38,7 @@ def frame_gates(frame: ComplexArray) -> list[Gate]:
 
 
 @functools.lru_cache(maxsize=1 << 12)
-def _decomposed(entries: bytes) -> list[tuple[str, tuple[float, ...]]]:
+def _decomposed(entries: bytes) -> list[Turn]:
     """Write a Clifford unitary with named gates, which any device runs, and others as rotations."""
     unitary = np.frombuffer(entries, np.complex128).reshape(2, 2)
     if (index := clifford_index(unitary)) is not None:

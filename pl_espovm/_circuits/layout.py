@@ -2,15 +2,18 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+from pl_espovm._circuits.channel import ModelledChannel
 from pl_espovm._circuits.fold import TreeFold
 from pl_espovm._circuits.network import LocalNetwork, Network
-from pl_espovm._circuits.noise import Wires
+from pl_espovm._circuits.noise import Rates, Wires
 from pl_espovm._circuits.routes import Pairs, spanning_tree
 from pl_espovm._core.errors import MAX_WIRES, LimitError, brief
 from pl_espovm._core.saved import Saved, require
+from pl_espovm._kernels.bits import ComplexArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +21,24 @@ class Layout(Saved, ABC):
     """The measured wires on their chip. It gives the network that reads each family of settings."""
 
     wires: Wires
+    twirled: bool = field(default=False, compare=False, kw_only=True)
+    """Whether each circuit has random Paulis around its two-qubit gates and before its readings."""
 
     def __post_init__(self) -> None:
         n = len(self.wires)
         fits = 0 < len(set(self.wires)) == n <= MAX_WIRES
         require(fits, f"it declares {n:,} wires, or one of them twice")
+
+    def items(self) -> Iterator[tuple[str, Any]]:
+        return (item for item in super().items() if self.twirled or item[0] != "twirled")
+
+    def channel(
+        self, network: Network, rates: Rates, frame: ComplexArray | None = None
+    ) -> ModelledChannel:
+        """Return what noise at these rates does to one of its networks, after ``frame``."""
+        if self.twirled:
+            rates = replace(rates, readout=rates.readout.mean(axis=1, keepdims=True).repeat(2, 1))
+        return ModelledChannel.of(network, rates, self.wires, frame)
 
     @property
     def num_qubits(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from itertools import combinations, pairwise
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,20 +37,26 @@ class Faults(NamedTuple):
     neighbours: IntArray
     crosstalk: FloatArray
     """Pairs of wires, and the rate at which each pair is misread together."""
-    turns: FloatArray
-    """Each wire's rate of a bit flip from a single-qubit gate that turns it by a right angle."""
+    pulses: FloatArray
+    """Each wire's rate of bit flips from one pulse, such as a Hadamard takes."""
     gates: IntArray = np.empty((0, 3), np.int64)
     paulis: FloatArray = np.empty((0, 16))
     """Rows (kind, first wire, second wire), and what each adds to the rate of the 16 Paulis."""
 
+    @property
+    def shared(self) -> FloatArray:
+        """The rate at which each wire is misread together with any other."""
+        ends = self.neighbours.ravel()
+        return np.bincount(ends, self.crosstalk.repeat(2), len(self.pulses)).astype(float)
+
     def on(self, kept: Sequence[int]) -> "Faults":
-        """Return the faults on some of the wires, numbered in this order."""
-        index = np.full(len(self.turns), -1)
+        """Return the faults that lie within some of the wires, numbered in this order."""
+        index = np.full(len(self.pulses), -1)
         index[list(kept)] = np.arange(len(kept))
         pairs, gates = index[self.neighbours], np.c_[self.gates[:, 0], index[self.gates[:, 1:]]]
         near, used = (pairs >= 0).all(axis=1), (gates >= 0).all(axis=1)
-        turns = self.turns[list(kept)]
-        return Faults(pairs[near], self.crosstalk[near], turns, gates[used], self.paulis[used])
+        pulses = self.pulses[list(kept)]
+        return Faults(pairs[near], self.crosstalk[near], pulses, gates[used], self.paulis[used])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,13 @@ class Rates:
     twirled_only: bool = False
     """Whether they hold only for Pauli-twirled circuits, which hide some of a gate's errors."""
     faults: Faults | None = None
+
+    def without_faults(self) -> "Rates":
+        """Return rates in which each reading errs on its own, as often as it does in X here."""
+        if self.faults is None:
+            return self
+        readout = with_flips(self.readout, self.faults.pulses / 2 + self.faults.shared)
+        return Rates(self.pairs, readout, self.twirled_only)
 
 
 def _rate(name: str, value: Any, most: float) -> float:
@@ -130,8 +143,13 @@ def rate_of(chance: Any) -> FloatArray:
     return -np.log(np.maximum(1 - 2 * np.asarray(chance, float), 1e-12)) / 2
 
 
+def with_flips(readout: FloatArray, rates: FloatArray) -> FloatArray:
+    """Return the chances of misreading wires whose bits are also flipped at these rates."""
+    return readout + chance_of(rates)[:, None] * (1 - readout.sum(axis=1, keepdims=True))
+
+
 def chance_of(rate: Any) -> FloatArray:
-    """Undo :func:`rate_of`."""
+    """Return the chance of a fault with this rate."""
     return -np.expm1(-2 * np.asarray(rate, float)) / 2
 
 
@@ -223,7 +241,7 @@ class MeasurementNoise:
         return hash(tuple(frozenset(f.items()) if isinstance(f, Mapping) else f for f in fields))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = self.two_qubit, self.long_range, self.readout, self.crosstalk, self.start
+        fields: Any = self.two_qubit, self.long_range, self.readout, self.crosstalk, self.start
         *first, crosstalk, start = (dict(f) if isinstance(f, Mapping) else f for f in fields)
         return partial(MeasurementNoise, crosstalk=crosstalk, start=start), tuple(first)
 
@@ -254,10 +272,15 @@ class MeasurementNoise:
             return None
         return Faults(np.array(list(found)), rate_of(list(found.values())), np.zeros(len(index)))
 
+    @property
+    def _wants_twirls(self) -> bool:
+        """Whether it was measured on twirled circuits, and so describes those best."""
+        return False
+
     def _known_rates(self, wires: Wires) -> Rates:
         """Return the model with NaN for each gate that it neither measured nor gives a rate."""
         rates = self._rates(wires)
-        if self._fit_name() is not None:
+        if self._uncertainties():
             return rates
         return replace(rates, pairs=np.where(rates.pairs > 0, rates.pairs, np.nan))
 
@@ -265,9 +288,9 @@ class MeasurementNoise:
         """Return the model moved by one standard error along each of its independent directions."""
         return []
 
-    def _fit_name(self) -> bytes | None:
-        """Return what tells this model's fit from any other, if its rates were fitted to data."""
-        return None
+    def _uncertainties(self) -> Mapping[bytes, slice]:
+        """Name the runs of :meth:`_deviations`. Models that share a name err together there."""
+        return {}
 
     def _qubits(self) -> Mapping[Hashable, int]:
         """Return the physical qubit that each wire's rates belong to, where that is known."""
@@ -352,10 +375,39 @@ def _pair_matrix(rates: PairRates, index: dict[Hashable, int], rest: FloatArray)
     return matrix
 
 
+class Controlled(MeasurementNoise):
+    """What ``mitigate=True`` asks for: the noise that a job's own controls will show.
+
+    Until they are back, the rates of a typical chip stand in, to choose settings and check limits.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0.005, readout=0.01)
+
+    def __reduce__(self) -> Any:
+        return "CONTROLLED"
+
+    @property
+    def _wants_twirls(self) -> bool:
+        return True
+
+
+CONTROLLED = Controlled()
+Mitigate = MeasurementNoise | bool | None
+
+
 def check_noise(name: str, value: Any) -> None:
     """Refuse an option that is neither ``None`` nor a noise model."""
     if value is not None and not isinstance(value, MeasurementNoise):
         raise TypeError(
-            f"{name} is {brief(value)}. Pass an espovm.MeasurementNoise, or what "
-            "espovm.calibrate gave."
+            f"{name} is {brief(value)}. Pass {'True, ' * (name == 'mitigate')}an "
+            "espovm.MeasurementNoise, or what espovm.calibrate gave."
         )
+
+
+def read_mitigate(value: Any) -> MeasurementNoise | None:
+    """Return the noise that the option ``mitigate`` asks to undo."""
+    if isinstance(value, bool | np.bool_):
+        return CONTROLLED if value else None
+    check_noise("mitigate", value)
+    return cast(MeasurementNoise | None, value)

@@ -9,6 +9,7 @@ them, they are the shots'.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.density import ShadowDensity
+from pl_espovm._estimation.fitted_noise import noise_of
 from pl_espovm._estimation.mitigation import Mitigation, check_gain, mitigation
 from pl_espovm._estimation.moments import Moments, errors_of_mean, median_of_means
 from pl_espovm._estimation.samples import Sample, controlled
@@ -34,6 +36,8 @@ from pl_espovm._schemes.shots import Size
 from pl_espovm._schemes.stratum import Score
 
 _SHARE_THAT_MATTERS = 0.1
+_LEAST_TWIRLS = 5
+"""From so many pairs of circuits on, a twirled fixed setting's error bar is their spread."""
 
 Scorers = dict[Score, Scorer]
 """Work on settings that is kept between records which share them, as a gradient's shifts do."""
@@ -75,6 +79,25 @@ class Estimator:
         self._runner, self.groups, self._control = runner, groups, control_variate
         self.rates = None if noise is None else noise._rates(scheme.wires)
         self.scores = scheme.scores(quantity, self.rates)
+        self._latest: Estimator | None = None
+
+    def _with(self, noise: MeasurementNoise | None) -> "Estimator":
+        return Estimator(
+            self.quantity, self.scheme, self._runner, noise, self.groups, self._control
+        )
+
+    def on(self, record: Record) -> "Estimator":
+        """Return the estimator for a record, which differs if its controls give the noise."""
+        if (noise := noise_of(record, self.noise)) is self.noise:
+            return self
+        if (latest := self._latest) is None or latest.noise is not noise:
+            self._latest = latest = self._with(noise)
+        return latest
+
+    @cached_property
+    def unmitigated(self) -> "Estimator":
+        """The same with no noise undone."""
+        return self._with(None)
 
     @property
     def reaches(self) -> bool:
@@ -240,6 +263,14 @@ class Estimator:
         count, step = len(sample.values), gain * score.extremes.step
         if count < 2 and not score.stratum.varies:
             return Moments(sample.mean) + Moments.of_unseen(step, count)
+        if (
+            not score.stratum.varies
+            and self.scheme.layout.twirled
+            and len(settings) >= _LEAST_TWIRLS
+        ):
+            # The shots of a pair of circuits share its twirl, and its moments in time.
+            means = setting_means(settings, sample.residuals)
+            errors = errors_of_mean(means, settings.shots / settings.num_shots)
         moments = Moments(sample.mean) + Moments.of_errors(errors)
         if sample.bases is not None:
             turned = 2 * float(np.abs(sample.weights * sample.values).max())

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_espovm._circuits.channel import Channel, signs_of
-from pl_espovm._circuits.noise import Rates
+from pl_espovm._circuits.noise import Faults, Rates
 from pl_espovm._core.bases import axes_at, bits_at, edges_at, letters_at, readings_at
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
@@ -163,12 +163,20 @@ def _products(factors: NDArray[Any], combine: np.ufunc) -> NDArray[Any]:
 
 
 class Local(Marginal):
-    """Settings that read each wire on its own: along a letter, or along an axis."""
+    """Settings that read each wire on its own: along a letter, or along an axis.
+
+    ``signs`` undo the errors of single readings, and ``faults`` are the rest, on the subsystem.
+    """
 
     def __init__(
-        self, snapshots: Snapshots, places: IntArray, chances: FloatArray, signs: FloatArray
+        self,
+        snapshots: Snapshots,
+        places: IntArray,
+        chances: FloatArray,
+        signs: FloatArray,
+        faults: Faults | None = None,
     ) -> None:
-        settings = snapshots.settings
+        settings, self._faults = snapshots.settings, faults
         super().__init__(settings.offsets, readings_at(snapshots, places))
         self.chances, self.widths, self._signs = chances, np.ones(len(places), np.int64), signs
         self._letters = letters_at(settings, places)
@@ -190,9 +198,24 @@ class Local(Marginal):
     def _chances(self, rows: IntArray) -> FloatArray:
         return np.where(self._letters[rows] == 2, self.chances[:, 1], self.chances[:, 0])
 
+    def _gains(self, rows: IntArray) -> FloatArray | float:
+        """Return what undoes the faults on each mask. A reading of X or Y has half a pulse more."""
+        if self._faults is None:
+            return 1.0
+        decays = _products((self._letters[rows] != 2) * self._faults.pulses, np.add)
+        return np.exp(decays + self._crosstalk)
+
+    @cached_property
+    def _crosstalk(self) -> FloatArray:
+        bits, decays = unpack(np.arange(self.size)[:, None], len(self.widths)), np.zeros(self.size)
+        for (a, b), rate in zip(*self._faults[:2], strict=True) if self._faults else ():
+            decays += 2 * rate * (bits[:, a] ^ bits[:, b])
+        return decays
+
     def read(self, rows: IntArray) -> WordEstimates:
         signs = self._signs / self._chances(rows)[:, :, None]
         values = local.parities(self._frequencies(rows), signs)
+        values *= self._gains(rows)
         values[:, 0] = 0
         if self._axes is not None:
             return WordEstimates(values, axes=self._axes[rows])
@@ -204,6 +227,16 @@ class Local(Marginal):
 
     def coincident(self, rows: IntArray, other: "Local", twins: IntArray) -> FloatArray:
         mine, owners, theirs = self._side_by_side(rows, other, twins)
+        if self._faults or other._faults:  # The bits were flipped at random, so signs are even.
+            cells = owners * self.size + (self.outcomes[mine] ^ other.outcomes[theirs])
+            counts = np.bincount(cells, minlength=len(rows) * self.size).reshape(len(rows), -1)
+            signs = self._signs * other._signs[:, :1] / self._chances(rows)[:, :, None]
+            words = (
+                local.parities(counts.astype(float), signs)
+                * self._gains(rows)
+                * other._gains(twins)
+            )
+            return words[:, 1:].sum(axis=1)
         wires = np.arange(len(self.widths))
         both = self._signs[wires, self.readings[mine]] * other._signs[wires, other.readings[theirs]]
         sums = (1 + both / self._chances(rows)[owners]).prod(axis=1) - 1
@@ -215,11 +248,13 @@ class Diagonal(Local):
 
     varies = False
 
-    def __init__(self, snapshots: Snapshots, places: IntArray, signs: FloatArray) -> None:
+    def __init__(
+        self, snapshots: Snapshots, places: IntArray, signs: FloatArray, faults: Faults | None
+    ) -> None:
         k, n = len(places), snapshots.settings.num_qubits
         outcomes = pack(bits_at(snapshots.outcomes, places, n))
         each = Snapshots(Settings.computational(k, len(outcomes), 1), outcomes)
-        super().__init__(each, np.arange(k), np.tile([0.0, 1.0], (k, 1)), signs)
+        super().__init__(each, np.arange(k), np.tile([0.0, 1.0], (k, 1)), signs, faults)
 
 
 class Entangled(Marginal):
@@ -356,11 +391,16 @@ def marginals(
     ensemble = scheme.ensemble
     channel = None if rates is None else ensemble.channel(scheme.layout, rates)
     signs = signs_of(channel, ensemble.num_qubits)[places]
-    diagonal = [Diagonal(part, places, signs) for part in rest]
+    faults = None
+    if rates is not None and rates.faults is not None and not isinstance(ensemble, Outside):
+        # To these wires, a flip that they share with another wire is a misreading of their own.
+        faults, whole = rates.faults.on(places.tolist()), rates.faults
+        signs = signs * np.exp(2 * (whole.shared[places] - faults.shared))[:, None]
+    diagonal = [Diagonal(part, places, signs, faults) for part in rest]
     if ensemble.block_size > 1 or rest:
         return [Entangled(random, places, ensemble, channel), *diagonal]
     if complete and (bases := ensemble.complete_set(random.settings)) is not None:
         return [Replicates.of(random, bases, places, signs)]
     if not isinstance(ensemble, Outside):  # Random flips average a wire's two readout errors.
         signs = (signs - signs[:, ::-1]) / 2
-    return [Local(random, places, ensemble.chances[places], signs)]
+    return [Local(random, places, ensemble.chances[places], signs, faults)]

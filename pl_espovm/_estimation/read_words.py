@@ -107,7 +107,8 @@ class ReadWords:
             settings, vectors[k] = record.settings[k], errors
             # A shot that read none of the words is no degree of freedom.
             own = _of_errors(errors[by_shot[k][1] > 0])
-            if record.scheme.strata[k].varies and len(settings) < settings.num_shots:
+            twirled = record.scheme.strata[k].varies or record.scheme.layout.twirled
+            if twirled and len(settings) < settings.num_shots:
                 # The shots of one setting share its twirl, and on a chip its moment in time.
                 sums, tilts = np.add.reduceat([errors, tilts], settings.offsets[:-1], axis=1)
                 variance = max(own.variance + tilts @ tilts, sums @ sums)

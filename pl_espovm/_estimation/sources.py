@@ -70,7 +70,8 @@ class Sources:
     def of(cls, records: Iterable[Record], noise: MeasurementNoise | None) -> "Sources":
         """Describe an error that depends on these records and on ``noise`` in an unknown way."""
         plans = frozenset(plan for record in records for plan in record.plans)
-        return cls(plans=plans, calibrations=calibration_errors(noise, np.full(1, np.nan)))
+        names = () if noise is None else noise._uncertainties()
+        return cls(plans=plans, calibrations=dict.fromkeys(names, np.full(1, np.nan)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Read a pickle. One of version 0.2 has only plans and calibrations, with None for NaN."""
@@ -183,9 +184,9 @@ def _added(left: Mapping[Any, Any], right: Mapping[Any, Any]) -> dict[Any, Any]:
 def calibration_errors(
     noise: MeasurementNoise | None, deviations: FloatArray
 ) -> dict[bytes, FloatArray]:
-    """Return ``deviations`` under the name of the calibration, if ``noise`` is one."""
-    name = None if noise is None else noise._fit_name()
-    return {} if name is None else {name: deviations}
+    """Return ``deviations`` under the names of a fit's uncertainties, if ``noise`` has any."""
+    runs = {} if noise is None else noise._uncertainties()
+    return {name: deviations[run] for name, run in runs.items()}
 
 
 def _pools(sources: Iterable[Source]) -> dict[Plans, Plans]:

@@ -19,7 +19,7 @@ from pl_espovm._estimation.moments import Moments, group_edges, median_of_means
 from pl_espovm._estimation.nonlinear import Logarithm, Smaller, ratio
 from pl_espovm._estimation.pairs import Expansion, Linked
 from pl_espovm._estimation.sketch import sketch_of
-from pl_espovm._estimation.sources import Sources
+from pl_espovm._estimation.sources import Sources, calibration_errors
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._schemes.ensemble import Ensemble, EnsembleScheme
 from pl_espovm._schemes.outside import Outside
@@ -110,6 +110,10 @@ class Subsystem:
                 f"the {what} needs {least} or more of both random settings and computational-basis "
                 f"shots, and there are {len(random)} and {shots}. Collect more, or lower groups."
             )
+
+    def unmitigated(self) -> "Subsystem":
+        """Return it with no noise to undo."""
+        return replace(self, noise=None, rates=None)
 
     def moved(self) -> list["Subsystem"]:
         """Return it with a fitted noise model moved by a standard error in each direction."""
@@ -205,7 +209,7 @@ def _product(left: Subsystem, right: Subsystem, pair_shots: bool = True) -> Expa
 
 def _calibrations(value: float, of: Callable[..., float], *sides: Subsystem) -> Sources:
     """Return how far each uncertainty of the sides' calibrations moves ``of(*sides)``."""
-    names, found = [side.noise._fit_name() if side.noise else None for side in sides], {}
+    names, found = [side.noise and tuple(side.noise._uncertainties()) for side in sides], Sources()
     for name in filter(None, dict.fromkeys(names)):
         # Two copies of one calibration err together.
         moves = {k: side.moved() for k, side in enumerate(sides) if names[k] == name}
@@ -214,8 +218,9 @@ def _calibrations(value: float, of: Callable[..., float], *sides: Subsystem) -> 
             of(*(moves[k].pop(0) if k in moves else side for k, side in enumerate(sides)))
             for _ in range(len(moves[names.index(name)]))
         ]
-        found[name] = np.array(moved) - value
-    return Sources(calibrations=found)
+        noise = sides[names.index(name)].noise
+        found += Sources(calibrations=calibration_errors(noise, np.array(moved) - value))
+    return found
 
 
 def _sources(found: Expansion, *sides: Subsystem) -> Sources:

@@ -8,21 +8,22 @@ from numpy.typing import NDArray
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_circuit_count, is_integer
 from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones
-from pl_espovm._core.saved import Saved, require
+from pl_espovm._core.saved import Saved, require, same
 from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
 from pl_espovm._io.storage import Document, encode_label
 from pl_espovm._io.version_1 import upgraded
 from pl_espovm._kernels.bits import IntArray
+from pl_espovm._schemes.controls import ControlRun, Controls
 from pl_espovm._schemes.plan import Plan, Record
 from pl_espovm._schemes.scheme import Scheme
 
 _Arrays = dict[str, NDArray[Any]]
 
 
-def _encode(value: Any, arrays: _Arrays) -> Any:
+def encoded(value: Any, arrays: _Arrays) -> Any:
     """Return a saved value as JSON holds it, and put its arrays among ``arrays``."""
     if isinstance(value, Saved):
-        return {"kind": value.kind} | {name: _encode(item, arrays) for name, item in value.items()}
+        return {"kind": value.kind} | {name: encoded(item, arrays) for name, item in value.items()}
     if isinstance(value, np.ndarray):
         name = next(
             (name for name, array in arrays.items() if array is value), f"scheme_{len(arrays)}"
@@ -30,25 +31,30 @@ def _encode(value: Any, arrays: _Arrays) -> Any:
         arrays[name] = value
         return {"array": name}
     if isinstance(value, tuple):
-        return [_encode(item, arrays) for item in value]
+        return [encoded(item, arrays) for item in value]
     return encode_label(value)
 
 
-def _decode(value: Any, arrays: _Arrays) -> Any:
+def decoded(value: Any, arrays: _Arrays) -> Any:
+    """Undo :func:`encoded`."""
     if isinstance(value, list):
-        return tuple(_decode(item, arrays) for item in value)
+        return tuple(decoded(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
     if "kind" not in value:
         return arrays[value["array"]]
-    fields = {name: _decode(item, arrays) for name, item in value.items() if name != "kind"}
+    fields = {name: decoded(item, arrays) for name, item in value.items() if name != "kind"}
     require(value["kind"] in Saved.kinds, f"its {brief(value['kind'])} is unknown to this release")
     return Saved.kinds[value["kind"]](**fields)
 
 
-def _document(kind: str, scheme: Scheme, settings: tuple[Settings, ...], **header: Any) -> Document:
+def _document(
+    kind: str, scheme: Scheme, settings: tuple[Settings, ...], controls: Any, **header: Any
+) -> Document:
     arrays: _Arrays = {}
-    header = {"scheme": _encode(scheme, arrays), **header}
+    header = {"scheme": encoded(scheme, arrays), **header}
+    if controls:
+        header["controls"] = encoded(controls, arrays)
     for k, own in enumerate(settings):
         named = {
             "settings": own.words,
@@ -57,12 +63,14 @@ def _document(kind: str, scheme: Scheme, settings: tuple[Settings, ...], **heade
             "marks": own.marks,
         }
         arrays |= {f"{name}_{k}": array for name, array in named.items() if array is not None}
-    return Document(kind, header, arrays, version=2)
+    # A release that knows neither twirls nor post-selected exports would misread them.
+    version = 3 if scheme.layout.twirled or header.get("required") else 2
+    return Document(kind, header, arrays, version)
 
 
 def _read_settings(document: Document) -> tuple[Scheme, tuple[Settings, ...]]:
     # Kernels check no bounds, so nothing may reach them that a draw could not have given.
-    scheme = _decode(document.header["scheme"], document.arrays)
+    scheme = decoded(document.header["scheme"], document.arrays)
     require(isinstance(scheme, Scheme), "its scheme is unknown")
     n, found = len(scheme.wires), []
     for k, stratum in enumerate(scheme.strata):
@@ -98,7 +106,7 @@ def read_outcomes(document: Document, name: str, num_qubits: int) -> IntArray:
 def plan_document(kind: str, plan: Plan, **header: Any) -> Document:
     """Return the contents of a file for settings that are yet to be measured."""
     header |= {"plans": [plan.name], "repeat_shots": plan.repeat_shots}
-    return _document(kind, plan.scheme, plan.settings, **header)
+    return _document(kind, plan.scheme, plan.settings, plan.controls, **header)
 
 
 def read_plan(document: Document) -> Plan:
@@ -115,13 +123,20 @@ def read_plan(document: Document) -> Plan:
             for stratum, own in zip(scheme.strata, settings, strict=True)
         )
     )
-    return Plan(scheme, settings, str(name), each)
+    controls = decoded(document.header.get("controls"), document.arrays)
+    require(controls is None or _are_for(controls, scheme), "its controls are not its own")
+    return Plan(scheme, settings, str(name), each, controls)
+
+
+def _are_for(controls: Any, scheme: Scheme) -> bool:
+    twirled = isinstance(controls, Controls) and controls.layout.twirled and scheme.layout.twirled
+    return twirled and same(controls.layout, scheme.layout)
 
 
 def record_document(record: Record, **header: Any) -> Document:
     """Return the contents of a shadow's file."""
-    header |= {"plans": record.plans, "placements": record.placements}
-    document = _document("shadow", record.scheme, record.settings, **header)
+    header |= {"plans": record.plans, "placements": record.placements, "rejected": record.rejected}
+    document = _document("shadow", record.scheme, record.settings, record.controls, **header)
     document.arrays.update({f"outcomes_{k}": s.outcomes for k, s in enumerate(record.snapshots)})
     return document
 
@@ -137,7 +152,12 @@ def read_record(document: Document) -> Record:
         )
     plans, placed = tuple(map(str, document.header["plans"])), document.header.get("placements", ())
     placements = tuple(read_qubits(each, len(scheme.wires)) for each in placed)
-    return Record(scheme, tuple(snapshots), plans, placements)
+    runs = decoded(document.header.get("controls", []), document.arrays)
+    fits = all(isinstance(run, ControlRun) and _are_for(run.controls, scheme) for run in runs)
+    require(fits, "its controls are not its own")
+    rejected = document.header.get("rejected", 0)
+    require(is_integer(rejected) and rejected >= 0, "its rejected shots are invalid")
+    return Record(scheme, tuple(snapshots), plans, placements, runs, rejected)
 
 
 def read_qubits(stored: Any, num_wires: int) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from pl_espovm._core.labels import plain_label
 from pl_espovm._core.saved import require
 from pl_espovm._io.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 PathLike = str | os.PathLike[str]
 _Loaded = TypeVar("_Loaded")

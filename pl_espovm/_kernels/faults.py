@@ -3,6 +3,9 @@
 A circuit is a table of *slots* ``(kind, first qubit, second qubit)`` and one power per slot, which
 is 0 where the setting leaves the slot out. A slot of strength θ has, with probability 1 - e^(-θ),
 a uniformly random Pauli after its two-qubit gate, or a uniformly random reading.
+
+A Pauli on a slot is a number whose four bits stand for X and Z on the first qubit, and X and Z on
+the second. A parity's *pattern* at a slot has the bits of those four that would flip it.
 """
 
 import numpy as np
@@ -16,8 +19,9 @@ from pl_espovm._kernels.bits import (
     kernel,
 )
 
-H, X, PHASE, CZ, CNOT, MEASURE, XOR = range(7)
-"""``PHASE`` is S† to the slot's power. ``XOR`` adds the first measured bit to the second."""
+H, X, PHASE, CZ, CNOT, MEASURE, XOR, IDLE = range(8)
+"""``PHASE`` is S† to the slot's power. ``XOR`` adds the first measured bit to the second. ``IDLE``
+does nothing, and is a place for faults."""
 
 
 @inlined
@@ -90,21 +94,41 @@ def strike(
             event += 1
 
 
+@inlined
+def _pattern(mask: IntArray, flips: IntArray) -> int:
+    pattern = 0
+    for generator in range(4):
+        pattern |= (common_bits(mask, flips[generator]) & 1) << generator
+    return pattern
+
+
+@kernel
+def patterns(slots: IntArray, powers: ByteArray, n: int, masks: IntArray) -> ByteArray:
+    """Return the pattern of each setting's one mask at each slot, or 0 where the slot is off."""
+    frame, flips = _workspace(slots, n)
+    found = np.zeros(powers.shape, np.uint8)
+    for k in range(len(powers)):
+        _push(slots, powers[k], n, frame, flips)
+        for slot in np.flatnonzero(powers[k]):
+            found[k, slot] = _pattern(masks[k], flips[slot])
+    return found
+
+
 @kernel
 def decay(
     slots: IntArray,
     powers: ByteArray,
     n: int,
-    strengths: FloatArray,
+    decays: FloatArray,
     starts: IntArray,
     masks: IntArray,
 ) -> FloatArray:
     """Return -log λ(a) for each mask a, where noise damps the parity a·p by the factor λ(a).
 
-    That is the summed strength of the slots whose faults can flip the parity.
+    That is the sum of ``decays[slot, pattern]`` over the slots.
     """
     frame, flips = _workspace(slots, n)
-    noisy, decays = np.flatnonzero(strengths), np.zeros(len(masks))
+    noisy, sums = np.flatnonzero(np.abs(decays).sum(axis=1)), np.zeros(len(masks))
     for k in range(len(powers)):
         if starts[k] == starts[k + 1]:
             continue
@@ -112,29 +136,72 @@ def decay(
         for slot in noisy:
             if powers[k, slot]:
                 for t in range(starts[k], starts[k + 1]):
-                    odd = 0
-                    for generator in range(4):
-                        odd |= common_bits(masks[t], flips[slot, generator])
-                    decays[t] += strengths[slot] * (odd & 1)
-    return decays
+                    sums[t] += decays[slot, _pattern(masks[t], flips[slot])]
+    return sums
 
 
 @kernel
-def flip_rates(slots: IntArray, powers: ByteArray, n: int, strengths: FloatArray) -> FloatArray:
-    """Return the table, shape ``(settings, 2ⁿ)``, whose Walsh transform is log λ(a)."""
+def flip_rates(slots: IntArray, powers: ByteArray, n: int, rates: FloatArray) -> FloatArray:
+    """Return the table, shape ``(settings, 2ⁿ)``, whose Walsh transform is log λ(a).
+
+    ``rates[slot, pauli]`` is the rate of a fault. That of the identity is minus all the others.
+    """
     frame, flips = _workspace(slots, n)
-    noisy, rates = np.flatnonzero(strengths), np.zeros((len(powers), 1 << n))
+    noisy, table = np.flatnonzero(np.abs(rates).sum(axis=1)), np.zeros((len(powers), 1 << n))
     for k in range(len(powers)):
         _push(slots, powers[k], n, frame, flips)
         for slot in noisy:
             if powers[k, slot]:
-                rates[k, 0] -= strengths[slot]
                 for pauli in range(16):
                     flip = 0
                     for generator in range(4):
                         flip ^= flips[slot, generator, 0] & -((pauli >> generator) & 1)
-                    rates[k, flip] += strengths[slot] / 16
-    return rates
+                    table[k, flip] += rates[slot, pauli]
+    return table
+
+
+@kernel
+def inverse_terms(
+    slots: IntArray,
+    powers: ByteArray,
+    n: int,
+    rates: FloatArray,
+    offsets: IntArray,
+    uniforms: FloatArray,
+) -> tuple[FloatArray, FloatArray, IntArray]:
+    """Draw a term of the inverse of faults with these ``rates``, for each shot.
+
+    With flips Xⱼ of the outcome, the inverse is exp(Σ rⱼ·(1 - Xⱼ)). Its series has a first term
+    that flips nothing, and all others are drawn by their size. The results are the first term's
+    weight, the drawn term's, and its flip. ``uniforms`` has two rows, and more columns than shots.
+    """
+    frame, flips = _workspace(slots, n)
+    noisy, shots = np.flatnonzero(np.abs(rates).sum(axis=1)), offsets[-1]
+    first, drawn = np.empty(shots), np.zeros(shots)
+    flipped = np.zeros((shots, frame.shape[2]), np.int64)
+    for k in range(len(powers)):
+        _push(slots, powers[k], n, frame, flips)
+        active = noisy[powers[k][noisy] > 0]
+        own = rates[active][:, 1:].ravel()
+        ends = np.cumsum(np.abs(own))
+        size, weight = np.abs(own).sum(), np.exp(own.sum())
+        first[offsets[k] : offsets[k + 1]] = weight
+        for shot in range(offsets[k], offsets[k + 1] if size else 0):
+            drawn[shot] = weight * np.expm1(size)
+            left, term = uniforms[0, shot] * np.expm1(size), 1.0
+            for order in range(1, uniforms.shape[1] - shots):
+                pick = np.searchsorted(ends, uniforms[1, shot + order] * ends[-1])
+                slot, pauli = active[pick // 15], pick % 15 + 1
+                drawn[shot] *= -np.sign(own[pick])
+                for generator in range(4):
+                    if (pauli >> generator) & 1:
+                        for w in range(flipped.shape[1]):
+                            flipped[shot, w] ^= flips[slot, generator, w]
+                term *= size / order
+                left -= term
+                if left < 0:
+                    break
+    return first, drawn, flipped
 
 
 @kernel

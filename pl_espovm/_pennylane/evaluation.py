@@ -13,7 +13,7 @@ from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.simulators import read_states
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.progress import watched
-from pl_espovm._estimation.estimator import Scorers
+from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.parameters import check_finite
@@ -170,16 +170,26 @@ def _estimates(draw: Draw, records: Iterator[Record]) -> Iterator[Answers]:
     for record in records:
         shadow = group.has_shadow and Shadow(record, progress=group.options.runner.progress)
         yield dict.fromkeys(group.requests, shadow) | {
-            place: Estimate(*estimator.estimate(record), num_shots=record.num_shots)
-            for place, estimator in draw.estimators.items()
+            place: _estimate(estimator, record)
+            for place, estimator in draw.estimators_on(record).items()
         }
+
+
+def _estimate(estimator: Estimator, record: Record) -> Estimate:
+    estimate = Estimate(*estimator.estimate(record), num_shots=record.num_shots)
+    if estimator.noise is not None:
+        moments, _, sources = estimator.unmitigated.estimate(record)
+        estimate._plain = Estimate(moments, (), sources, num_shots=record.num_shots)
+    return estimate
 
 
 def _values(draw: Draw, records: Iterator[Record]) -> Iterator[Answers]:
     """Yield each record's values with no error bar. Several records share their tables."""
     kept: Scorers | None = {} if len(draw.tapes) > 1 else None
     for record in records:
-        yield {place: each.value(record, kept) for place, each in draw.estimators.items()}
+        yield {
+            place: each.value(record, kept) for place, each in draw.estimators_on(record).items()
+        }
 
 
 def check_only_numbers(tapes: Sequence[Any]) -> None:

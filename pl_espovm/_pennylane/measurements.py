@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import pennylane as qml
 
-from pl_espovm._circuits.noise import MeasurementNoise, Wires, check_noise
+from pl_espovm._circuits.noise import Mitigate, Wires, read_mitigate
 from pl_espovm._core.errors import brief, default_order
 from pl_espovm._estimation.estimator import check_control_variate
 from pl_espovm._inputs.asked import is_list_of, is_list_of_targets, read_asked
@@ -104,7 +104,7 @@ def fidelity(
     target: Any,
     wires: Any = None,
     *,
-    mitigate: MeasurementNoise | None = None,
+    mitigate: Mitigate = None,
     control_variate: bool | None = None,
 ) -> ShadowMeasurement | MeasurementArray:
     """Measure ⟨target|ρ|target⟩. The QNode returns a scalar that can be differentiated.
@@ -114,7 +114,8 @@ def fidelity(
             array, but a list that holds one row of amplitudes is that one target.
         wires: the n wires to compare, the most significant bit first. By default they are the
             device's, in its order.
-        mitigate: the noise of the measurement circuit, to be removed.
+        mitigate: remove the noise of the measurement circuit. With ``True`` the job measures that
+            noise itself, out of its shots. Else pass a calibration or a :class:`MeasurementNoise`.
         control_variate: as for :meth:`Shadow.fidelity`.
 
     >>> @espovm.with_shadows(seed=1)
@@ -126,19 +127,17 @@ def fidelity(
     1.0
     """
     check_control_variate(control_variate)
-    labels = read_wires(wires)
+    labels, noise = read_wires(wires), read_mitigate(mitigate)
 
     def one(item: Any) -> ShadowMeasurement:
         return _measurement(
-            Request(labels, target_now_or_later(item), None, mitigate, control_variate)
+            Request(labels, target_now_or_later(item), None, noise, control_variate)
         )
 
     return MeasurementArray(map(one, target)) if is_list_of_targets(target) else one(target)
 
 
-def expval(
-    observable: Any, *, mitigate: MeasurementNoise | None = None
-) -> ShadowMeasurement | MeasurementArray:
+def expval(observable: Any, *, mitigate: Mitigate = None) -> ShadowMeasurement | MeasurementArray:
     """Measure tr(ρO) for a Hermitian operator, as a scalar that can be differentiated.
 
     A sum of Pauli words is read in commuting groups. Their shots follow what a pilot, and then the
@@ -148,7 +147,7 @@ def expval(
         observable: Pauli words, ``Hermitian``, ``Projector``, ``SparseHamiltonian``, or their sums
             and products. Its wires are the ones measured. A matrix, or an operator of Qiskit or
             Stim, has its qubit k on the wire k. A list of observables gives an array.
-        mitigate: the noise of the measurement circuit, to be removed.
+        mitigate: as for :func:`fidelity`.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=1000)
@@ -161,19 +160,23 @@ def expval(
 
     def one(item: Any) -> ShadowMeasurement:
         read = read_observable(item)
-        return _measurement(Request(read.wires, None, read, mitigate))
+        return _measurement(Request(read.wires, None, read, read_mitigate(mitigate)))
 
     several = is_list_of(observable, Observable)
     return MeasurementArray(map(one, observable)) if several else one(observable)
 
 
-def shadow(wires: Any = None, *, tailor_to: Any = None) -> ShadowMeasurement:
+def shadow(
+    wires: Any = None, *, tailor_to: Any = None, mitigate: Mitigate = None
+) -> ShadowMeasurement:
     """Keep the snapshots of ``wires``. The QNode returns a :class:`Shadow`, to be asked later.
 
     Args:
         wires: the wires to measure. By default they are the device's, in its order.
         tailor_to: the target, the observable, or the list or dict of them, that the shadow will be
             asked. Its settings then suit those, and it may refuse other questions.
+        mitigate: with ``True`` the shadow holds controls, so that its questions can be asked with
+            ``mitigate=True``. With a calibration it is twirled, as that assumes.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=2), shots=1000)
@@ -186,7 +189,7 @@ def shadow(wires: Any = None, *, tailor_to: Any = None) -> ShadowMeasurement:
     asked = None if tailor_to is None else read_asked(tailor_to)
     if asked is not None and not asked.items:
         raise ValueError("tailor_to is empty. Pass a target or an observable, or leave it out.")
-    return _measurement(Request(read_wires(wires), tailor_to=asked))
+    return _measurement(Request(read_wires(wires), noise=read_mitigate(mitigate), tailor_to=asked))
 
 
 def requests_of(tape: Any, device_wires: Wires | None) -> dict[int, Request]:
@@ -255,7 +258,6 @@ def _count_collapses(operations: Iterable[Any]) -> int:
 
 
 def _measurement(request: Request) -> ShadowMeasurement:
-    check_noise("mitigate", request.noise)
     # Each device rejects an unknown measurement in its own words, and some only after running it.
     # PennyLane tells its debugger, and no one else, when a QNode is being recorded.
     if qml.debugging.PLDB.has_active_dev() and not _EXPECTED.get():

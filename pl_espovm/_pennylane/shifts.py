@@ -114,7 +114,7 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
             kept: Scorers = {}
             for tape, record in zip(draw.tapes, records, strict=True):
                 shifts, index = places[tape]
-                for place, estimator in draw.estimators.items():
+                for place, estimator in draw.estimators_on(record).items():
                     effect = estimator.mitigation(record) if error_bars else Mitigation()
                     found = shifts.found.setdefault((draw.entry, place), {})
                     found[index] = Shift.of(estimator, record, kept, effect)
@@ -151,7 +151,8 @@ def _least_shots(group: Group) -> int:
     """Return the shots that give each stratum an error bar. A sum's fixed basis is one circuit."""
     random = _LEAST_SHOTS_PER_STRATUM * group.capabilities.least_shots
     fixed = min(random, group.shots_of_a_setting) if group.has_sum else random
-    return sum(random if stratum.varies else fixed for stratum in group.scheme.strata)
+    data = sum(random if stratum.varies else fixed for stratum in group.scheme.strata)
+    return data + group.least_shots
 
 
 def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:

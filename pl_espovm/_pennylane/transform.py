@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.mid_circuit import check_no_postselection
 from pl_espovm._backends.plugin import Plugin
 from pl_espovm._backends.readings import bits_of_results, check_number
 from pl_espovm._backends.tapes import circuit_tape, register_for, without_gradients
 from pl_espovm._core.origin import Origin
-from pl_espovm._inputs.dynamic import with_flat_conditions
+from pl_espovm._inputs.dynamic import postselects, with_flat_conditions
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.wires import read_wires, with_plain_wires
@@ -94,7 +93,10 @@ def shadow_tapes(
             for draw in (draw for draw in draws if draw.entry == entry):
                 record = plans[draw].read(bits_of_results(remaining, plans[draw]))
                 found |= dict.fromkeys(draw.group.requests, Shadow(record))
-                found |= {k: np.float64(each.value(record)) for k, each in draw.estimators.items()}
+                found |= {
+                    k: np.float64(each.value(record))
+                    for k, each in draw.estimators_on(record).items()
+                }
             if others:
                 rest = next(remaining)
                 found |= zip(others, rest if len(others) > 1 else [rest], strict=True)
@@ -106,7 +108,11 @@ def shadow_tapes(
 def _check_tape(tape: Any) -> None:
     check_finite(tape.operations)
     check_collapses_kept(tape)
-    check_no_postselection(tape.operations, "shadow_tapes")
+    if postselects(tape.operations):
+        raise ValueError(
+            "the circuit post-selects, which shadow_tapes does not do. Call or plan a QNode that "
+            "has @espovm.with_shadows, or leave postselect= out."
+        )
     if not tape.shots:
         raise ValueError("the tape has no shots to take snapshots with. Give it shots=.")
     if tape.batch_size is not None:

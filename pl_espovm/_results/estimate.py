@@ -30,6 +30,8 @@ from pl_espovm._results.arithmetic import Arithmetic
 from pl_espovm._results.row import Row
 
 _MOST_ENTRIES = 8192
+_NOT_KEPT = False
+"""In place of the unmitigated estimate. With ``None`` there, the estimate is its own."""
 
 
 def warn_of_lost_gradient() -> None:
@@ -59,6 +61,7 @@ class Estimate(Arithmetic, Row):
     """
 
     _loses_gradient = False
+    _plain: Any = None
 
     def __init__(
         self,
@@ -105,6 +108,16 @@ class Estimate(Arithmetic, Row):
         [[1.0, -1.0], [-1.0, 1.0]]
         """
         return to_tensor(float(self._moments.variance))
+
+    @property
+    def unmitigated(self) -> Any:
+        """The estimate from the same snapshots with no noise undone. It is not for training."""
+        if self._plain is _NOT_KEPT:
+            raise ValueError(
+                "a gradient keeps no unmitigated value. Return the measurement both with and "
+                "without mitigate=, which costs no more shots."
+            )
+        return self if self._plain is None else self._plain
 
     @property
     def num_shots(self) -> int | None:
@@ -156,7 +169,11 @@ class Estimate(Arithmetic, Row):
         return format(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Estimate, (self._moments, (), self._sources, self._family, self._num_shots)
+        return (
+            Estimate,
+            (self._moments, (), self._sources, self._family, self._num_shots),
+            {"_plain": self._plain},
+        )
 
     def __copy__(self) -> "Estimate":
         return self * 1
@@ -193,6 +210,10 @@ class EstimateArray(Arithmetic):
     def num_shots(self) -> int | None:
         shots = {k: n for entry in self._entries.flat for k, n in entry._sources.shots.items()}
         return sum(shots.values()) or None
+
+    @property
+    def unmitigated(self) -> "EstimateArray":
+        return _array_of([entry.unmitigated for entry in self._entries.flat], self.shape)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and the upper ends. Each entry's interval holds on its own."""
@@ -259,7 +280,9 @@ def estimates_of(fields: FloatArray, sources: Sources) -> Any:
     """Return the estimate whose :class:`Moments` have these four fields, each of any one shape."""
     if fields.ndim > 1:
         return _Measured(fields, sources)
-    return Estimate(Moments(*fields.tolist()), sources=sources)
+    estimate = Estimate(Moments(*fields.tolist()), sources=sources)
+    estimate._plain = _NOT_KEPT
+    return estimate
 
 
 def _array_of(entries: Sequence[Estimate], shape: tuple[int, ...]) -> EstimateArray:
@@ -275,6 +298,7 @@ def stacked(estimates: Sequence[Estimate]) -> Any:
     for each in estimates:
         entry = Estimate(each._moments, each._cotangents, None, each._family, each.num_shots)
         entry._sources, entry._loses_gradient = each._sources.in_call(call), each._loses_gradient
+        entry._plain = each._plain
         entries.append(entry)
     return _array_of(entries, (len(entries),))
 
@@ -288,8 +312,24 @@ def combined(value: Any, slopes: Any, estimates: Sequence[Estimate]) -> Any:
     rows = to_numpy(slopes).astype(float).reshape(values.size, len(operands))
     for mean, row in zip(values.flat, rows, strict=True):
         pairs = [(row[k], operands[k]) for k in np.flatnonzero(row)]
-        entries.append(_derived(float(mean), [(w, each._moments) for w, each in pairs], pairs))
+        entries.append(_linear(float(mean), pairs))
     return _array_of(entries, values.shape)[()]
+
+
+def _linear(mean: float, pairs: Sequence[tuple[float, Estimate]]) -> Estimate:
+    result = _derived(mean, [(w, each._moments) for w, each in pairs], pairs)
+    if _keeps_plain(result, [each for _, each in pairs]):
+        moved = sum(w * (float(each.unmitigated) - float(each)) for w, each in pairs)
+        result._plain = _linear(mean + moved, [(w, each.unmitigated) for w, each in pairs])
+    return result
+
+
+def _keeps_plain(result: Estimate, operands: Sequence[Estimate]) -> bool:
+    """Say whether a function of estimates has an unmitigated value to work out."""
+    if any(each._plain is _NOT_KEPT for each in operands):
+        result._plain = _NOT_KEPT
+        return False
+    return any(each._plain is not None for each in operands)
 
 
 def _is_operand(value: Any) -> bool:
@@ -335,7 +375,10 @@ def _result(operation: Callable[..., Any], operands: list[Estimate]) -> Estimate
         )
     moments = [operand._moments for operand in operands]
     pairs = list(zip(slopes, operands, strict=True))
-    return _derived(mean, terms_of(operation, moments), pairs, curvature_of(operation, moments))
+    result = _derived(mean, terms_of(operation, moments), pairs, curvature_of(operation, moments))
+    if _keeps_plain(result, operands):
+        result._plain = _result(operation, [operand.unmitigated for operand in operands])
+    return result
 
 
 def _derived(

@@ -41,6 +41,7 @@ class Pool:
 
     def __add__(self, other: "Pool") -> "Pool":
         records, schemes = self._records + other._records, (self._scheme, other._scheme)
+        _check_twirls(self._records[0], other._records[0])
         if _differ_in_gates(*schemes):
             records = _side_by_side(self.record, other.record)
         else:
@@ -54,6 +55,14 @@ class Pool:
         check_size("the merged shadow", size, MAX_SNAPSHOT_BYTES, "bytes", remedy)
         _warn_of_lost_weights(self._records[0], other._records[0])
         return Pool(records, self._plans | other._plans, size)
+
+
+def _check_twirls(*records: Record) -> None:
+    if len({(record.scheme.layout.twirled, bool(record.controls)) for record in records}) > 1:
+        raise ValueError(
+            "the shadows were collected with different mitigate=, so they differ in their twirls "
+            "or their controls. Estimate from each, and average."
+        )
 
 
 def _warn_of_lost_weights(left: Record, right: Record) -> None:
@@ -87,7 +96,8 @@ def _side_by_side(left: Record, right: Record) -> tuple[Record]:
     strata, shares = left.scheme.strata + right.scheme.strata, tuple((shots / shots.sum()).tolist())
     placements = tuple(dict.fromkeys(left.placements + right.placements))
     scheme = CommutingScheme(left.scheme.layout, strata, shares)
-    return (Record(scheme, snapshots, left.plans + right.plans, placements),)
+    plans, rejected = left.plans + right.plans, left.rejected + right.rejected
+    return (Record(scheme, snapshots, plans, placements, rejected=rejected),)
 
 
 def _check_alike(left: Scheme, right: Scheme) -> None:

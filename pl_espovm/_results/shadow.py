@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._circuits.noise import MeasurementNoise, check_noise
+from pl_espovm._circuits.noise import MeasurementNoise, Mitigate, read_mitigate
 from pl_espovm._core.errors import (
     brief,
     checked_integer,
@@ -22,6 +22,7 @@ from pl_espovm._core.saved import require
 from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import subsystems
 from pl_espovm._estimation.estimator import Answer, Estimator, check_control_variate
+from pl_espovm._estimation.fitted_noise import noise_of
 from pl_espovm._estimation.matrices import nearest_state
 from pl_espovm._estimation.outside_words import takes_words, word_answers
 from pl_espovm._estimation.questions import checked_task
@@ -42,7 +43,7 @@ from pl_espovm._results.shot_arrays import bases_of, bits_of
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.sums.group_bases import Basis
 
-Noises = MeasurementNoise | tuple[MeasurementNoise | None, MeasurementNoise | None] | None
+Noises = Mitigate | tuple[Mitigate, Mitigate]
 
 
 class MatrixEstimate(NamedTuple):
@@ -104,8 +105,16 @@ class Shadow:
 
     @property
     def num_shots(self) -> int:
-        """The number of copies of the state, those in the computational basis included."""
+        """The number of copies of the state, those in the computational basis included.
+
+        Controls do not count, and nor do shots that failed a post-selection.
+        """
         return self._record.num_shots
+
+    @property
+    def pass_rate(self) -> float:
+        """The share of the copies that passed the post-selection, or 1 if there was none."""
+        return 1 - self._record.rejected / max(self.num_shots + self._record.rejected, 1)
 
     @property
     def num_settings(self) -> int:
@@ -157,7 +166,7 @@ class Shadow:
         target: Any,
         *,
         groups: int = 1,
-        mitigate: MeasurementNoise | None = None,
+        mitigate: Mitigate = None,
         control_variate: bool | None = None,
         executor: Executor | None = None,
     ) -> Any:
@@ -168,7 +177,8 @@ class Shadow:
                 grad gets one. A list or dict of targets gives a list or dict of estimates, whose
                 intervals hold together.
             groups: take the median of this many means.
-            mitigate: the noise of the measurement circuit, to be removed.
+            mitigate: remove the noise of the measurement circuit: with ``True`` as the shadow's own
+                controls show it, or else as a calibration or a :class:`MeasurementNoise` has it.
             control_variate: whether to subtract the spread between settings that the target itself
                 would show. By default it is on where settings have several shots and the target
                 does not require grad. It does not enter the gradient.
@@ -185,7 +195,7 @@ class Shadow:
         observable: Any,
         *,
         groups: int = 1,
-        mitigate: MeasurementNoise | None = None,
+        mitigate: Mitigate = None,
         executor: Executor | None = None,
     ) -> Any:
         """Estimate tr(ρO) for an observable as :func:`expval` takes it, or a list or dict of them.
@@ -198,16 +208,32 @@ class Shadow:
         """
         return self._ask(read_asked(observable, Observable), groups, mitigate, None, executor)
 
+    def _noise(self, mitigate: Mitigate) -> MeasurementNoise | None:
+        return noise_of(self._record, read_mitigate(mitigate))
+
     def _ask(
         self,
         asked: Asked,
         groups: int,
-        noise: MeasurementNoise | None,
+        mitigate: Mitigate,
         control_variate: bool | None,
         executor: Executor | None,
     ) -> Any:
-        check_noise("mitigate", noise)
         groups, runner = checked_integer("groups", groups), Runner(executor, self._progress)
+        answer = partial(self._answers, asked, groups, control_variate, runner)
+        answers = answer(noise := self._noise(mitigate))
+        for estimate, plain in zip(answers, answer(None), strict=True) if noise else ():
+            estimate._plain = plain
+        return asked.shaped(answers)
+
+    def _answers(
+        self,
+        asked: Asked,
+        groups: int,
+        control_variate: bool | None,
+        runner: Runner,
+        noise: MeasurementNoise | None,
+    ) -> list[Estimate]:
         record, items = self._record, asked.items
         quick, words = single_words(items if takes_words(record, noise, groups) else (), self.wires)
         rest = sorted(set(range(len(items))).difference(quick))
@@ -229,20 +255,21 @@ class Shadow:
             moments, cotangents, origin = found[k]
             answers.append(Estimate(moments, cotangents, origin, len(items), shots))
             answers[-1]._loses_gradient = self._loses_gradient
-        return asked.shaped(answers)
+        return answers
 
-    def _estimate(self, answer: Answer) -> Estimate:
-        estimate = Estimate(*answer, num_shots=self.num_shots)
+    def _estimate(self, answer: Callable[..., Answer], *sides: Any) -> Estimate:
+        """Return ``answer(*sides)``, and the same with no noise undone in any subsystem."""
+        estimate = Estimate(*answer(*sides), num_shots=self.num_shots)
         estimate._loses_gradient = self._loses_gradient
+        if any(isinstance(side, Subsystem) and side.noise for side in sides):
+            plain = [s.unmitigated() if isinstance(s, Subsystem) else s for s in sides]
+            estimate._plain = self._estimate(answer, *plain)
         return estimate
 
-    def _subsystem(self, wires: Any, noise: MeasurementNoise | None) -> Subsystem:
-        check_noise("mitigate", noise)
-        return Subsystem.of(self._record, read_wires(wires), noise)
+    def _subsystem(self, wires: Any, mitigate: Mitigate) -> Subsystem:
+        return Subsystem.of(self._record, read_wires(wires), self._noise(mitigate))
 
-    def purity(
-        self, wires: Any = None, *, groups: int = 1, mitigate: MeasurementNoise | None = None
-    ) -> Estimate:
+    def purity(self, wires: Any = None, *, groups: int = 1, mitigate: Mitigate = None) -> Estimate:
         """Estimate tr(ρ²) without bias, for the state of ``wires`` or of all.
 
         The shots that it needs grow exponentially with the number of those wires, or with the size
@@ -253,7 +280,7 @@ class Shadow:
         True
         """
         side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
-        return self._estimate(subsystems.purity(side, groups, wires is not None))
+        return self._estimate(subsystems.purity, side, groups, wires is not None)
 
     def entropy(
         self,
@@ -261,7 +288,7 @@ class Shadow:
         base: float | None = None,
         *,
         groups: int = 1,
-        mitigate: MeasurementNoise | None = None,
+        mitigate: Mitigate = None,
     ) -> Estimate:
         """Estimate the Rényi-2 entropy -log tr(ρ²) of ``wires``, in nats or to another ``base``.
 
@@ -275,14 +302,14 @@ class Shadow:
         if base is not None and not (is_real(base) and 1 < base < math.inf):
             raise ValueError(f"base is {brief(base)}. Use 2 for bits, or None for nats.")
         side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
-        return self._estimate(subsystems.entropy(side, groups, wires is not None, base or math.e))
+        return self._estimate(subsystems.entropy, side, groups, wires is not None, base or math.e)
 
     def density_matrix(
         self,
         wires: Any = None,
         *,
         physical: bool = False,
-        mitigate: MeasurementNoise | None = None,
+        mitigate: Mitigate = None,
         stderr: bool = False,
     ) -> Any:
         """Reconstruct the state of up to 12 ``wires``, or of all, by linear inversion.
@@ -292,7 +319,7 @@ class Shadow:
 
         Args:
             physical: return the nearest state in Frobenius norm, which is biased.
-            mitigate: the noise of the measurement circuit, to be removed.
+            mitigate: as for :meth:`fidelity`.
             stderr: return the named pair ``(value, stderr)``, with the root-mean-square error of
                 each entry. With ``physical`` that includes how far the entry was moved.
 
@@ -317,7 +344,7 @@ class Shadow:
                 with this one. Or a density matrix or a target, which is taken to be exact, on
                 ``wires`` or on the whole register. One of the register's size is in its order.
             wires: the subsystem.
-            mitigate: the noise of both shadows' measurements, or a pair with one for each.
+            mitigate: as for :meth:`fidelity`, for both shadows, or a pair with one for each.
 
         >>> overlap = ghz_shadow.overlap(collect_ghz(), wires=[0, 1])
         >>> bool(abs(overlap.value - 0.5) < 5 * overlap.stderr)
@@ -348,14 +375,14 @@ class Shadow:
         side = self._subsystem(wires, mine)
         if not isinstance(other, Shadow):
             matrix = read_density(other, side.wires, self.wires)
-            return self._estimate(compare(side, matrix))
+            return self._estimate(compare, side, matrix)
         if wires is None and set(self.wires) != set(other.wires):
             raise ValueError(
                 f"the shadows have the wires {brief(list(self.wires))} and "
                 f"{brief(list(other.wires))}. Pass wires= that both have."
             )
         second = other._subsystem(side.wires, theirs)
-        estimate = self._estimate(compare(side, second))
+        estimate = self._estimate(compare, side, second)
         estimate._loses_gradient |= other._loses_gradient
         return estimate
 

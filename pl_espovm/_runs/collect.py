@@ -13,7 +13,6 @@ from pl_espovm._backends.tensor import check_scheme
 from pl_espovm._core.saved import same
 from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._io.documents import plan_document, read_plan
-from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._runs.checkpoint_v2 import old_work
 from pl_espovm._runs.design import Draw, Work, design, design_pilots
 from pl_espovm._runs.fast_path import sample_states
@@ -77,8 +76,14 @@ def _measure(draws: Sequence[Draw], backend: Backend, memory: Memory) -> Iterato
     returned = _send(sent, backend, memory) if sent else {}
     heard: set[Any] = set()
     for draw, (sampling, rng) in generators.items():
-        draw, records = returned.get(draw) or (draw, sample_states(draw, backend.plugin, sampling))
+        draw, records = returned.get(draw) or (draw, _sampled(draw, backend, sampling))
         yield draw, _received(draw, records, memory, rng, heard), rng
+
+
+def _sampled(draw: Draw, backend: Backend, rng: np.random.Generator) -> Iterator[Record]:
+    controls = (draw.controls(rng).without_noise(),) if draw.control_shots else ()
+    for record in sample_states(draw, backend.plugin, rng):
+        yield replace(record, controls=controls, rejected=draw.shots - record.num_shots)
 
 
 def _send(
@@ -94,15 +99,13 @@ def _send(
     tapes = [with_start_channels(draw.group, draw.tapes) for draw in draws]
     found = run(plans, tapes, backend, journal, rng, progress)
     return {
-        draw: (_as_sent(draw, plan), _records(plan, bits, qubits_of(backend, plan.wires)))
-        for draw, plan, bits in zip(draws, plans, found, strict=True)
+        draw: (_as_sent(draw, plan), _placed(records, qubits_of(backend, plan.wires)))
+        for draw, plan, records in zip(draws, plans, found, strict=True)
     }
 
 
-def _records(
-    plan: Plan, bits: Iterator[list[ByteArray]], qubits: tuple[int, ...] | None
-) -> Iterator[Record]:
-    return (replace(plan.read(own), placements=(qubits,) if qubits else ()) for own in bits)
+def _placed(records: Iterator[Record], qubits: tuple[int, ...] | None) -> Iterator[Record]:
+    return (replace(record, placements=(qubits,) if qubits else ()) for record in records)
 
 
 def _definitions(draws: Sequence[Draw], backend: Backend) -> list[Any]:
@@ -113,6 +116,8 @@ def _definitions(draws: Sequence[Draw], backend: Backend) -> list[Any]:
         tapes, flows = zip(*(without_control_flow(fit.tape) for fit in fits), strict=True)
         asked = draw.group.definition(draw.shots) if draw.is_learnt else (draw.scheme, draw.sizes)
         definition = [backend.fingerprint(tapes, wires), wires, *asked]
+        if draw.scheme.layout.twirled:
+            definition.append(("twirled", draw.control_shots))
         definitions.append([*definition, flows] if any(flows) else definition)
     return definitions
 
@@ -130,7 +135,13 @@ def _received(
 ) -> Iterator[Record]:
     """Pass on records with any simulated noise, and learn from each."""
     noise, selects = memory.options.simulate_noise, postselects(draw.tapes[0].operations)
+    controls = None
     for record in records:
+        if controls is None:  # The tapes of a draw share theirs.
+            controls = tuple(
+                run.with_noise(noise, rng) if noise else run for run in record.controls
+            )
+        record = replace(record, controls=controls) if controls else record
         if selects:
             _check_selected(draw, record)
         record = record if noise is None else record.with_noise(noise, rng)

@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from pl_espovm._circuits.routes import Pairs
 from pl_espovm._core.errors import check_circuit_count
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._runs.group import Group
+from pl_espovm._schemes.controls import Controls
 from pl_espovm._schemes.equal_shots import aligned
 from pl_espovm._schemes.learner import Learner
-from pl_espovm._schemes.plan import Plan
+from pl_espovm._schemes.plan import Plan, Record
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import Size
+from pl_espovm._schemes.twirled_shots import control_circuits
 
 Work = Sequence[tuple[Sequence[Group], Sequence[Any]]]
 """Groups, each time with the tapes to measure for them: one for a value, or a gradient's shifts."""
@@ -38,12 +41,14 @@ class Draw:
     scheme: Scheme
     """The group's scheme, with the shares and weights that earlier shots suggest."""
     sizes: Sequence[Size]
+    control_shots: int = 0
+    """Those of the controls, which all of the tapes share."""
     step: int | None = None
     """Each circuit's shots are rounded to a multiple of this, so that draws can share a job."""
 
     @property
     def shots(self) -> int:
-        """The shots of each tape."""
+        """The shots of each tape, without the controls."""
         return sum(size.num_shots for size in self.sizes)
 
     @property
@@ -53,7 +58,25 @@ class Draw:
     @property
     def num_circuits(self) -> int:
         """The circuits that its settings make on all its tapes."""
-        return len(self.tapes) * sum(size.num_settings for size in self.rounded_sizes)
+        return len(self.tapes) * sum(size.num_settings for size in self.rounded_sizes) + len(
+            self._controls
+        )
+
+    @property
+    def _controls(self) -> list[int]:
+        """The shots of each circuit of the controls."""
+        if not self.control_shots:
+            return []
+        capabilities = self.group.capabilities
+        each = 1 if capabilities.fast_path else self.rounded_sizes[0].each
+        return control_circuits(self.control_shots, each, capabilities.least_shots)
+
+    @property
+    def _joined(self) -> Pairs:
+        """The pairs of measured wires that a gate of the preparation joins."""
+        index = {wire: k for k, wire in enumerate(self.scheme.wires)}
+        ends = ([index.get(wire, -1) for wire in op.wires] for op in self.tapes[0].operations)
+        return tuple({(min(own), max(own)): 0 for own in ends if len(own) == 2 and min(own) >= 0})
 
     @property
     def is_learnt(self) -> bool:
@@ -65,9 +88,17 @@ class Draw:
         group = replace(self.group, given=self.scheme) if self.is_learnt else self.group
         return group.estimators
 
+    def estimators_on(self, record: Record) -> dict[int, Estimator]:
+        """The same for one of its records, whose controls may show the noise to undo."""
+        return {place: estimator.on(record) for place, estimator in self.estimators.items()}
+
     def plan(self, rng: np.random.Generator) -> Plan:
-        """Draw the settings."""
-        return Plan.draw(self.scheme, self.rounded_sizes, rng)
+        """Draw the settings, and any controls."""
+        plan = Plan.draw(self.scheme, self.rounded_sizes, rng)
+        return replace(plan, controls=self.controls(rng)) if self.control_shots else plan
+
+    def controls(self, rng: np.random.Generator) -> Controls:
+        return Controls.draw(self.scheme, self._controls, self._joined, rng)
 
 
 def design(work: Work, learners: Learners | None, pilots: Sequence[Draw] = ()) -> list[Draw]:
@@ -93,11 +124,18 @@ def design(work: Work, learners: Learners | None, pilots: Sequence[Draw] = ()) -
 
 
 def design_pilots(work: Work, learners: Learners) -> list[Draw]:
-    """Return a small first draw for each group whose learner wants one. Gradients get none."""
+    """Return a small first draw for each group whose learner wants one.
+
+    Gradients get none, and nor do groups with controls, which are promised to be one job.
+    """
     pilots: dict[Group, Draw] = {}
     for groups, tapes in work:
         for group in groups if len(tapes) == 1 and tapes[0].shots else ():
-            learner = None if group in pilots else learner_for(group, False, learners)
+            learner = (
+                None
+                if group in pilots or group.has_controls
+                else learner_for(group, False, learners)
+            )
             shots = learner.pilot_shots(next(iter(tapes[0].shots))) if learner else 0
             if shots and group.room(shots) >= len(group.scheme.strata):
                 # A copy counts as learnt, so a checkpoint knows the pilot as it does the rest.
@@ -141,10 +179,12 @@ def _draw(
     learners: Learners | None,
 ) -> Draw:
     if learners is None or (learner := learner_for(group, shifted, learners)) is None:
-        return Draw(group, tapes, entry, shifted, group.scheme, group.sizes(shots))
-    sizes = partial(group.share_out, shots=shots)
-    scheme = learner.scheme(list(group.quantities.values()), sizes)
-    return Draw(group, tapes, entry, shifted, scheme, sizes(scheme))
+        scheme, sizes = group.scheme, group.sizes(shots)
+    else:
+        share_out = partial(group.share_out, shots=shots)
+        sizes = share_out(scheme := learner.scheme(list(group.quantities.values()), share_out))
+    left = shots - sum(size.num_shots for size in sizes) if group.has_controls else 0
+    return Draw(group, tapes, entry, shifted, scheme, sizes, left)
 
 
 def _with_common_step(draws: list[Draw]) -> list[Draw]:

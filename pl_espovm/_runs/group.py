@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 
 from pl_espovm._circuits import layout_on
-from pl_espovm._circuits.noise import MeasurementNoise, Wires
+from pl_espovm._circuits.noise import Controlled, MeasurementNoise, Wires
 from pl_espovm._core.errors import check_circuit_count, check_wire_count
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._inputs.observables import as_observable
@@ -23,6 +23,7 @@ from pl_espovm._schemes.options import Options
 from pl_espovm._schemes.scheme import Goal, Scheme
 from pl_espovm._schemes.shots import Size, cut, share_out
 from pl_espovm._schemes.sums.words import Words
+from pl_espovm._schemes.twirled_shots import control_shots, least_controlled_shots, share_in_pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +83,39 @@ class Group:
         """The noise that the first mitigated request undoes."""
         return next((r.noise for r in self.requests.values() if r.noise is not None), None)
 
+    @cached_property
+    def has_controls(self) -> bool:
+        """Whether its jobs bring their own controls."""
+        return any(isinstance(request.noise, Controlled) for request in self.requests.values())
+
+    @cached_property
+    def is_twirled(self) -> bool:
+        """Whether its circuits are twirled. A plain shadow never is, so that all can be pooled."""
+        noises = [request.noise for request in self.requests.values() if request.noise]
+        plain = any(r.name == "shadow" and r.noise is None for r in self.requests.values())
+        return self.has_controls or (not plain and any(noise._wants_twirls for noise in noises))
+
     @property
     def gates_are_safe(self) -> bool:
         """Whether gates cause no bias, as they have no noise or it is undone."""
+        if self.has_controls:  # They probe the circuits of random settings, and no fixed ones.
+            return False
         noiseless = self.capabilities.fast_path and self.options.simulate_noise is None
         return noiseless or all(request.noise for request in self.requests.values())
 
     @property
     def shots_of_a_setting(self) -> int:
-        """The least that a fixed setting takes: one circuit, with an error bar."""
-        return max(2, self.capabilities.least_shots, self.options.shots_per_setting or 1)
+        """The least that a fixed setting takes: one circuit, with an error bar.
+
+        Twirled, it takes a pair of them, and with controls as much as a third.
+        """
+        circuit = max(2, self.capabilities.least_shots, self.options.shots_per_setting or 1)
+        return circuit * (1 + self.is_twirled + self.has_controls)
+
+    @property
+    def least_shots(self) -> int:
+        """The shots that its controls call for, if it has any."""
+        return self.has_controls * least_controlled_shots(self.capabilities.least_shots)
 
     def room(self, shots: int) -> int:
         """Return how many fixed settings so many shots suffice for."""
@@ -114,8 +138,9 @@ class Group:
 
     def _goal(self) -> Goal:
         options, later = self.options, list(chain(*self.tailored_to.values()))
+        layout, noise = layout_on(self.wires, options.layout), self.mitigate
         return Goal(
-            layout_on(self.wires, options.layout),
+            replace(layout, twirled=True) if self.is_twirled else layout,
             [*self.quantities.values(), *later],
             open_ended=len(self.quantities) + len(self.tailored_to) < len(self.requests),
             block_size=None if isinstance(options.block_size, str) else int(options.block_size),
@@ -125,7 +150,7 @@ class Group:
             most_settings=self.most_settings,
             ensemble=options.ensemble,
             tailor_to=bool(later),
-            mitigate=self.mitigate,
+            mitigate=options.simulate_noise or noise if self.has_controls else noise,
             simulate_noise=options.simulate_noise,
             gates_are_safe=self.gates_are_safe,
             only_estimates=self.only_estimates,
@@ -149,7 +174,13 @@ class Group:
         sums = [quantity for quantity in self.quantities.values() if isinstance(quantity, PauliSum)]
         if not self.only_estimates or len(sums) < len(self.quantities):
             return None
-        return self.wires, tuple(map(Words.of, sums)), self.mitigate, self.gates_are_safe
+        return (
+            self.wires,
+            tuple(map(Words.of, sums)),
+            self.mitigate,
+            self.gates_are_safe,
+            self.is_twirled,
+        )
 
     @cached_property
     def new_learner(self) -> Learner | None:
@@ -170,8 +201,17 @@ class Group:
         each, limits = self.options.shots_per_setting, self.capabilities.limits
         if each is None and self.capabilities.fast_path and not any(s.slow for s in scores):
             each = 1
+        if shots < self.least_shots:
+            raise ValueError(
+                f"shots is {shots:,}, too few to pay for the controls of mitigate=True as well. "
+                f"Use at least {self.least_shots:,}."
+            )
+        kept = control_shots(scheme, shots) if self.has_controls else 0
+        if self.is_twirled and not self.capabilities.fast_path:
+            bounds = (limits.least_shots, limits.most_shots) if limits else None
+            return share_in_pairs(scheme, shots, kept, each, bounds)
         if limits is None:
-            return share_out(scheme, shots, each)
+            return share_out(scheme, shots - kept, each)
         return share_equally(scheme, shots, each, limits.least_shots, limits.most_shots)
 
     @cached_property
@@ -198,7 +238,8 @@ class Group:
                 stratum.channel(self.scheme.layout, rates)
         for estimator in self.estimators.values():
             estimator.check(sizes)
-            estimator.check_damping()
+            if not (self.has_controls and self.capabilities.fast_path and noise is None):
+                estimator.check_damping()
 
     def joined(self, other: "Group") -> "Group":
         """Return the group that also answers the requests of ``other``, on this group's wires."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._circuits.noise import MeasurementNoise, Wires
+from pl_espovm._circuits.noise import Controlled, MeasurementNoise, Wires
 from pl_espovm._core.errors import default_order
 from pl_espovm._inputs.asked import Asked
 from pl_espovm._inputs.observables import Observable
@@ -44,7 +44,12 @@ class Request:
         """Return the wires to measure. ``known`` are the device's if ``fixed``, else the tape's."""
         if self.observable is not None:
             used = set(self.observable.wires)
-            return tuple(wire for wire in known if wire in used) or known[:1] or (0,)
+            own = tuple(wire for wire in known if wire in used) or known[:1] or (0,)
+            if isinstance(self.noise, Controlled) and len(own) == 1 and len(known) > 1:
+                # Only a CNOT tells a wrong start from a wrong reading, so a neighbour is read too.
+                first = max(known.index(own[0]) - 1, 0)
+                return known[first : first + 2]
+            return own
         if self.wires is not None:
             return self.wires
         items = self.tailor_to.items if self.tailor_to and not fixed else ()

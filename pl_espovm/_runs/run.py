@@ -25,11 +25,11 @@ def run(
     journal: Journal,
     rng: np.random.Generator,
     progress: bool | None,
-) -> list[Iterator[list[ByteArray]]]:
+) -> list[Iterator[Any]]:
     """Send all that the journal lacks, in as few jobs as the device allows.
 
-    Each plan is run after each of its preparations. For each plan, the result yields the bits of
-    its circuits for one preparation after another, without the shots that fail a post-selection.
+    Each plan is run after each of its preparations. For each plan, the result yields what it
+    reads from its circuits, for one preparation after another.
     """
     fits = [fit_to(backend, p.scheme, tapes) for p, tapes in zip(plans, preparations, strict=True)]
     lists = [
@@ -41,19 +41,18 @@ def run(
     if journal.is_unplaced:
         backend.keep_unplaced()
     bits_of = dispatch.run(progress)
-    ends = accumulate(map(len, lists))
+    starts = accumulate(map(len, lists), initial=0)
     return [
-        _passing(own, range(end - len(sent), end), bits_of)
-        for (own, _), sent, end in zip(fits, lists, ends, strict=True)
+        _read(plan, own, start, bits_of)
+        for plan, (own, _), start in zip(plans, fits, starts, strict=False)
     ]
 
 
-def _passing(
-    fits: Sequence[Fitted], span: range, bits_of: Callable[[int], ByteArray]
-) -> Iterator[list[ByteArray]]:
-    size = len(span) // len(fits)
-    for start, fit in zip(span[::size], fits, strict=True):
-        yield [fit.passing(bits_of(index)) for index in range(start, start + size)]
+def _read(
+    plan: Plan, fits: Sequence[Fitted], start: int, bits_of: Callable[[int], ByteArray]
+) -> Iterator[Any]:
+    for places, fit in zip(start + plan.places(len(fits)), fits, strict=True):
+        yield plan.read(map(bits_of, places.tolist()), list(fit.required.values()))
 
 
 def circuits_of(plan: Plan, preparations: Sequence[Any], backend: Backend) -> list[Circuit]:

@@ -18,7 +18,7 @@ from pl_espovm._core.errors import LimitError
 from pl_espovm._core.saved import Saved
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.dense_target import DenseTarget
-from pl_espovm._quantities.quantity import Quantity
+from pl_espovm._quantities.quantity import Quantity, digest
 from pl_espovm._schemes.equatorial import EquatorialScheme
 from pl_espovm._schemes.scheme import Goal, Scheme
 from pl_espovm._schemes.sums import CommutingScheme
@@ -138,7 +138,8 @@ def _key(goal: Goal) -> Hashable:
     return (
         tuple(quantity.fingerprint for quantity in goal.quantities),
         rates and (rates.pairs.tobytes(), rates.readout.tobytes(), rates.twirled_only),
-        (goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings),
+        (goal.layout.kind, repr(goal.layout.wires), goal.layout.couplings, goal.layout.twirled),
+        rates and rates.faults and digest(*rates.faults),
         (goal.block_size, goal.z_fraction, goal.most_settings),
         (goal.noise_is_known, goal.clifford_only, goal.two_qubit_gates, goal.gates_are_safe),
     )

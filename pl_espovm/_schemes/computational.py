@@ -8,7 +8,7 @@ from pl_espovm._circuits.channel import Channel, ModelledChannel, signs_of
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.network import Network
 from pl_espovm._core.snapshots import Settings, Snapshots
-from pl_espovm._kernels import pauli
+from pl_espovm._kernels import pauli, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
 from pl_espovm._quantities.inverse import Table
 from pl_espovm._quantities.pauli_sum import PauliSum
@@ -30,11 +30,6 @@ class FixedSetting(Stratum):
     def words(self) -> IntArray:
         """The setting, as the one row of :attr:`Settings.words`."""
         return Settings.in_z(self.num_qubits, np.arange(2)).words
-
-    @property
-    def frames(self) -> ComplexArray | None:
-        """Its frame, as :attr:`Settings.frames` holds it."""
-        return None
 
     def draw(self, rng: np.random.Generator, offsets: IntArray) -> Settings:
         words = self.words.repeat(len(offsets) - 1, axis=0)
@@ -85,6 +80,9 @@ class Computational(FixedSetting):
         counts = np.bincount(snapshots.outcomes[:, 0], weights, len(vector)).astype(float)
         if channel is not None and channel.readout.any():
             counts = corrected_vector(counts, channel.unbiased_signs(), adjoint=True)
+        if channel is not None and channel.excess_size:
+            gains = channel.gates_only().all_gains(snapshots.settings[:1])
+            counts = walsh.transform(walsh.transform(counts[None]) * gains)[0] / len(vector)
         return vector * (counts - weights.sum() / len(vector))
 
 
@@ -99,8 +97,10 @@ class DiagonalScore(Score):
         return self.channel.unbiased_signs()
 
     def table(self, settings: Settings, control: bool = False) -> Table:
-        quantity = self.quantity
-        return Table(lambda outcomes: quantity.diagonal(outcomes, self.signs) - quantity.trace_mean)
+        def scores(outcomes: IntArray) -> FloatArray:
+            return self.quantity.diagonal(outcomes, self.signs) - self.quantity.trace_mean
+
+        return Table(self.channel.undoing_excess(scores, settings) if self.channel else scores)
 
     @cached_property
     def spread(self) -> float:
@@ -131,7 +131,10 @@ class DiagonalScore(Score):
         # Undoing readout errors weighs the diagonal's entries, some of them negatively.
         reach = 1.0 if self.signs is None else float(np.abs(self.signs).max(axis=1).prod())
         step = float(high - low)
-        return Extremes(step, low - mean - step * (reach - 1) / 2, (low - mean, high - mean))
+        least = low - mean - step * (reach - 1) / 2
+        if self.channel is not None:
+            least -= np.expm1(2 * self.channel.excess_size) * step * reach
+        return Extremes(step, least, (low - mean, high - mean))
 
     def scored_words(self, num_settings: int) -> ScoredWords | None:
         if not isinstance(words := self.quantity, PauliSum):
@@ -146,4 +149,7 @@ class DiagonalScore(Score):
         factors = np.stack([np.ones_like(signs), signs], axis=2)[::-1].copy()
         values, diagonal = np.zeros(len(x)), ~x.any(axis=1) & z.any(axis=1)
         values[diagonal] = pauli.product_sums(snapshots.outcomes, weights, z[diagonal], factors)
+        if self.channel is not None and self.channel.excess_size:
+            masks = np.array([0, diagonal.sum()]), z[diagonal]
+            values[diagonal] *= self.channel.gates_only().gains(snapshots.settings[:1], *masks)
         return values

@@ -16,7 +16,7 @@ _MANY_CIRCUITS = 300
 _CIRCUITS_PER_STRATUM = 8
 _ROUNDING_LOSS = 1.1
 """The growth of the variance above which rounding to whole circuits is worth more circuits."""
-_GOOD_SETTINGS, _LEAST_SETTINGS = 100, 60
+_GOOD_SETTINGS, LEAST_SETTINGS = 100, 60
 """Random settings give the error bar. More circuits are sent for the first number, and shots are
 taken from the other strata for the second."""
 
@@ -32,20 +32,20 @@ def share_equally(
     counts = np.array([size.num_shots for size in share_out(scheme, shots, shots_each or shots)])
     varies = np.array([stratum.varies for stratum in scheme.strata])
     if shots_each is not None:
-        rounded = _rounded(scheme, counts, shots_each, 0)
-        if least == 1 and _loss(counts, rounded) > _ROUNDING_LOSS:
-            rounded = counts
-        return tuple(Size(int(count), shots_each) for count in rounded)
+        moved = rounded(scheme, counts, shots_each, 0)
+        if least == 1 and _loss(counts, moved) > _ROUNDING_LOSS:
+            moved = counts
+        return tuple(Size(int(count), shots_each) for count in moved)
     whole = math.gcd(*counts.tolist()) if scheme.fixed_shares else shots
     limit = max(_MANY_CIRCUITS, _CIRCUITS_PER_STRATUM * int(np.count_nonzero(counts)))
     circuits, random = CIRCUITS, int(counts[varies].sum())
     while True:
-        each = _divisor(whole, min(max(-(-shots // circuits), least), most), least, most)
-        rounded = _rounded(scheme, counts, each, _LEAST_SETTINGS)
-        enough = rounded[varies].sum() >= each * min(random, _GOOD_SETTINGS)
-        fine = shots >= each * np.count_nonzero(counts) and _loss(counts, rounded) <= _ROUNDING_LOSS
+        each = divisor(whole, min(max(-(-shots // circuits), least), most), least, most)
+        moved = rounded(scheme, counts, each, LEAST_SETTINGS)
+        enough = moved[varies].sum() >= each * min(random, _GOOD_SETTINGS)
+        fine = shots >= each * np.count_nonzero(counts) and _loss(counts, moved) <= _ROUNDING_LOSS
         if (enough and fine) or circuits >= limit:
-            return tuple(Size(int(count), each) for count in rounded)
+            return tuple(Size(int(count), each) for count in moved)
         circuits = min(circuits + circuits // 4, limit)
 
 
@@ -56,18 +56,18 @@ def aligned(scheme: Scheme, sizes: Sequence[Size], step: int) -> tuple[Size, ...
     """
     each, counts = sizes[0].each // step * step, np.array([size.num_shots for size in sizes])
     if each != sizes[0].each:
-        counts = _rounded(scheme, counts, each, 0)
+        counts = rounded(scheme, counts, each * (2 if scheme.layout.twirled else 1), 0)
     return tuple(Size(int(count), each) for count in counts)
 
 
-def _divisor(whole: int, near: int, least: int, most: int) -> int:
+def divisor(whole: int, near: int, least: int, most: int) -> int:
     """Return a number a little above ``near``, or below, that leaves ``whole`` least short."""
     reach = min(near // 4, 1000)
     above, below = range(near, near + reach + 1), range(near - 1, near - reach // 2 - 1, -1)
     return min((k for k in (*above, *below) if least <= k <= most), key=lambda k: -whole % k)
 
 
-def _rounded(scheme: Scheme, counts: IntArray, each: int, settings: int) -> IntArray:
+def rounded(scheme: Scheme, counts: IntArray, each: int, settings: int) -> IntArray:
     """Round shots to whole circuits, with at least so many random settings if there is room."""
     shots, varies = int(counts.sum()), np.array([s.varies for s in scheme.strata]) & (counts > 0)
     circuits = -(-shots // each)
@@ -76,14 +76,14 @@ def _rounded(scheme: Scheme, counts: IntArray, each: int, settings: int) -> IntA
         return counts
     room = min(settings, circuits // 5, circuits - int(floors.sum())) // max(varies.sum(), 1)
     floors = np.where(varies, np.maximum(floors, np.minimum(counts, room)), floors)
-    rounded = each * apportion(counts / shots, circuits, floors)
+    moved = each * apportion(counts / shots, circuits, floors)
     # The short circuit is one of a fixed stratum's repeats, if any stratum has those.
-    repeats = ~varies & (rounded > each)
-    rounded[(rounded * repeats if repeats.any() else rounded).argmax()] -= circuits * each - shots
-    return rounded if (rounded >= np.minimum(counts, 2)).all() else counts
+    repeats = ~varies & (moved > each)
+    moved[(moved * repeats if repeats.any() else moved).argmax()] -= circuits * each - shots
+    return moved if (moved >= np.minimum(counts, 2)).all() else counts
 
 
-def _loss(counts: IntArray, rounded: IntArray) -> float:
+def _loss(counts: IntArray, moved: IntArray) -> float:
     """Return the factor by which the variance grows, if ``counts`` is what makes it least."""
     needed = counts > 0
-    return float((counts[needed].astype(float) ** 2 / rounded[needed]).sum() / counts.sum())
+    return float((counts[needed].astype(float) ** 2 / moved[needed]).sum() / counts.sum())

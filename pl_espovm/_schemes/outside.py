@@ -14,8 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from pl_espovm._circuits.channel import Channel, signs_of
+from pl_espovm._circuits.channel import Channel, ModelledChannel, signs_of
+from pl_espovm._circuits.layout import Layout
+from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.bases import axes_at, readings_at
+from pl_espovm._core.errors import warn
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.runner import chunk_size
 from pl_espovm._core.saved import require
@@ -33,6 +36,7 @@ from pl_espovm._states.dense_state import outcome_probabilities, rotated_back, r
 
 _LETTER_OF_CODE = np.array([0, 0, 2, 1])
 """The letter of the X bit plus twice the Z bit."""
+_MUCH_CROSSTALK = 0.005
 _OFF_AXIS = 1e-7
 """Wide enough for the unitaries of Pauli bases that were typed to four places."""
 
@@ -65,6 +69,15 @@ class Outside(Clifford):
         return (
             bases.repeat(settings.shots) if np.bincount(bases, settings.shots).min() > 1 else None
         )
+
+    def channel(self, layout: Layout, rates: Rates) -> ModelledChannel:
+        if rates.faults is not None and rates.faults.crosstalk.sum() > _MUCH_CROSSTALK:
+            warn(
+                "mitigate= has wires that are misread together, and on outside data each wire is "
+                "mended on its own, so correlations between them are biased.",
+                UserWarning,
+            )
+        return super().channel(layout, rates.without_faults())
 
     def _score(self, quantity: Quantity, channel: Channel | None) -> Score:
         return OutsideScore(self, quantity, channel, super()._score(quantity, None))

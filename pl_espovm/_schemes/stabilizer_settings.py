@@ -148,6 +148,8 @@ class _ElementScore(Score):
     def _gains(self, settings: Settings) -> FloatArray:
         if self.channel is None:
             return np.ones(len(settings))
+        if self.channel.excess_size:
+            return self.channel.gains(settings, np.arange(len(settings) + 1), _marks(settings))
         read = unpack(_marks(settings), settings.num_qubits)
         return np.minimum(
             np.exp(read @ np.log(self.channel.twirled_gains)), self.channel.largest_gain

@@ -64,6 +64,10 @@ class Stars(Stratum):
         """The number of stars over 2ⁿ."""
         return (1 - 2.0**-self.num_qubits) * (2 - self.real)
 
+    @property
+    def frames(self) -> ComplexArray:
+        return self.frame[None]
+
     def _words(self, a: IntArray, y: ByteArray, z: IntArray) -> IntArray:
         words = Settings.local(0 * z, 0 * z, z, self.num_qubits, np.arange(len(z) + 1)).words
         stars.write(a, y, self.num_qubits, words)
@@ -74,13 +78,13 @@ class Stars(Stratum):
         a = nonzero_strings(rng, count, ones)
         y = rng.integers(2 - self.real, size=count, dtype=np.uint8)
         z, twirls = random_strings(rng, count, ones), random_strings(rng, count, ones)
-        return Settings(self.num_qubits, self._words(a, y, z), offsets, self.frame[None], twirls)
+        return Settings(self.num_qubits, self._words(a, y, z), offsets, self.frames, twirls)
 
     def could_draw(self, settings: Settings) -> bool:
         a, _, y = stars.read(settings.words, self.num_qubits)
         z = settings.strings()[2] & all_ones(self.num_qubits)
         alike = np.array_equal(self._words(a, y & (not self.real), z), settings.words)
-        return alike and settings.shares_frame(self.frame[None]) and settings.marks is not None
+        return alike and settings.shares_frame(self.frames) and settings.marks is not None
 
     def weights(self, settings: Settings, starts: IntArray, masks: IntArray) -> FloatArray:
         pivots = ~settings.strings()[0].repeat(np.diff(starts), axis=0)
@@ -142,7 +146,8 @@ class _StarScore(Score):
         # Each gate of a fold touches the word that is read, so a fault in it erases the sign.
         factors = scale * channel.gate_gains(settings)[settings.owners] if channel else scale
         own = None if plain.own_scores is None else scale * plain.own_scores
-        return Table(lambda outcomes: factors * plain.scores(outcomes), own)
+        scores = channel.undoing_excess(plain.scores, settings) if channel else plain.scores
+        return Table(lambda outcomes: factors * scores(outcomes), own)
 
     def moments(self, fidelities: FloatArray) -> tuple[FloatArray, FloatArray]:
         target, flatness = self.quantity, self.quantity.flatness

@@ -76,6 +76,11 @@ class Stratum(Saved, ABC):
         """Return the index of each shot's basis, if all of its bases were run and none drawn."""
         return None
 
+    @property
+    def frames(self) -> ComplexArray | None:
+        """The frame that all its settings share, as :attr:`Settings.frames` holds it."""
+        return None
+
     def network(self, layout: Layout) -> Network:
         """Return the gates that read its settings."""
         return layout.phases(self.num_qubits)
@@ -90,7 +95,8 @@ class Stratum(Saved, ABC):
 
     def channel(self, layout: Layout, rates: Rates) -> ModelledChannel:
         """Return what noise at these rates does to its outcomes."""
-        return ModelledChannel.of(self.network(layout), rates, layout.wires)
+        frame = None if self.frames is None else self.frames[0]
+        return layout.channel(self.network(layout), rates, frame)
 
     def corrupt(
         self, snapshots: Snapshots, channel: ModelledChannel, rng: np.random.Generator

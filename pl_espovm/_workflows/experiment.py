@@ -44,13 +44,16 @@ class Experiment:
         errors: dict[str, tuple[float, float]],
         metadata: dict[str, Any],
         sending: Sending | None = None,
+        required: tuple[int, ...] = (),
     ) -> None:
+        """After the plan's own wires, as many more are read as there are ``required`` bits."""
+        self._required, self._width = required, plan.width + len(required)
         self._plan, self._wires, self._preparation = plan, wires, preparation
         self._errors, self._metadata, self._sending = errors, metadata, sending or Sending()
 
     @cached_property
     def _circuits(self) -> list[Circuit]:
-        return self._plan.circuits([self._preparation], self._wires[: self._plan.width])
+        return self._plan.circuits([self._preparation], self._wires[: self._width])
 
     def _prepared(self, tape: Any, first: tuple[Hashable, ...] = ()) -> list[Gate]:
         """Return a preparation's gates, with the qubits numbered from the wires ``first`` on."""
@@ -66,7 +69,10 @@ class Experiment:
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
-        """The wire of each exported qubit: the measured ones, any ancillas, then the rest."""
+        """The wire of each exported qubit: the measured ones, any ancillas, then the rest.
+
+        Those that post-select come first among the rest, and are read too.
+        """
         return self._wires
 
     @property
@@ -76,7 +82,7 @@ class Experiment:
 
     @property
     def shots(self) -> list[int]:
-        """The shots of each circuit. The computational basis comes last.
+        """The shots of each circuit. The computational basis comes last, unless they are twirled.
 
         They are equal, but for one if no fitting number divides them all, so a fixed setting is a
         repeated circuit. With ``shots_per_setting``, and neither on IBM nor on Braket, it is one.
@@ -170,6 +176,10 @@ class Experiment:
             "two-qubit gates": spread(self.two_qubit_gates),
             "depth": spread(self.depths),
         }
+        if controls := self._plan.controls:
+            rows["controls"] = (
+                f"{len(controls.shots):,} of the circuits, {controls.shots.sum():,} shots"
+            )
         value, gradient, qubits, _, call = self._sending
         call = call or (value if value and value.jobs < value.circuits else None)
         sent = {"qubits": qubits and list(qubits), "a value": call, "a gradient": gradient}
@@ -200,9 +210,9 @@ class Experiment:
             device = backend_for(device).machine or device
         elif device is None and dialect == "braket":
             device = self._sending.machine
-        sizes = len(self._wires), self._plan.width
-        write = QasmWriter(self._prepared(self._preparation), *sizes, version, dialect, device)
-        return [write(list(circuit.gates)) for circuit in self._circuits]
+        options = len(self._wires), self._width, version, dialect, device
+        writer = cache(lambda tape: QasmWriter(self._prepared(tape), *options))
+        return [writer(circuit.preparation)(circuit.gates) for circuit in self._circuits]
 
     def from_counts(self, counts: Any, first_wire: str) -> Any:
         """Turn the results of the circuits into a shadow. Any number of shots may have been run.
@@ -223,11 +233,11 @@ class Experiment:
         def write(gates: list[str]) -> list[str]:
             return self.to_qasm(3, dialect="braket", device=gates)
 
-        bits = read_counts(counts, self.shots, self._plan.width, first_wire, decode_result, write)
+        bits = read_counts(counts, self.shots, self._width, first_wire, decode_result, write)
         return self._result(bits)
 
     def _result(self, bits: Sequence[ByteArray]) -> Any:
-        return Shadow(self._plan.read(bits), self.metadata)
+        return Shadow(self._plan.read(bits, self._required), self.metadata)
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the experiment atomically, with ``metadata`` added to what it has."""
@@ -236,6 +246,7 @@ class Experiment:
         document = self._document(
             other_wires=list(map(storage.encode_label, self._wires[len(self._plan.wires) :])),
             preparation=steps,
+            required=self._required,
             predicted_errors=self._errors,
             value=self._sending.value,
             gradient=self._sending.gradient,
@@ -265,4 +276,7 @@ class Experiment:
         sending = Sending(
             value, gradient, list(map(int, header.get("qubits") or ())) or None, None, call
         )
-        return cls(plan, wires, preparation, errors, dict(header["metadata"]), sending)
+        required = tuple(header.get("required", ()))
+        fits = set(required) <= {0, 1} and plan.width + len(required) <= len(wires)
+        require(fits, "its post-selection is malformed")
+        return cls(plan, wires, preparation, errors, dict(header["metadata"]), sending, required)

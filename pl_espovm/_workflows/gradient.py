@@ -163,7 +163,7 @@ def _add_slopes_of_the_question(
     with first.attempt():
         for draw, (record,), rng in collect(work, first.backend, memory):
             row = tapes.index(draw.tapes[0])
-            for place, estimator in draw.estimators.items():
+            for place, estimator in draw.estimators_on(record).items():
                 if not estimator.quantity.trainable:
                     continue
                 own = Slopes.of(estimator, record, child(rng))

@@ -7,7 +7,7 @@ from typing import Any
 
 import pennylane as qml
 
-from pl_espovm._circuits.noise import MeasurementNoise, check_noise
+from pl_espovm._circuits.noise import Controlled, Mitigate, read_mitigate
 from pl_espovm._core.errors import brief, check_choice, checked_confidence, checked_integer, is_real
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
@@ -41,6 +41,7 @@ class Monitor:
             serves them all, so for a Hamiltonian give it ``tailor_to=targets``.
         every: look at the first step, and then at every this many.
         mitigate: the noise of the measurement circuit, to be removed from estimates and bounds.
+            With ``True``, ``collect`` must return ``shadow(mitigate=True)``.
 
     >>> monitor = espovm.Monitor(collect_ghz, {"ghz": espovm.targets.ghz(3)}, every=5)
     >>> for _ in range(10):
@@ -55,9 +56,9 @@ class Monitor:
         targets: Mapping[str, Any],
         every: int = 1,
         *,
-        mitigate: MeasurementNoise | None = None,
+        mitigate: Mitigate = None,
     ) -> None:
-        check_noise("mitigate", mitigate)
+        self._noise = read_mitigate(mitigate)
         if not callable(collect):
             raise TypeError(f"collect is {brief(collect)}. Pass a QNode that returns a shadow.")
         if not isinstance(targets, Mapping) or is_operator(targets) or not targets:
@@ -67,7 +68,6 @@ class Monitor:
         self._items: dict[str, Target | Observable] = asked.shaped(asked.items)
         self._targets = {k: item for k, item in self._items.items() if isinstance(item, Target)}
         self._collect, self._every = collect, checked_integer("every", every)
-        self._noise = mitigate
         self._rows: list[dict[str, Any]] = []
         self._latest: tuple[Shadow, dict[str, Estimate]] | None = None
         self._steps = self._looks = self._shots = 0
@@ -99,7 +99,7 @@ class Monitor:
         shadow = self._collect(*args, **kwargs)
         if not isinstance(shadow, Shadow):
             raise TypeError(f"collect gave {brief(shadow)}. Return espovm.shadow() alone from it.")
-        self._shots += shadow.num_shots
+        self._shots += shadow._record.spent_shots
         self._looks += 1
         estimates = {
             name: (shadow.fidelity if name in self._targets else shadow.expval)(
@@ -123,6 +123,11 @@ class Monitor:
         ]:
             raise TypeError(
                 f"collect returns {brief(measurements)}. Return espovm.shadow() alone from it."
+            )
+        if isinstance(self._noise, Controlled) and measurements[0].request.noise is not self._noise:
+            raise ValueError(
+                "mitigate is True, but the shadow that collect returns has no controls. Return "
+                "espovm.shadow(mitigate=True) from it."
             )
         if wires := measurements[0].wires or qnode.device.wires:
             for item in self._items.values():
@@ -166,7 +171,7 @@ class Monitor:
         estimator = Estimator(
             target, record.scheme, Runner(progress=False), self._noise, control_variate=False
         )
-        return max(0.0, lower_bound(estimator, record, failure * share))
+        return max(0.0, lower_bound(estimator.on(record), record, failure * share))
 
     def reached(self, name: str, threshold: float, confidence: float = 0.95) -> bool:
         """Say whether the fidelity at the latest look is known to exceed ``threshold``.

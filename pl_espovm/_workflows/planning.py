@@ -10,7 +10,7 @@ from typing import Any
 import pennylane as qml
 
 from pl_espovm._backends.backend import Backend
-from pl_espovm._backends.mid_circuit import check_no_postselection, fitted, without_control_flow
+from pl_espovm._backends.mid_circuit import Fitted, fitted, without_control_flow
 from pl_espovm._backends.tapes import register_for
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import LimitError, brief
@@ -121,15 +121,14 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
             f"the measurements need {1 + len(others)} sets of settings, and an experiment has "
             "one. Plan them apart, or return espovm.shadow() and ask it later."
         )
-    check_no_postselection(tape.operations, "an exported experiment")
     state = runnable(tape)
-    deferred, labels = _deferred(state, group.wires, backend)
+    (deferred, required), labels = _deferred(state, group.wires, backend)
     exported = group.with_shots(shots, only_estimates=False)
-    register = register_for(exported.scheme, deferred.op_wires, labels)
+    register = register_for(exported.scheme, [*deferred.op_wires, *required], labels)
     exported.check(shots)
     (draw,) = design([([exported], [deferred])], learners=None)
     drawn = replace(draw.plan(child(memory.rng)), scheme=with_advice(draw))
-    wires = tuple(dict.fromkeys([*register, *deferred.op_wires]))
+    wires = tuple(dict.fromkeys([*register, *required, *deferred.op_wires]))
 
     # A call reads a Pauli sum in its own groups, and anything else as the export does.
     scratch = memory.scratch()
@@ -137,7 +136,9 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     shifts = _shifts(qnode, [_with_shift_rules(tape)], args, kwargs) if group.quantities else []
     sending = _sending(called, state, shifts, backend, scratch)
     sending = sending._replace(qubits=qubits_of(backend, wires))
-    return Experiment(drawn, wires, deferred, predicted_errors([draw]), {}, sending)
+    return Experiment(
+        drawn, wires, deferred, predicted_errors([draw]), {}, sending, tuple(required.values())
+    )
 
 
 def _sending(
@@ -161,7 +162,7 @@ def _sending(
     return Sending(value if priced else None, gradient, None, backend.machine, call)
 
 
-def _deferred(tape: Any, wires: Wires, backend: Backend) -> tuple[Any, Wires | None]:
+def _deferred(tape: Any, wires: Wires, backend: Backend) -> tuple[Fitted, Wires | None]:
     """Return the tape with its mid-circuit measurements deferred, and the wires that it may use.
 
     A chip that measures within a circuit needs no spare wires, so its export may go beyond them.
@@ -175,7 +176,7 @@ def _deferred(tape: Any, wires: Wires, backend: Backend) -> tuple[Any, Wires | N
         known, count = labels or (), sum(isinstance(op, qml.ops.MidMeasure) for op in tape)
         spare = (wire for wire in itertools.count() if wire not in known)
         labels = (*known, *itertools.islice(spare, count))
-    return fitted(tape, wires, labels, native=False).tape, labels
+    return fitted(tape, wires, labels, native=False), labels
 
 
 def _with_shift_rules(tape: Any) -> Any:

@@ -1,6 +1,7 @@
 """Calibrating a device: at once, or by circuits that are run elsewhere."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,23 @@ from pl_espovm._circuits.chip import read_qubits
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core import errors
 from pl_espovm._core.errors import brief
+from pl_espovm._core.saved import require
+from pl_espovm._estimation.fitted_noise import NoiseFit
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.wires import read_device_wires, read_register, read_wires
 from pl_espovm._io import storage
+from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._runs.checkpoint import Checkpoint
 from pl_espovm._runs.run import qubits_of, run
+from pl_espovm._schemes.controls import LEAST_CONTROLS, Controls
 from pl_espovm._schemes.options import Options, Seed, generator, seed_name
+from pl_espovm._schemes.plan import Plan, Record
+from pl_espovm._schemes.probes import MOST_PROBED_WIRES, probed_scheme
+from pl_espovm._schemes.shots import Size
 from pl_espovm._workflows.calibration import REJECTED_BELOW, Calibration
+from pl_espovm._workflows.calibration_v2 import OldProbes
 from pl_espovm._workflows.experiment import Experiment
-from pl_espovm._workflows.probes import LEAST_CIRCUITS, MOST_WIRES, Probes, probed_scheme
 
 _LEAST_SHOTS_EACH = 20
 _MOST_BITS = 1 << 31
@@ -41,11 +49,11 @@ def calibrate(
     progress: bool | None = None,
     qubits: Any = None,
 ) -> Calibration:
-    """Fit the noise of a device's measurement circuits, by running them on product states.
+    """Fit the noise of a device's measurement circuits once, for many runs.
 
-    Each wire gets two readout errors. Each pair of wires gets a rate if there are four circuits for
-    each, as by default on up to 9 wires; otherwise ring neighbours share one, and the rest another.
-    A warning says so if the model does not fit.
+    It runs the controls that ``mitigate=True`` puts in each job. Each wire gets a rate of wrong
+    starts and two readout errors, neighbours a rate of crosstalk, and each pair of wires one for
+    its gate. A warning says so if the model does not fit.
 
     Args:
         device: a PennyLane device that takes shots.
@@ -53,7 +61,7 @@ def calibrate(
         shots: the most to spend, over all circuits.
         layout: the layout that will be used.
         ensemble: the ensemble that will be used. ``"tailored"`` runs that one's short circuits.
-        circuits: how many circuits to run. A tenth test the readout alone, or half if tailored.
+        circuits: how many circuits to run. A little over half probe the two-qubit gates.
         seed: fixes the circuits.
         checkpoint: a folder that keeps each job's id and result, to resume from.
         progress: whether to show a bar. By default one appears on long runs.
@@ -84,9 +92,9 @@ def calibrate(
 
     with runs.attempt([]):
         journal = runs.open(definition)
-        (probes,) = journal.keep([drawn], lambda p: p.document("checkpoint"), Probes.from_document)
-        ((bits,),) = run([probes], [nothing], backend, journal, rng, progress)
-        return _fitted(probes, bits, {}, qubits_of(backend, probes.wires))
+        kept = journal.keep([drawn], lambda plan: _document("checkpoint", plan), _read_controls)
+        ((found,),) = run(kept, [nothing], backend, journal, rng, progress)
+        return _fitted(found, {}, qubits_of(backend, drawn.wires))
 
 
 def plan_calibration(
@@ -142,34 +150,44 @@ def _draw(
     ensemble: str,
     circuits: int,
     rng: np.random.Generator,
-) -> tuple[Probes, Wires]:
+) -> tuple[Plan, Wires]:
     """Check the options, and return the circuits with the wires that they read."""
     options = Options(ensemble=ensemble, layout=read_layout(layout))
-    errors.check_size("the calibration", len(wires), MOST_WIRES, "wires", "Calibrate fewer.")
-    circuits = errors.checked_integer("circuits", circuits, LEAST_CIRCUITS)
+    errors.check_size("the calibration", len(wires), MOST_PROBED_WIRES, "wires", "Calibrate fewer.")
+    circuits = errors.checked_integer("circuits", circuits, 2 * LEAST_CONTROLS)
     errors.check_circuit_count(circuits)
     each = errors.checked_integer("shots", shots, _LEAST_SHOTS_EACH * circuits) // circuits
-    scheme = probed_scheme(layout_on(wires, options.layout), options.tailors)
+    scheme = probed_scheme(replace(layout_on(wires, options.layout), twirled=True), options.tailors)
     scheme.strata[0].check(scheme.layout)
     register = register_for(scheme, (), device_wires)
     bits = shots * len(register)
     errors.check_size("the calibration", bits, _MOST_BITS, "bits", "Use fewer shots.")
-    return Probes.drawn(scheme, circuits, each, rng), register
+    no_data = Plan.draw(scheme, [Size(0, 1)] * len(scheme.strata), rng)
+    return replace(no_data, controls=Controls.draw(scheme, [each] * circuits, (), rng)), register
+
+
+def _document(kind: str, plan: Plan, **header: Any) -> storage.Document:
+    if isinstance(plan, OldProbes):
+        return plan.document(kind, **header)
+    return plan_document(kind, plan, **header)
+
+
+def _read_controls(document: storage.Document) -> Plan:
+    plan = OldProbes.from_document(document) if document.version < 3 else read_plan(document)
+    require(document.version < 3 or plan.controls, "its circuits are no calibration's")
+    return plan
 
 
 def _fitted(
-    probes: Probes,
-    bits: Sequence[ByteArray],
-    metadata: dict[str, Any],
-    qubits: tuple[int, ...] | None = None,
+    found: Record | NoiseFit, metadata: dict[str, Any], qubits: tuple[int, ...] | None = None
 ) -> Calibration:
-    fit = probes.observe(bits).fit()._replace(from_stars=probes.scheme.tailored, qubits=qubits)
-    calibration = Calibration(probes.wires, probes.pairs, fit, metadata)
+    fit = found if isinstance(found, NoiseFit) else NoiseFit.of(found.controls, None)
+    calibration = Calibration(replace(fit, qubits=qubits), metadata)
     if calibration.p_value < REJECTED_BELOW:
         errors.warn(
-            f"Pauli noise on gates and independent readout errors do not fit this device "
-            f"(p = {calibration.p_value:.2g}), so mitigation will leave some bias. The uncertainty "
-            "has been widened by the misfit. Twirling, or layout='line' on a path, may help.",
+            f"Pauli noise on gates, on single readings and on pairs of them does not fit this "
+            f"device (p = {calibration.p_value:.2g}). The uncertainty has been widened by the "
+            "misfit. A shorter measurement, as with ensemble='tailored', leans less on the model.",
             UserWarning,
         )
     return calibration
@@ -178,22 +196,21 @@ def _fitted(
 class CalibrationExperiment(Experiment):
     """An experiment whose counts give a calibration."""
 
-    def __init__(self, probes: Probes, wires: Wires, metadata: dict[str, Any]) -> None:
+    def __init__(self, probes: Plan, wires: Wires, metadata: dict[str, Any]) -> None:
         super().__init__(probes, wires, qml.tape.QuantumScript(), {}, metadata)
-        self._probes = probes
 
     @property
     def _purpose(self) -> str:
         return "a calibration"
 
     def _result(self, bits: Sequence[ByteArray]) -> Calibration:
-        return _fitted(self._probes, bits, self.metadata)
+        return _fitted(self._plan.read(bits), self.metadata)
 
     def _document(self, **header: Any) -> storage.Document:
-        return self._probes.document("calibration experiment", **header)
+        return _document("calibration experiment", self._plan, **header)
 
     @classmethod
     def _from_document(cls, document: storage.Document) -> Experiment:
-        probes = Probes.from_document(document)
+        probes = _read_controls(document)
         wires = cls._read_wires(document, probes)
         return cls(probes, wires, dict(document.header["metadata"]))

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import special
 
-from pl_espovm._circuits.noise import MeasurementNoise, Rates, check_noise
+from pl_espovm._circuits.noise import Controlled, MeasurementNoise, Rates, read_mitigate
 from pl_espovm._core.errors import brief, checked_confidence, is_real
 from pl_espovm._inputs.asked import read_asked
 from pl_espovm._inputs.layouts import read_layout
@@ -82,7 +82,11 @@ def shots_needed(
     wires = asked.default_wires()
     quantities = asked.on(wires)
     failure = (1 - checked_confidence(confidence)) / len(quantities)
-    check_noise("mitigate", mitigate)
+    if isinstance(mitigate := read_mitigate(mitigate), Controlled):
+        raise ValueError(
+            "mitigate is True, and the shots depend on noise that only the job will show. Pass "
+            "what you expect, such as MeasurementNoise.from_backend gives, and triple the count."
+        )
     options = Options(
         ensemble=ensemble, layout=read_layout(layout), shots_per_setting=shots_per_setting
     )

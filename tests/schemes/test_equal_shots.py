@@ -11,9 +11,9 @@ import pl_espovm as espovm
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._schemes.computational import Computational
 from pl_espovm._schemes.equal_shots import share_equally
+from pl_espovm._schemes.probes import probed_scheme
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import cut
-from pl_espovm._workflows.probes import probed_scheme
 from tests.qnodes import assert_close, ghz, make
 
 PAPER = probed_scheme(LAYOUTS["line"]((0, 1)), stars=False)

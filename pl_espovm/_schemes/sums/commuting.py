@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse import csgraph
 
-from pl_espovm._circuits.channel import Channel, ModelledChannel
+from pl_espovm._circuits.channel import Channel
 from pl_espovm._circuits.fixed import MAX_FIXED_QUBITS
 from pl_espovm._circuits.layout import Layout
 from pl_espovm._circuits.noise import Rates
@@ -138,7 +138,7 @@ def _channels(layout: Layout, rates: Rates | None) -> Callable[[Stratum], Channe
     """Return what gives a stratum's channel. Strata with one network share it."""
     if rates is None:
         return lambda stratum: None
-    on_network = cache(lambda network: ModelledChannel.of(network, rates, layout.wires))
+    on_network = cache(lambda network: layout.channel(network, rates))
     return lambda stratum: on_network(stratum.network(layout))
 
 
