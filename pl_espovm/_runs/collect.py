@@ -76,14 +76,8 @@ def _measure(draws: Sequence[Draw], backend: Backend, memory: Memory) -> Iterato
     returned = _send(sent, backend, memory) if sent else {}
     heard: set[Any] = set()
     for draw, (sampling, rng) in generators.items():
-        draw, records = returned.get(draw) or (draw, _sampled(draw, backend, sampling))
+        draw, records = returned.get(draw) or (draw, sample_states(draw, backend.plugin, sampling))
         yield draw, _received(draw, records, memory, rng, heard), rng
-
-
-def _sampled(draw: Draw, backend: Backend, rng: np.random.Generator) -> Iterator[Record]:
-    controls = (draw.controls(rng).without_noise(),) if draw.control_shots else ()
-    for record in sample_states(draw, backend.plugin, rng):
-        yield replace(record, controls=controls, rejected=draw.shots - record.num_shots)
 
 
 def _send(

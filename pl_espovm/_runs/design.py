@@ -95,10 +95,9 @@ class Draw:
     def plan(self, rng: np.random.Generator) -> Plan:
         """Draw the settings, and any controls."""
         plan = Plan.draw(self.scheme, self.rounded_sizes, rng)
-        return replace(plan, controls=self.controls(rng)) if self.control_shots else plan
-
-    def controls(self, rng: np.random.Generator) -> Controls:
-        return Controls.draw(self.scheme, self._controls, self._joined, rng)
+        if not self.control_shots:
+            return plan
+        return replace(plan, controls=Controls.draw(self.scheme, self._controls, self._joined, rng))
 
 
 def design(work: Work, learners: Learners | None, pilots: Sequence[Draw] = ()) -> list[Draw]:

@@ -22,13 +22,19 @@ from pl_espovm._schemes.stratum import Stratum
 from pl_espovm._states.state import State
 
 _SHOTS_AT_ONCE = 1 << 16
+_Sampled = Iterator[tuple[Plan, tuple[Snapshots, ...]]]
 
 
 def sample_states(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> Iterator[Record]:
     """Yield the record of each of the draw's tapes."""
-    if start_chances(draw.group, draw.tapes[0]) and not holds_mixtures(plugin.device):
-        yield from _sample_patterns(draw, plugin, rng)
-        return
+    by_patterns = start_chances(draw.group, draw.tapes[0]) and not holds_mixtures(plugin.device)
+    for plan, snapshots in (_sample_patterns if by_patterns else _sample)(draw, plugin, rng):
+        controls = (plan.controls.without_noise(),) if plan.controls else ()
+        rejected = draw.shots - sum(len(part.outcomes) for part in snapshots)
+        yield Record(draw.scheme, snapshots, (plan.name,), (), controls, rejected)
+
+
+def _sample(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> _Sampled:
     runner, plan = draw.group.options.runner, None
     tapes = with_start_channels(draw.group, draw.tapes)
     for state, chance in read_selected(plugin, tapes, draw.scheme.wires):
@@ -37,10 +43,10 @@ def sample_states(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> Itera
         plugin.track(shots=draw.shots)
         kept = plan if chance == 1 else thinned(plan, chance, rng)
         parts = zip(draw.scheme.strata, kept.settings, strict=True)
-        yield Record(draw.scheme, tuple(_snapshots(state, parts, runner, rng)), (plan.name,))
+        yield plan, tuple(_snapshots(state, parts, runner, rng))
 
 
-def _sample_patterns(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> Iterator[Record]:
+def _sample_patterns(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> _Sampled:
     """Do the same on a simulator of pure states, whose wires may start wrongly."""
     plan, shots = None, sum(size.num_shots for size in draw.rounded_sizes)
     for tape in draw.tapes:
@@ -49,7 +55,7 @@ def _sample_patterns(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> It
         plan = plan or draw.plan(rng)
         plugin.track(shots=draw.shots)
         parts = _mixed(zip(states, owned, strict=True), plan, draw.group.options.runner, rng)
-        yield Record(draw.scheme, tuple(parts), (plan.name,))
+        yield plan, tuple(parts)
 
 
 def _mixed(

@@ -57,7 +57,7 @@ def probed_strata(scheme: Scheme) -> list[Stratum]:
 
 @dataclass(frozen=True, eq=False)
 class Controls(Saved):
-    """The controls of one job, sorted by their ``roles``. Control k is the circuits 2k and 2k + 1."""
+    """One job's controls, sorted by their ``roles``. Control k is the circuits 2k and 2k + 1."""
 
     kind = "controls"
 
@@ -128,7 +128,7 @@ class Controls(Saved):
                 yield self.probes[role - PROBED].gates(row, self.layout)
             elif role >= ONCE:
                 pairs = [pair for pair in enumerate(self.partners[row].tolist()) if pair[1] >= 0]
-                # The partner is on the X axis during the gate in one circuit, and on Y in the other.
+                # During the gate, the partner is along X in one circuit and along Y in the other.
                 there, back = ("h", "s")[: 1 + k % 2], ("sdg", "h")[1 - k % 2 :]
                 before, after = (
                     [Gate(g, p[1:]) for g in own for p in pairs] for own in (there, back)

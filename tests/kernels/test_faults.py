@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import stim
 from numpy.testing import assert_allclose
+from scipy.linalg import hadamard
 
 from pl_espovm._circuits import LAYOUTS
 from pl_espovm._core.packing import num_words, pack
@@ -45,15 +46,18 @@ def test_faults_reach_the_end_as_stim_says(name, n, block_size):
     assert expected.any()
     assert np.array_equal(outcomes, pack(expected))
 
-    strengths, masks = np.zeros(len(noisy)), rng.integers(2, size=(2, 7, n))
-    strengths[chosen] = rng.random(12)
-    packed = pack(masks.reshape(14, n))
-    found = faults.decay(layout.slots, powers, n, strengths, np.array([0, 7, 14]), packed)
-    felt = (np.einsum("ktw,ksgw->ktsg", masks, flips) % 2).any(axis=3)
-    assert_allclose(found, (felt @ strengths[chosen]).ravel(), atol=1e-12)
+    rates, masks = np.zeros((len(noisy), 16)), rng.integers(2, size=(2, 7, n))
+    rates[chosen] = rng.normal(size=(12, 16))
+    rates[:, 0] -= rates.sum(axis=1)
+    packed, decays = pack(masks.reshape(14, n)), -rates @ hadamard(16)
+    found = faults.decay(layout.slots, powers, n, decays, np.array([0, 7, 14]), packed)
+    patterns = np.einsum("ktw,ksgw->ktsg", masks, flips) % 2 @ [1, 2, 4, 8]
+    assert_allclose(found, decays[chosen, patterns].sum(axis=2).ravel(), atol=1e-12)
+    firsts = faults.patterns(layout.slots, powers, n, packed[::7].copy())
+    assert np.array_equal(firsts[:, chosen], patterns[:, 0])
     if n < 10:
-        spectrum = -walsh.transform(faults.flip_rates(layout.slots, powers, n, strengths))
-        assert_allclose(spectrum[np.repeat([0, 1], 7), packed[:, 0]], found, atol=1e-12)
+        spectrum = -walsh.transform(faults.flip_rates(layout.slots, powers, n, rates))
+        assert_allclose(spectrum[np.repeat([0, 1], 7), packed[:, 0]], found, atol=1e-11)
 
 
 def test_decode_runs_only_the_classical_slots_that_are_on():
