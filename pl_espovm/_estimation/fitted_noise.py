@@ -21,11 +21,14 @@ from pl_espovm._core.errors import MAX_WIRES, brief, is_integer
 from pl_espovm._core.saved import Saved, require
 from pl_espovm._estimation.gate_fit import fit_gates
 from pl_espovm._estimation.reading_fit import BOUNDS, fit_readings
+from pl_espovm._estimation.resampling import stderr_of
 from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.quantity import digest
 from pl_espovm._schemes.controls import ControlRun
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.star import Stars
+
+_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +138,11 @@ class FittedNoise(MeasurementNoise):
     @property
     def _wants_twirls(self) -> bool:
         return self._fit.twirled
+
+    def _starts(self, wires: Wires) -> FloatArray:
+        """To simulate starts is slow, and on some devices refused, so chance ones are left out."""
+        total = self._fit.start.sum(axis=1)
+        return super()._starts(wires) * (total[0] > _SIGMAS * stderr_of(total))
 
     def _rates(self, wires: Wires) -> Rates:
         return self._fit.rates(0, wires)

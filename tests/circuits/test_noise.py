@@ -70,5 +70,7 @@ def test_bad_rates(options, message):
 
 
 def test_a_bare_rate_is_no_model():
-    with pytest.raises(TypeError, match=r"mitigate is 0\.1\. Pass an espovm\.MeasurementNoise"):
+    with pytest.raises(
+        TypeError, match=r"mitigate is 0\.1\. Pass True, an espovm\.MeasurementNoise"
+    ):
         check_noise("mitigate", 0.1)

@@ -72,7 +72,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        ({"version": 3}, "version 3.*Upgrade"),
+        ({"version": 4}, "version 4.*Upgrade"),
         ({"wires": list(range(5000))}, "5,000 wires"),
         ({"wires": [0, 1]}, "corrupt"),
         ({"ensemble": "real"}, "not of its ensemble"),

@@ -9,9 +9,12 @@ from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
 
 import pl_espovm as espovm
+from tests.chips import StimChip
 from tests.devices import NoisyDevice
 from tests.qnodes import assert_calibrated, assert_close, collect, ghz, load_state, make
 from tests.reference import random_state
+
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.mark.slow
@@ -45,7 +48,7 @@ def test_the_uncertainty_carries_into_the_error_bar():
 
 
 def test_a_wrong_model_is_reported():
-    with pytest.warns(UserWarning, match="do not fit"):
+    with pytest.warns(UserWarning, match="does not fit"):
         calibration = espovm.calibrate(NoisyDevice(4, crosstalk=0.05), seed=1)
     assert "does not fit" in str(calibration)
 
@@ -126,17 +129,50 @@ def test_one_that_is_exported_and_run_by_qiskit_alone_is_as_good_as_a_live_one(t
     assert first.stderr == pytest.approx(second.stderr, rel=0.25)
 
 
-def test_a_planned_calibration_needs_most_of_its_circuits():
+def test_a_planned_calibration_needs_its_circuits():
     experiment = espovm.plan_calibration(1, shots=400, circuits=20)
     assert "a calibration" in str(experiment)
-    with pytest.raises(ValueError, match="only 19 of 20 circuits"):
-        experiment.from_counts([{"0": 20}] * 19 + [{}], "left")
+    with pytest.raises(ValueError, match="controls have no shots"):
+        experiment.from_counts([{"0": 20}] + [{}] * 19, "left")
+
+
+def test_it_tells_starts_from_readings_and_finds_crosstalk():
+    chip = StimChip(6, start=0.02, crosstalk=0.01, asymmetry=0.5, seed=1)
+    experiment = espovm.plan_calibration(6, 400_000, circuits=100, layout="line", seed=1)
+    calibration = experiment.from_counts(chip.run(experiment), "left")
+    reported = espovm.MeasurementNoise.from_backend(chip.backend, chip.qubits).readout
+    for wire, found in calibration.readout.items():
+        errors = 5 * np.array(calibration.readout_stderr[wire])
+        assert np.all(abs(found - reported[wire] * np.array([0.5, 1.5])) < errors)
+        assert errors.max() < 0.02
+    assert np.mean([*calibration.start.values()]) == pytest.approx(0.02, abs=0.002)
+    assert np.mean([*calibration.crosstalk.values()]) == pytest.approx(0.01, abs=0.001)
+    assert all(text in str(calibration) for text in ("start 5", "crosstalk (4, 5)"))
+
+
+def test_a_run_with_a_new_calibration_is_twirled_and_one_with_an_old_is_not():
+    old = espovm.load(SAMPLES / "calibration_v2.espovm")
+    new = espovm.calibrate(NoisyDevice(4), shots=4000, circuits=40, layout="line", seed=1)
+    for calibration, twirled in [(old, False), (new, True)]:
+        measure = partial(espovm.fidelity, np.eye(16)[0], mitigate=calibration)
+        programs = espovm.plan(make(lambda: None, measure, wires=4, layout="line"))().to_qasm()
+        assert (len(set(programs)) > 1) == twirled
+
+
+def test_the_circuits_that_an_earlier_release_saved_give_its_calibration(tmp_path):
+    """The counts are from a line of 3 wires, and the rates are those that release 0.2.0 fitted."""
+    experiment = espovm.load(SAMPLES / "calibration_experiment_v2.espovm")
+    experiment.save(tmp_path / "again")
+    for each in (experiment, espovm.load(tmp_path / "again")):
+        calibration = each.from_counts(SAMPLES / "calibration_counts_v2.json", "left")
+        assert calibration.two_qubit[0, 1] == pytest.approx(0.057889976)
+        assert calibration.readout_stderr[2][1] == pytest.approx(0.009264744)
 
 
 @pytest.mark.slow
 def test_rates_from_stars_do_not_vouch_for_equatorial_circuits():
     """The sample is of a line of 4 wires whose readings err 4% of the time, and its gates never."""
-    calibration = espovm.load(Path(__file__).parents[1] / "samples" / "calibration_v2.espovm")
+    calibration = espovm.load(SAMPLES / "calibration_v2.espovm")
     assert abs(calibration.readout[0][0] - 0.04) < 5 * calibration.readout_stderr[0][0] < 0.02
     stated = espovm.MeasurementNoise(calibration.two_qubit, readout=calibration.readout)
     for noise, chosen in [(calibration, "stars"), (stated, "real ensemble")]:
