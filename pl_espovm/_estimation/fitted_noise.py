@@ -85,7 +85,7 @@ class NoiseFit(Saved):
         return cls(controls.layout.wires, *readings[:-1], *gates[:-1], p_value, stars, qubits)
 
     def rates(self, row: int, wires: Wires) -> Rates:
-        """Return one row as a model on some of its wires. A pair that it lacks gets NaN."""
+        """Return one row as a model on some of its wires. Any pair that probes missed is NaN."""
         index = {wire: k for k, wire in enumerate(self.wires)}
         if missing := [wire for wire in wires if wire not in index]:
             raise ValueError(
@@ -93,7 +93,7 @@ class NoiseFit(Saved):
                 "wires that you measure."
             )
         kept, (i, j) = [index[wire] for wire in wires], self.pairs.T
-        matrix = np.full((len(index),) * 2, np.nan)
+        matrix = np.full((len(index),) * 2, np.nan if len(i) else 0.0)
         matrix[i, j] = matrix[j, i] = -np.expm1(-self.strengths[row])
         rates = Rates(matrix[np.ix_(kept, kept)], self.readout[row, kept], self.from_stars)
         if not self.twirled:

@@ -157,9 +157,13 @@ def _posterior(
     common = _UNKNOWN**2 * np.outer(met, met)
     spread = (design @ sparse.diags_array((unit * widths) ** 2) @ design.T).toarray()
 
+    moves = known[1:-BOUNDS] - known[0]
+
     def surprise(widening: float, scatter: float) -> tuple[float, float]:
         """Return χ², and -2 log of the chance of what was seen."""
-        covariance = common + widening**2 * spread + np.diag(variances + scatter**2)
+        covariance = (
+            common + widening**2 * spread + np.diag(variances + scatter**2) + moves.T @ moves
+        )
         chi_squared = float(seen @ np.linalg.solve(covariance, seen))
         return chi_squared, chi_squared + np.linalg.slogdet(covariance)[1]
 

@@ -159,7 +159,7 @@ def _starts(
     # Starts cannot be better than perfect. If they seem so, the gates have shown their asymmetry.
     shares = np.maximum(bound, 1e-12) * copied
     shares /= shares.sum() or 1.0
-    shown = max(-start[0].sum(), 0.0)
+    shown = np.clip(-start[0].sum(), 0, max(bound.sum(), 0.0))
     start, bound = start + shown * shares, max(bound.sum() - shown, 0.0) * shares
     # With no CNOT, all or none of a wire's errors may be its start's.
     return np.where(copied, start, alone / 2), np.where(copied, bound, np.abs(alone[0]) / 2)

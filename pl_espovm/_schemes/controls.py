@@ -91,18 +91,19 @@ class Controls(Saved):
     ) -> "Controls":
         """Draw circuits with these ``shots``. ``joined`` are the pairs that a preparation joins."""
         layout, strata, count = scheme.layout, probed_strata(scheme), (len(shots) + 1) // 2
-        couplings = _couplings(layout, joined)
-        shares = np.array(_SHARES) * [1, 1, *[bool(couplings)] * 3]
+        partner = _partner_of(layout.num_qubits, _couplings(layout, joined))
+        layers = min(np.bincount([*partner, *partner.values()], minlength=1).max(), count // 4)
+        shares = np.array(_SHARES) * [1, 1, *[bool(partner)] * 3]
         shares *= (1 - _SHARE_OF_PROBES * bool(strata)) / shares.sum()
         shares = np.append(shares, [_SHARE_OF_PROBES / len(strata) for _ in strata])
-        floors = np.append([1, 1, 2, 2, 1], [1] * len(strata)) * (shares > 0)
+        floors = np.append([1, 1, layers, layers, 1], [1] * len(strata)) * (shares > 0)
         counts = apportion(shares, count, floors)
         probes = tuple(
             Probes.draw(stratum, min(own, _MOST_PROBES), rng)
             for stratum, own in zip(strata, counts[PROBED:].tolist(), strict=True)
         )
         roles, name = np.arange(len(counts)).repeat(counts), rng.bytes(16).hex()
-        partners = _partners(layout.num_qubits, couplings, counts[ONCE:PROBED].max())
+        partners = _layers(layout.num_qubits, partner, counts[ONCE:PROBED].max())
         return cls(layout, name, roles, np.array(shots, np.int64), _frame(scheme), partners, probes)
 
     @cached_property
@@ -235,13 +236,18 @@ def _couplings(layout: Layout, joined: Pairs) -> Pairs:
     return (*joined, *(pair for pair in pairwise(range(n)) if not degrees[list(pair)].all()))
 
 
-def _partners(num_qubits: int, couplings: Pairs, count: int) -> IntArray:
-    """Give each wire a neighbour, and return layers of CNOTs that copy all wires equally often."""
+def _partner_of(num_qubits: int, couplings: Pairs) -> dict[int, int]:
+    """Give each wire a neighbour, as far as possible in pairs."""
     neighbours, partner = neighbours_of(num_qubits, couplings), dict[int, int]()
     for wire in sorted(range(num_qubits), key=lambda wire: len(neighbours[wire])):
         if neighbours[wire] and wire not in partner:
             partner[wire] = min(neighbours[wire], key=partner.__contains__)
             partner.setdefault(partner[wire], wire)
+    return partner
+
+
+def _layers(num_qubits: int, partner: dict[int, int], count: int) -> IntArray:
+    """Return so many layers of gates from wires to their partners, with all wires equally often."""
     layers = np.full((count, num_qubits), -1)
     times = dict.fromkeys(partner, 0)
     for layer in layers:

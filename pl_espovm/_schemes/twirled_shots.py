@@ -10,7 +10,8 @@ from pl_espovm._schemes.shots import Size, share_out
 _SHARE, _SHARE_WITH_PROBES = 1 / 3, 0.4
 _CONTROL_CIRCUITS = 100
 _CIRCUITS_PER_STRATUM = 8
-_LEAST_SHOTS_EACH = 10
+_CIRCUITS_WITH_GATES = 800
+_FEW_SHOTS, _MANY_SHOTS = 10, 100
 
 
 def control_shots(scheme: Scheme, shots: int) -> int:
@@ -20,7 +21,7 @@ def control_shots(scheme: Scheme, shots: int) -> int:
 
 def least_controlled_shots(least_each: int) -> int:
     """Return the shots that suffice for controls, on a device that takes so many a circuit."""
-    return round(2 * (LEAST_CONTROLS + 2) * max(least_each, _LEAST_SHOTS_EACH) / _SHARE)
+    return round(2 * (LEAST_CONTROLS + 2) * max(least_each, _FEW_SHOTS) / _SHARE)
 
 
 def share_in_pairs(
@@ -33,9 +34,9 @@ def share_in_pairs(
     least, most = limits or (1, shots)
     each = shots_each
     if each is None:
-        plain = share_equally(scheme, shots - kept, None, least, most)[0].each
-        roomy = (shots - kept) // (_CIRCUITS_PER_STRATUM * np.count_nonzero(scheme.shares))
-        each = divisor(shots // 2, max(min(plain * 4 // 5, int(roomy)), least), least, most)
+        each = divisor(
+            shots // 2, max(_shots_each(scheme, shots, kept, least, most), least), least, most
+        )
     if kept >= 2 * each * LEAST_CONTROLS:
         kept = 2 * each * round(kept / (2 * each))
     counts = np.array([size.num_shots for size in share_out(scheme, shots - kept, shots)])
@@ -46,6 +47,16 @@ def share_in_pairs(
         Size(count, each if stratum.varies else own)
         for stratum, count, own in zip(scheme.strata, counts.tolist(), fixed, strict=True)
     )
+
+
+def _shots_each(scheme: Scheme, shots: int, kept: int, least: int, most: int) -> int:
+    """Return about how many shots a circuit should have."""
+    data = shots - kept
+    each = max(share_equally(scheme, data, None, least, most)[0].each * 4 // 5, _FEW_SHOTS)
+    if kept and probed_strata(scheme):
+        # Coherent errors add up differently in each twirl, and only more twirls average that out.
+        each = min(each, max(shots // _CIRCUITS_WITH_GATES, _MANY_SHOTS))
+    return min(each, data // (_CIRCUITS_PER_STRATUM * int(np.count_nonzero(scheme.shares))))
 
 
 def control_circuits(shots: int, each: int, least: int) -> list[int]:

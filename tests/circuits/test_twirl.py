@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pennylane as qml
 import pytest
@@ -12,9 +14,9 @@ from pl_espovm._circuits.twirl import Twirl
 WIRES = (0, 1, 2)
 ONE = st.tuples(st.sampled_from(WIRES))
 GATES = st.one_of(
-    st.builds(Gate, st.sampled_from(["h", "s", "sdg", "x", "z"]), ONE),
+    st.builds(Gate, st.sampled_from(["h", "s", "sdg", "x", "z"]), ONE, st.just(())),
     st.builds(Gate, st.sampled_from(["ry", "rz"]), ONE, st.tuples(st.floats(-3, 3))),
-    st.builds(Gate, st.sampled_from(["cz", "cx"]), st.permutations(WIRES).map(lambda p: (*p[:2],))),
+    st.sampled_from([Gate(name, pair) for name in ("cz", "cx") for pair in permutations(WIRES, 2)]),
     st.just(Gate("barrier", WIRES)),
 )
 

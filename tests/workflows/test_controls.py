@@ -81,7 +81,7 @@ def test_a_shadow_undoes_crosstalk_in_every_answer(tailor_to):
 
 
 @pytest.mark.parametrize("options", [{}, {"block_size": 1}], ids=["one block", "local"])
-@pytest.mark.parametrize("each", [1, 200])
+@pytest.mark.parametrize("each", [1, 30])
 def test_subsystems_are_mended_of_crosstalk_within_them_and_across_their_edge(options, each):
     noise = espovm.MeasurementNoise(readout=0.01, crosstalk=0.06)
     options = {"simulate_noise": noise, "shots_per_setting": each, **options}
@@ -268,7 +268,10 @@ def test_a_checkpoint_gives_the_same_number_for_no_further_shot(tmp_path):
 def test_too_few_shots_are_refused_before_any_is_spent():
     device = qml.device("lightning.qubit", wires=2)
     circuit = make(lambda: None, controlled_shadow, device, shots=500, sampler="circuits")
-    with qml.Tracker(device) as tracker, pytest.raises(ValueError, match="shots is 500.*least 720"):
+    with (
+        qml.Tracker(device) as tracker,
+        pytest.raises(ValueError, match=r"shots is 500.*least 720"),
+    ):
         circuit()
     assert not tracker.totals
 
@@ -281,9 +284,7 @@ def test_too_few_shots_are_refused_before_any_is_spent():
     st.sampled_from(["all-to-all", "line"]),
     st.booleans(),
 )
-def test_a_plan_spends_exactly_its_shots_in_a_few_hundred_circuits(
-    n, shots, ensemble, layout, sums
-):
+def test_a_plan_spends_exactly_its_shots_in_few_circuits(n, shots, ensemble, layout, sums):
     def measure():
         if sums:
             return espovm.expval(qml.sum(*(qml.X(k) + qml.Z(k) for k in range(n))), mitigate=True)
@@ -292,7 +293,7 @@ def test_a_plan_spends_exactly_its_shots_in_a_few_hundred_circuits(
     options = {"ensemble": ensemble, "layout": layout, "sampler": "circuits"}
     planned = espovm.plan(make(lambda: None, measure, wires=n, shots=shots, **options))()
     assert sum(planned.shots) == shots
-    assert len(planned.shots) < 700
+    assert len(planned.shots) <= 1000
     assert "controls" in str(planned)
 
 
