@@ -1,7 +1,6 @@
 """Circuits that are yet to be run: their size, their cost, and reading their counts."""
 
 import copy
-import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
@@ -12,7 +11,6 @@ from pl_espovm._backends.choose_backend import backend_for
 from pl_espovm._backends.mid_circuit import without_control_flow
 from pl_espovm._backends.tapes import circuit_tape
 from pl_espovm._circuits.gates import Gate, depth
-from pl_espovm._core.errors import brief, is_real
 from pl_espovm._core.saved import require
 from pl_espovm._inputs.operations import check_storable, from_gates, to_gates
 from pl_espovm._inputs.saved_results import decode_result
@@ -103,6 +101,14 @@ class Experiment:
         """The same for all shifts of one gradient, in the arguments that required grad."""
         return self._bill(gradient=True).jobs
 
+    @property
+    def qpu_seconds(self) -> float:
+        """The time that IBM would bill for one value, by its formula.
+
+        A gradient's is ``cost(per_second=1, gradient=True)``.
+        """
+        return self._bill(gradient=False).qpu_seconds()
+
     def _bill(self, gradient: bool) -> Bill:
         if not gradient:
             return self._sending.value or Bill.one_by_one(self.shots)
@@ -140,25 +146,26 @@ class Experiment:
     def cost(
         self,
         *,
-        per_circuit: float = 0.0,
-        per_shot: float = 0.0,
-        per_task: float = 0.0,
+        per_circuit: float | None = None,
+        per_shot: float | None = None,
+        per_task: float | None = None,
+        per_second: float | None = None,
         gradient: bool = False,
     ) -> float:
         """Return the price of one value, in the currency of the prices.
+
+        With no price given it is in US dollars: what a Braket chip declares for a shot, and
+        Braket's fee for a task. If you give any price, the others are 0.
 
         Args:
             per_circuit: the price of a circuit.
             per_shot: the price of a shot.
             per_task: the price of each of :attr:`jobs`. On Braket, a program set is one task.
+            per_second: the price of each of :attr:`qpu_seconds`, on IBM.
             gradient: whether to price the shifts of one gradient instead.
         """
         prices = {"per_circuit": per_circuit, "per_shot": per_shot, "per_task": per_task}
-        for name, price in prices.items():
-            if not is_real(price) or not 0 <= price < math.inf:
-                raise ValueError(f"{name} is {brief(price)}. Pass a price of 0 or more.")
-        bill = self._bill(gradient)
-        return per_circuit * bill.circuits + per_shot * bill.shots + per_task * bill.jobs
+        return self._bill(gradient).cost(**prices, per_second=per_second)
 
     def __repr__(self) -> str:
         scheme, rows = self._plan.scheme, self._rows()
@@ -181,7 +188,7 @@ class Experiment:
                 f"{len(controls.shots):,} of the circuits, {controls.shots.sum():,} shots"
             )
         value, gradient, qubits, _, call = self._sending
-        call = call or (value if value and value.jobs < value.circuits else None)
+        call = call or (value if value and (value.jobs < value.circuits or value.dollars) else None)
         sent = {"qubits": qubits and list(qubits), "a value": call, "a gradient": gradient}
         rows |= {name: str(row) for name, row in sent.items() if row}
         for name, (least, most) in self._errors.items():
