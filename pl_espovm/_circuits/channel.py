@@ -190,14 +190,23 @@ class ModelledChannel(Channel):
     def undoing_excess(self, scores: Scores, settings: Settings) -> Scores:
         if not self.excess_size:
             return scores
+        first, drawn, flips = self.inverse_terms(settings)
+        return lambda outcomes: first * scores(outcomes) + drawn * scores(outcomes ^ flips)
+
+    def inverse_terms(
+        self, settings: Settings, readings: bool = False
+    ) -> tuple[FloatArray, FloatArray, IntArray]:
+        """Return each shot's weight as it was read, and its weight with the flip that follows.
+
+        That undoes the excess, and with ``readings`` the mean error of each reading too.
+        """
+        rates = np.zeros((self.num_slots, 16)) + self._excess
+        rates[:, 1] += readings * (self.network.slots[:, 0] == faults.MEASURE) * self.strengths / 2
         # The draws follow from the settings, so that the same data always gives the same number.
         rng = np.random.default_rng(zlib.crc32(settings.words.tobytes()))
         uniforms = rng.random((2, settings.num_shots + _MOST_ORDER))
         circuits = self.network.slots, self.network.powers(settings), settings.num_qubits
-        first, drawn, flips = faults.inverse_terms(
-            *circuits, self._excess, settings.offsets, uniforms
-        )
-        return lambda outcomes: first * scores(outcomes) + drawn * scores(outcomes ^ flips)
+        return faults.inverse_terms(*circuits, rates, settings.offsets, uniforms)
 
     def strike(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
         """Add the noise, but for the excess, to the outcomes of random settings, in place."""

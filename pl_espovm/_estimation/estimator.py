@@ -76,14 +76,14 @@ class Estimator:
         control_variate: bool | None = None,
     ) -> None:
         self.quantity, self.scheme, self.noise = quantity, scheme, noise
-        self._runner, self.groups, self._control = runner, groups, control_variate
+        self._runner, self.groups, self.control_variate = runner, groups, control_variate
         self.rates = None if noise is None else noise._rates(scheme.wires)
         self.scores = scheme.scores(quantity, self.rates)
         self._latest: Estimator | None = None
 
     def _with(self, noise: MeasurementNoise | None) -> "Estimator":
         return Estimator(
-            self.quantity, self.scheme, self._runner, noise, self.groups, self._control
+            self.quantity, self.scheme, self._runner, noise, self.groups, self.control_variate
         )
 
     def on(self, record: Record) -> "Estimator":
@@ -161,7 +161,7 @@ class Estimator:
         ]
 
     def _sample(self, score: Score, snapshots: Snapshots, kept: Scorers | None) -> Sample:
-        settings, control = snapshots.settings, self._control
+        settings, control = snapshots.settings, self.control_variate
         if (bases := score.stratum.complete_set(settings)) is not None:
             return Sample.of_complete_set(self._scores(score, snapshots, kept)[0], bases)
         if not score.stratum.varies:

@@ -11,6 +11,7 @@ from pl_espovm._core.errors import brief, checked_integer
 from pl_espovm._core.runner import Runner
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._io.storage import PathLike
+from pl_espovm._pennylane.models import read_model_option
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.options import Options, Seed
@@ -32,6 +33,7 @@ def with_shadows(
     progress: bool | None = None,
     gradient_shots: int | None = None,
     qubits: Any = None,
+    model: Any = None,
 ) -> Any:
     """Let a QNode return :func:`fidelity`, :func:`expval` and :func:`shadow`.
 
@@ -60,6 +62,10 @@ def with_shadows(
             the QNode's ``shots``.
         qubits: the physical qubit of each of the device's wires, on an IBM or a Braket chip. By
             default they are chosen once for the device, from the errors that the chip reports.
+        model: the quantum function that you believe the chip runs, which takes the QNode's
+            arguments, or ``True`` for the QNode's own gates. A fidelity's gradient then comes from
+            the snapshots of its value, and takes no shifts. With ``False``, :func:`train` too
+            uses shifts.
 
     Returns:
         A QNode. After each call its attribute ``estimates`` holds the results again, with their
@@ -88,6 +94,7 @@ def with_shadows(
         sampler=sampler,
         simulate_noise=simulate_noise,
         qubits=read_qubits(qubits),
+        model=read_model_option(model),
         runner=Runner(executor, progress),
     )
 

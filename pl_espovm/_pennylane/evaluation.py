@@ -4,7 +4,7 @@ A tape is bound to an evaluation before PennyLane shifts it, so that all shifts 
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import pennylane as qml
@@ -13,12 +13,16 @@ from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.simulators import read_states
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.progress import watched
+from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Estimator, Scorers
+from pl_espovm._estimation.model_slopes import ModelSlopes
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._inputs.dynamic import is_dynamic
-from pl_espovm._inputs.parameters import check_finite
+from pl_espovm._inputs.model_gates import read_model
+from pl_espovm._inputs.parameters import check_finite, detached
 from pl_espovm._pennylane.differentiable import Rewriter
 from pl_espovm._pennylane.measurements import ScalarMeasurement, requests_of
+from pl_espovm._pennylane.models import marked, trained_models
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
@@ -40,11 +44,20 @@ class Evaluation:
     estimates and shadows of its first run in ``answers``, one dict for each entry of the shots.
     """
 
-    def __init__(self, tape: Any, backend: Backend, memory: Memory, keeps_answers: bool) -> None:
+    def __init__(
+        self,
+        tape: Any,
+        backend: Backend,
+        memory: Memory,
+        keeps_answers: bool,
+        modelled: Container[int] = (),
+    ) -> None:
         self.backend, self.memory, self.keeps_answers = backend, memory, keeps_answers
         self.attempt = memory.new_attempt()
         self.answers: list[Answers] = []
-        requests = requests_of(tape, backend.plugin.wires)
+        self.models: dict[int, ModelSlopes] = {}
+        """What gives the gradient of each ``modelled`` fidelity, by its place on the tape."""
+        requests = marked(requests_of(tape, backend.plugin.wires), modelled)
         self.capabilities = Capabilities.of(backend, memory.options, tape)
         wires, shots = known_wires(tape, self.capabilities.wires), min(tape.shots, default=0)
         self.groups = memory.groups(requests, wires, self.capabilities, shots)
@@ -56,8 +69,8 @@ class Evaluation:
                 raise ValueError(f"{what} needs shots, and the QNode has none. Give it shots=.")
             else:
                 backend.check_exact()
-        self.numeric_groups = [group for group in self.groups if group.quantities]
-        """The groups that give a number, which are all that a gradient measures."""
+        self.numeric_groups = [g for g in self.groups if g.quantities and not g.is_modelled]
+        """The groups that give a number and have no model, which are all that shifts measure."""
         self._checked: set[tuple[Group, int]] = set()
         self.check_shots(self.groups, [tape])
 
@@ -68,6 +81,17 @@ class Evaluation:
                 if (group, shots) not in self._checked:
                     self._checked.add((group, shots))
                     group.check(shots)
+
+    def with_models(self, gates: Mapping[int, Sequence[Any]]) -> "Evaluation":
+        """Return a copy for one set of parameters, given the gates of its fidelities' models."""
+        new = copy.copy(self)
+        new.models = {
+            place: ModelSlopes(read_model(gates[place], group.wires), target, group.scheme)
+            for group in self.groups
+            for place, target in group.quantities.items()
+            if place in gates
+        }
+        return new
 
     def exact(self, group: Group, tapes: Sequence[Any]) -> Iterator[Answers]:
         """Yield each tape's exact answers."""
@@ -102,18 +126,22 @@ def bind(
     _check_optimiser(tape)
     # Parameter shift refuses broadcast parameters, so they are split ahead of it.
     tapes, stack = qml.transforms.broadcast_expand.tape_transform(tape)
-    first = Evaluation(tapes[0], backend, memory, keeps_answers)
+    models = trained_models(tape)
+    first = Evaluation(tapes[0], backend, memory, keeps_answers, models)
     wires = {place: group.wires for group in first.groups for place in group.requests}
     if is_dynamic(tape.operations):
         # PennyLane skips the shifts of a gate from which no wire leads to a measurement.
         wires = dict.fromkeys(wires, tuple(tape.wires))
 
-    def bound(single: Any) -> Any:
-        evaluation = copy.copy(first)
+    def bound(index: int, single: Any) -> Any:
+        evaluation = first.with_models({place: own[index] for place, own in models.items()})
         measurements = [
             BoundMeasurement(evaluation, place, wires[place]) if place in wires else measurement
             for place, measurement in enumerate(tape.measurements)
         ]
+        if models and not first.numeric_groups and len(wires) == len(measurements):
+            gates = list(map(detached, single.operations))  # Nothing is left to shift.
+            return qml.tape.QuantumScript(gates, measurements, single.shots, [])
         if rewriter is None:
             return qml.tape.QuantumScript(
                 single.operations, measurements, single.shots, single.trainable_params
@@ -122,7 +150,7 @@ def bind(
         new.trainable_params = qml.math.get_trainable_indices(new.get_parameters(False))
         return new
 
-    return list(map(bound, tapes)), stack
+    return [bound(index, single) for index, single in enumerate(tapes)], stack
 
 
 def evaluations_of(tapes: Sequence[Any]) -> dict[Evaluation, list[Any]]:
@@ -157,26 +185,36 @@ def evaluate(tapes: Sequence[Any], backend: Backend, memory: Memory) -> dict[Any
         for group in () if own[0].shots else evaluation.groups:
             keep(own, 0, evaluation.exact(group, own))
     for draw, records, _ in collect(work, backend, memory):
-        read = _estimates if draw.tapes[0] in in_full else _values
-        keep(draw.tapes, draw.entry, read(draw, records))
+        full = in_full.get(draw.tapes[0])
+        found = _estimates(draw, records, full.models) if full else _values(draw, records)
+        keep(draw.tapes, draw.entry, found)
     for tape, evaluation in in_full.items():
         evaluation.answers = answers[tape]
     return answers
 
 
-def _estimates(draw: Draw, records: Iterator[Record]) -> Iterator[Answers]:
+def _estimates(
+    draw: Draw, records: Iterator[Record], models: Mapping[int, ModelSlopes]
+) -> Iterator[Answers]:
     """Yield each record's estimates and shadows."""
     group = draw.group
     for record in records:
         shadow = group.has_shadow and Shadow(record, progress=group.options.runner.progress)
         yield dict.fromkeys(group.requests, shadow) | {
-            place: _estimate(estimator, record)
+            place: estimate_of(estimator, record, models.get(place))
             for place, estimator in draw.estimators_on(record).items()
         }
 
 
-def _estimate(estimator: Estimator, record: Record) -> Estimate:
-    estimate = Estimate(*estimator.estimate(record), num_shots=record.num_shots)
+def estimate_of(
+    estimator: Estimator, record: Record, slopes: ModelSlopes | None = None
+) -> Estimate:
+    """Return the estimate as a user gets it, with the gradient in the angles of any model."""
+    moments, cotangents, sources = estimator.estimate(record)
+    if slopes is not None:
+        gradient = slopes.gradient(estimator, record, moments.mean, errors=False)
+        cotangents = [*cotangents, Cotangent(slopes.model.source, gradient.value)]
+    estimate = Estimate(moments, cotangents, sources, num_shots=record.num_shots)
     if estimator.noise is not None:
         moments, _, sources = estimator.unmitigated.estimate(record)
         estimate._plain = Estimate(moments, (), sources, num_shots=record.num_shots)

@@ -131,14 +131,11 @@ def _by_tape(tapes: Sequence[Any], rows: FloatArray) -> list[tuple[Any, FloatArr
 
 
 def _trained_sources(tapes: Sequence[Any]) -> list[Any]:
-    """Return the arrays through which the tapes' targets and observables get a gradient."""
-    quantities = {
-        quantity
-        for evaluation in evaluations_of(tapes)
-        for group in evaluation.groups
-        for quantity in group.quantities.values()
-    }
-    return [source for each in quantities for source in _sources(each) if source is not None]
+    """Return the arrays through which targets, observables and models get a gradient."""
+    evaluations = evaluations_of(tapes)
+    quantities = {q for each in evaluations for g in each.groups for q in g.quantities.values()}
+    asked = [source for each in quantities for source in _sources(each) if source is not None]
+    return asked + [slopes.model.source for each in evaluations for slopes in each.models.values()]
 
 
 def _sources(quantity: Quantity) -> list[Any]:

@@ -88,6 +88,8 @@ class ShadowMeasurement(ScalarMeasurement):
             observable = None if observable is None else observable.map_wires(wire_map)
             asked = self.request.tailor_to and self.request.tailor_to.map_wires(wire_map)
             mapped = replace(self.request, wires=wires, observable=observable, tailor_to=asked)
+            if isinstance(gates := mapped.model, tuple):
+                mapped = replace(mapped, model=tuple(op.map_wires(wire_map) for op in gates))
             return ShadowMeasurement(mapped)
 
 

@@ -37,6 +37,7 @@ from pl_espovm._pennylane.measurements import (
     warn_of_target_orders,
     with_named_wires,
 )
+from pl_espovm._pennylane.models import recorded_gates, with_model
 from pl_espovm._pennylane.outputs import Output, completed, is_differentiated, nested, numbers_of
 from pl_espovm._pennylane.postprocessing import Postprocessing
 from pl_espovm._pennylane.staging import is_staged, staged, symbolic_arguments, tied_to
@@ -144,6 +145,8 @@ class ShadowQNode(qml.QNode):
         if needed or not self.device.wires:
             tape = with_named_wires(tape, self.device.wires)
         warn_of_target_orders(tape, self.device.wires)
+        if self.diff_method is not None and (model := self.device.memory.options.model):
+            tape = with_model(tape, model is True or recorded_gates(model, args, kwargs))
         return tape, Output(output, tape.shots)
 
     def _plain(self, function: Callable[[], Any]) -> Any:
@@ -194,7 +197,8 @@ class ShadowQNode(qml.QNode):
         device = ShadowDevice(self.backend(noise), self.device.memory)
         symbolic = symbolic_arguments(args, kwargs) if tape.shots else []
         if final:
-            result = self._run_final(tied_to(symbolic, tape), device, before, final, args, kwargs)
+            shifted = tied_to(symbolic, with_model(tape, False))
+            result = self._run_final(shifted, device, before, final, args, kwargs)
             return output.shaped(result, axis=int(tape.batch_size is not None))
         with unrecorded():
             tapes, process = qml.CompilePipeline(before)([tape])
@@ -304,6 +308,10 @@ class ShadowQNode(qml.QNode):
             raise ValueError(
                 "max_diff is above 1, but a target or an observable that requires grad has only "
                 "first derivatives. Detach it, or use max_diff=1."
+            )
+        if any(group.is_modelled for group in groups) and self.execute_kwargs["max_diff"] > 1:
+            raise ValueError(
+                "max_diff is above 1, but model= gives only first derivatives. Leave one out."
             )
         return tapes, stack
 

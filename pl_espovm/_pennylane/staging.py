@@ -277,4 +277,6 @@ def _measurement(measurement: Any, change: Change) -> Any:
         amplitudes = change(request.target.amplitudes)
         if not _is_jax(amplitudes):
             request = replace(request, target=as_target(amplitudes))
+    if isinstance(request.model, tuple):
+        request = replace(request, model=tuple(_operator(op, change) for op in request.model))
     return ShadowMeasurement(request)

@@ -74,6 +74,11 @@ class Group:
         return len(self.quantities) < len(self.requests)
 
     @property
+    def is_modelled(self) -> bool:
+        """Whether the slopes of its fidelities come from its snapshots."""
+        return any(request.model for request in self.requests.values())
+
+    @property
     def has_sum(self) -> bool:
         """Whether a Pauli sum is asked, now or of a tailored shadow."""
         return any(q.is_sum for q in chain(self.quantities.values(), *self.tailored_to.values()))
@@ -154,6 +159,7 @@ class Group:
             simulate_noise=options.simulate_noise,
             gates_are_safe=self.gates_are_safe,
             only_estimates=self.only_estimates,
+            tangents=self.is_modelled,
         )
 
     @cached_property

@@ -5,6 +5,7 @@ doubles its variance.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import cast
 
 from pl_espovm._circuits.noise import Wires
@@ -31,6 +32,11 @@ def group_requests(
     With no shots, as for exact values or an export, a Pauli sum is judged in random settings, and
     against the group as it has grown so far.
     """
+    shifted = {place: each for place, each in requests.items() if each.observable is not None}
+    if shifted and any(request.model for request in requests.values()):
+        rest = {place: each for place, each in requests.items() if place not in shifted}
+        apart = partial(group_requests, known=known, options=options, capabilities=capabilities)
+        return [*apart(rest, shots=shots), *apart(shifted, shots=shots)]
     groups: dict[Wires, Group] = {}
     observables: list[Group] = []
     for place, request in requests.items():

@@ -33,6 +33,8 @@ class Request:
     """How many mid-circuit measurements had been recorded when it was made."""
     tailor_to: Asked | None = None
     """What a shadow will be asked."""
+    model: bool | tuple[Any, ...] = False
+    """The gates that give its gradient in place of shifts, or ``True`` for those of its tape."""
 
     @property
     def name(self) -> str:
@@ -77,7 +79,7 @@ class Request:
         elif self.observable is not None and (asked := _terms(self.observable)) is None:
             return None
         # Whatever keeps the key keeps the request too, so no other noise can get this id.
-        return self.name, self.wires, asked, id(self.noise), self.control_variate
+        return self.name, self.wires, asked, id(self.noise), self.control_variate, bool(self.model)
 
 
 def known_wires(tape: Any, device_wires: Wires | None) -> Wires:

@@ -19,8 +19,9 @@ from pl_espovm._core.saved import Saved
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.quantity import Quantity, digest
-from pl_espovm._schemes.equatorial import EquatorialScheme
+from pl_espovm._schemes.equatorial import EquatorialScheme, RealScheme
 from pl_espovm._schemes.scheme import Goal, Scheme
+from pl_espovm._schemes.star import StarScheme
 from pl_espovm._schemes.sums import CommutingScheme
 
 TAILORED = "tailored"
@@ -33,6 +34,11 @@ _MOST_ADVISED_QUBITS = 22
 
 def scheme_for(goal: Goal) -> Scheme:
     """Return the best scheme that the user's options allow."""
+    if goal.tangents and (goal.ensemble == RealScheme.kind or goal.z_fraction == 0):
+        raise ValueError(
+            "model= takes its slopes from one shadow, which must see all of the state. Real "
+            "settings and z_fraction=0 do not. Use ensemble='complex' and z_fraction='auto'."
+        )
     return _choosers()[goal.ensemble](goal)
 
 
@@ -56,7 +62,7 @@ def _automatic(goal: Goal) -> Scheme:
     if not goal.open_ended and goal.block_size is None and goal.z_fraction is None:
         if goal.only_estimates and goal.only_sums and (groups := _commuting_groups(goal)):
             return groups
-        if goal.tailor_to or _needs_stars(goal):
+        if goal.tailor_to or goal.tangents or _needs_stars(goal):
             return _tailored(goal)
     return _best_of([EquatorialScheme], goal)
 
@@ -142,12 +148,15 @@ def _key(goal: Goal) -> Hashable:
         rates and rates.faults and digest(*rates.faults),
         (goal.block_size, goal.z_fraction, goal.most_settings),
         (goal.noise_is_known, goal.clifford_only, goal.two_qubit_gates, goal.gates_are_safe),
+        goal.tangents,
     )
 
 
 @cached(LRUCache(64), _key, Lock())
 def _compared(goal: Goal) -> Scheme:
-    kinds = [cls for cls in _kinds() if cls.tailored]
+    kinds: list[type[Scheme]] = (
+        [StarScheme] if goal.tangents else [cls for cls in _kinds() if cls.tailored]
+    )
     offers = _offers(kinds, goal)
     # Random blocks are no match for a sum's own groups, and take long to judge under noise.
     if goal.two_qubit_gates and not (offers and goal.only_sums):

@@ -85,7 +85,7 @@ class EquatorialScheme(EnsembleScheme):
         n = goal.layout.num_qubits
         probe = Equatorial(n, n, True) if size == n else Blocks(n, size, True, 0.5)
         real = all(q.is_real and np.isfinite(probe.score(q, None).spread) for q in goal.quantities)
-        return RealScheme if real and not goal.open_ended else ComplexScheme
+        return RealScheme if real and not (goal.open_ended or goal.tangents) else ComplexScheme
 
     @classmethod
     def on_blocks(cls, goal: Goal, size: int) -> Iterator[Scheme]:

@@ -1,5 +1,6 @@
 """The options that say how snapshots are taken, and the seeds that they are drawn from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +29,7 @@ class Options:
     sampler: str = "circuits"
     simulate_noise: MeasurementNoise | None = None
     qubits: tuple[int, ...] | None = None
+    model: bool | Callable[..., Any] | None = None
     runner: Runner = field(default_factory=Runner)
 
     def __post_init__(self) -> None:

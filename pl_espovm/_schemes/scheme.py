@@ -26,6 +26,8 @@ from pl_espovm._schemes.prediction import (
 )
 from pl_espovm._schemes.stratum import Score, Stratum
 
+_FIXED_SPREAD_OF_SLOPES = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Goal:
@@ -57,6 +59,8 @@ class Goal:
     """Whether gates cause no bias, as they have no noise or it is undone."""
     only_estimates: bool = False
     """Whether no snapshot reaches the user, who could ask it anything."""
+    tangents: bool = False
+    """Whether the targets' slopes are taken from the same snapshots. Those are complex."""
 
     @property
     def sizes(self) -> list[float]:
@@ -180,6 +184,9 @@ class Scheme(Saved, ABC):
         if not np.isfinite(squares).all():
             return self
         shares = np.sqrt(squares) if squares.any() else np.eye(len(squares))[-1]
+        if goal.tangents:  # A slope needs every stratum, whatever the value needs.
+            floors = [1.0 if s.varies else _FIXED_SPREAD_OF_SLOPES for s in self.strata]
+            shares = np.maximum(shares, floors)
         # Rounding must not starve a stratum that is needed, or that a tailored shadow may need.
         needed = (shares > 0) | (self.serves_others and goal.rates is not None)
         shares = np.where(needed, np.maximum(shares / shares.sum(), 1e-9), 0.0)

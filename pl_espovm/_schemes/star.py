@@ -217,14 +217,14 @@ class StarScheme(Scheme):
         n, parts = goal.layout.num_qubits, goal.parts
         targets = [part for part in parts if isinstance(part, Target)]
         lone_stabilizer = len(targets) == 1 and targets[0].generators is not None
-        if len(targets) < len(parts) or lone_stabilizer:
+        if len(targets) < len(parts) or (lone_stabilizer and not goal.tangents):
             return
         for source in targets[:_MOST_FRAME_SOURCES]:
             search = _flat_frames if source.fingerprint else _flat_frames.__wrapped__
             for frame in search(source, goal.clifford_only):
                 rotated = (amplitudes_in_frame(target, frame) for target in targets)
                 real = all(target is not None and target.is_real for target in rotated)
-                strata = Stars(n, frame, real), FramedBasis(n, frame)
+                strata = Stars(n, frame, real and not goal.tangents), FramedBasis(n, frame)
                 yield cls(goal.layout, strata, (0.5, 0.5)).balanced(goal)
 
     @property

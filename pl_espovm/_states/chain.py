@@ -160,6 +160,16 @@ class Chain:
         self.bond = max(map(len, self.tensors))
         self.parts = 1 + any(map(np.iscomplexobj, self.tensors))
 
+    @classmethod
+    def of_vector(cls, vector: Array) -> "Chain":
+        """Return the chain that has these 2ⁿ amplitudes."""
+        rest, tensors = vector.reshape(-1, 1), []
+        while len(rest) > 1:
+            rest, isometry = split(rest.reshape(-1, 2 * rest.shape[1]), cutoff=_ROUNDING**0.75)
+            check_bonds("the state", [len(isometry)], "Use a state with less entanglement.")
+            tensors.append(isometry.reshape(len(isometry), 2, -1))
+        return cls([rest * tensors.pop(), *tensors[::-1]])
+
     def __len__(self) -> int:
         return len(self.tensors)
 
@@ -247,7 +257,7 @@ class Chain:
         """
         edge = np.ones((1, 1))
         for bra, ket in zip(other.tensors, self.tensors, strict=False):
-            edge = _step(edge, bra, ket)
+            edge = carried_past(edge, bra, ket)
         return edge[0]
 
     def overlap(self, other: "Chain") -> float:
@@ -258,19 +268,21 @@ class Chain:
         """Return the mean of each product of Hermitian matrices, keyed by their sites."""
         edges = [np.ones((1, 1))]
         for tensor in self.tensors[:-1]:
-            edges.append(_step(edges[-1], tensor, tensor))
+            edges.append(carried_past(edges[-1], tensor, tensor))
         values = np.ones(len(words))
         for k, word in enumerate(words):
             if word:
                 edge = edges[min(word)]
                 for site in range(min(word), max(word) + 1):
                     tensor = self.tensors[site]
-                    edge = _step(edge, tensor, word[site] @ tensor if site in word else tensor)
+                    edge = carried_past(
+                        edge, tensor, word[site] @ tensor if site in word else tensor
+                    )
                 values[k] = np.trace(edge).real
         return values
 
 
-def _step(edge: Array, bra: Array, ket: Array) -> Array:
+def carried_past(edge: Array, bra: Array, ket: Array) -> Array:
     """Carry the contraction of two states past one site."""
     half = (edge @ ket.reshape(len(ket), -1)).reshape(-1, ket.shape[2])
     return bra.reshape(len(half), -1).conj().T @ half

@@ -118,7 +118,8 @@ def _moments(
         raise ValueError("a shadow has no gradient. Return espovm.fidelity or espovm.expval.")
     unshifted = [runnable(only_shadow_measurements(tape)) for tape, _ in found.tapes]
     asked = any(q.trainable for group in groups for q in group.quantities.values())
-    if asked and budget and (shots := unshifted[0].shots):
+    asked |= bool(batch[0].evaluation.models)
+    if asked and budget and batch[0].evaluation.numeric_groups and (shots := unshifted[0].shots):
         # The gradient in the target or the observable takes the share of one shift.
         draws = shots.num_copies * len(groups)
         each = budget // draws // sum(len(shifts.needed()) + 1 for shifts in batch)
@@ -147,7 +148,7 @@ def _add_slopes_of_the_question(
     batch: Sequence[Shifts],
     memory: Memory,
 ) -> list[Sources]:
-    """Add the part of the gradient that passes through a target or an observable."""
+    """Add the part of the gradient that passes through a target, an observable or a model."""
     evaluations = evaluations_of(tapes)
     if not tapes[0].shots:
         for row, (evaluation, one) in enumerate(evaluations.items()):
@@ -155,28 +156,38 @@ def _add_slopes_of_the_question(
                 for place, answer in next(evaluation.exact(group, one)).items():
                     fields[0, place][0, row] += found.slopes([answer._cotangents])[0]
         return []
-    work, first = (
-        [(each.numeric_groups, own) for each, own in evaluations.items()],
-        batch[0].evaluation,
-    )
-    sources = []
+    work = [
+        ([*each.numeric_groups, *(group for group in each.groups if group.is_modelled)], own)
+        for each, own in evaluations.items()
+    ]
+    first, sources = batch[0].evaluation, []
     with first.attempt():
         for draw, (record,), rng in collect(work, first.backend, memory):
             row = tapes.index(draw.tapes[0])
             for place, estimator in draw.estimators_on(record).items():
-                if not estimator.quantity.trainable:
-                    continue
-                own = Slopes.of(estimator, record, child(rng))
-                rows = found.slopes([own.value, *own.resampled, *own.moved])
-                slopes, (errors, moves) = (
-                    rows[0],
-                    np.split(rows[1:] - rows[0], [len(own.resampled)]),
-                )
-                variance = np.square(errors).mean(axis=0)
-                noise = 2 * variance**2 / len(errors)
-                # One calibration moves this part and that of the gates together.
-                gates = batch[row].deviations(draw.entry, place)
-                variance += (moves * (moves + 2 * gates)).sum(axis=0)
-                fields[draw.entry, place][:, row] += slopes, variance, 0 * slopes, noise
-                sources.append(Sources.of([record], estimator.noise))
+                parts = []
+                if estimator.quantity.trainable:
+                    parts.append(Slopes.of(estimator, record, child(rng)))
+                if model := batch[row].evaluation.models.get(place):
+                    parts.append(model.slopes(estimator, record))
+                if parts:
+                    gates = batch[row].deviations(draw.entry, place)
+                    fields[draw.entry, place][:, row] += _fields(parts, found, gates)
+                    sources.append(Sources.of([record], estimator.noise))
     return sources
+
+
+def _fields(parts: Sequence[Slopes], found: Jacobians, gates: FloatArray | int) -> FloatArray:
+    """Return the moments of the sum of gradients from one record, by the trained numbers.
+
+    ``gates`` are the moves of the shifts' part, as one calibration moves all parts together.
+    """
+    slopes, spread, moves = np.zeros((3, 1))
+    for own in parts:
+        rows = found.slopes([own.value, *own.resampled, *own.moved])
+        errors, moved = np.split(rows[1:] - rows[0], [len(own.resampled)])
+        slopes, moves = slopes + rows[0], moves + moved
+        spread = spread + np.sqrt(np.square(errors).mean(axis=0))
+    noise = 2 * spread**4 / min(len(own.resampled) for own in parts)
+    variance = spread**2 + (moves * (moves + 2 * gates)).sum(axis=0)
+    return np.array([slopes, variance, 0 * slopes, noise])

@@ -24,6 +24,7 @@ from pl_espovm._pennylane.differentiable import Rewriter
 from pl_espovm._pennylane.evaluation import bind, evaluations_of
 from pl_espovm._pennylane.gradients import check_shifts, gradient_transform
 from pl_espovm._pennylane.measurements import ShadowMeasurement, requests_of
+from pl_espovm._pennylane.models import marked, trained_models
 from pl_espovm._pennylane.qnode import ShadowQNode
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.design import Work, design, for_shifts
@@ -114,7 +115,8 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     # An export may go to any hardware, so its shots are equal unless the user has set them.
     equal = backend.limits.jobs_are_dear or memory.options.shots_per_setting is None
     anywhere = replace(own, limits=backend.limits if equal else None)
-    requests, known = requests_of(tape, own.wires), known_wires(tape, own.wires)
+    requests = marked(requests_of(tape, own.wires), trained_models(tape))
+    known = known_wires(tape, own.wires)
     group, *others = group_requests(requests, known, memory.options, anywhere)
     if others:
         raise ValueError(
@@ -133,7 +135,8 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     # A call reads a Pauli sum in its own groups, and anything else as the export does.
     scratch = memory.scratch()
     called = scratch.groups(requests, known, own, shots) if group.has_sum else [group]
-    shifts = _shifts(qnode, [_with_shift_rules(tape)], args, kwargs) if group.quantities else []
+    shifted = group.quantities and not group.is_modelled
+    shifts = _shifts(qnode, [_with_shift_rules(tape)], args, kwargs) if shifted else []
     sending = _sending(called, state, shifts, backend, scratch)
     sending = sending._replace(qubits=qubits_of(backend, wires))
     return Experiment(
