@@ -22,6 +22,7 @@ from pl_espovm._inputs.arrays import as_array
 from pl_espovm._inputs.chains import read_chain
 from pl_espovm._inputs.generators import listed_generators, read_generators, stabilizer_target
 from pl_espovm._inputs.graphs import graph_target
+from pl_espovm._inputs.local_loss import local_observable
 from pl_espovm._inputs.order import warn_of_qiskit_order
 from pl_espovm._inputs.preparations import circuit_target
 from pl_espovm._inputs.stim_states import STIM_STATES, read_stim_state
@@ -39,6 +40,7 @@ __all__ = [
     "from_qiskit",
     "ghz",
     "graph",
+    "local",
     "mps",
     "sparse",
     "stabilizer",
@@ -241,3 +243,23 @@ def from_qiskit(thing: Any) -> Target:
     array([0., 0., 1., 0.])
     """
     return mps(thing) if qiskit_objects.is_aer_mps(thing) else qiskit_objects.read_state(thing)
+
+
+def local(target: Any, size: int = 2, wires: int | Sequence[Hashable] | None = None) -> Any:
+    """Return the mean of a target's reduced states on runs of neighbouring wires, as an observable.
+
+    From a random start a fidelity and its slopes are about 2⁻ⁿ, and this is not. Raise it first, in
+    :func:`~pl_espovm.expval` or ``qml.expval``, and then turn to the fidelity: unless the target is
+    a product state, other states may score as high or higher. It is a sum of Pauli words, which
+    3^size settings read at any n.
+
+    Args:
+        target: any state that :func:`~pl_espovm.fidelity` takes.
+        size: the wires in a run. It must span what sets the target apart: 3 for a cluster state.
+        wires: the wire of each of the target's qubits. By default they are the labels that it was
+            built on, or else 0 to n - 1.
+
+    >>> espovm.targets.local(espovm.targets.ghz(3), wires=["a", "b", "c"])
+    0.25 * I('a') + 0.125 * (Z('a') @ Z('b')) + 0.125 * (Z('b') @ Z('c'))
+    """
+    return local_observable(target, size, wires)
