@@ -259,7 +259,7 @@ def local(target: Any, size: int = 2, wires: int | Sequence[Hashable] | None = N
         wires: the wire of each of the target's qubits. By default they are the labels that it was
             built on, or else 0 to n - 1.
 
-    >>> espovm.targets.local(espovm.targets.ghz(3), wires=["a", "b", "c"])
-    0.25 * I('a') + 0.125 * (Z('a') @ Z('b')) + 0.125 * (Z('b') @ Z('c'))
+    >>> espovm.targets.local(espovm.targets.ghz(2), wires=["a", "b"]).terms()[1]
+    [I(), X('a') @ X('b'), Y('a') @ Y('b'), Z('a') @ Z('b')]
     """
     return local_observable(target, size, wires)

@@ -17,6 +17,7 @@ from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.model_slopes import ModelSlopes
 from pl_espovm._estimation.moments import Moments
+from pl_espovm._estimation.plateau import warn_of_plateau
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.model_gates import read_model
 from pl_espovm._inputs.parameters import check_finite, detached
@@ -190,7 +191,18 @@ def evaluate(tapes: Sequence[Any], backend: Backend, memory: Memory) -> dict[Any
         keep(draw.tapes, draw.entry, found)
     for tape, evaluation in in_full.items():
         evaluation.answers = answers[tape]
+    for evaluation, own in evaluations_of(tapes).items():
+        if len(own) > 1 and own[0].shots and evaluation.answers:
+            _check_slopes(evaluation, [answers[tape][0] for tape in own])
     return answers
+
+
+def _check_slopes(evaluation: Evaluation, shifts: Sequence[Answers]) -> None:
+    """Warn of a plateau. The shifts have no error bars, so the value's stands in for them."""
+    for group in evaluation.numeric_groups:
+        for place, quantity in group.quantities.items():
+            variance = evaluation.answers[0][place]._moments.variance
+            warn_of_plateau(quantity, [float(shift[place]) for shift in shifts], variance)
 
 
 def _estimates(

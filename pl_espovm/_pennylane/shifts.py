@@ -11,6 +11,7 @@ from pl_espovm._backends.journal import Variances
 from pl_espovm._core.progress import watched
 from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.mitigation import Mitigation
+from pl_espovm._estimation.plateau import warn_of_plateau
 from pl_espovm._estimation.shift_errors import Shift, weighted_sums
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.device import all_runnable
@@ -54,6 +55,16 @@ class Shifts:
         """Return how far each uncertainty of a fitted noise model moves each wanted derivative."""
         found = self.found.get((entry, place), {})
         return sum(np.outer(shift.deviations, self.weights[:, k]) for k, shift in found.items())
+
+    def check_slopes(self) -> None:
+        """Warn of each fidelity that is on a plateau."""
+        for group in self.evaluation.numeric_groups:
+            for place, quantity in group.quantities.items():
+                found = self.found[0, place].values()
+                variance = np.mean(
+                    [each.own.variance + each.errors @ each.errors for each in found]
+                )
+                warn_of_plateau(quantity, [each.own.mean for each in found], float(variance))
 
     def needed(self) -> list[int]:
         """List the tapes that matter to a derivative that is wanted."""
@@ -124,6 +135,8 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
     with batch[0].evaluation.attempt():
         for _ in watched(steps(), total, "gradient", memory.options.runner.progress):
             pass
+    for shifts in batch:
+        shifts.check_slopes()
     return None if budget is None else _learn(batch, memory)
 
 
