@@ -1,6 +1,7 @@
 """The record of one run: its settings, the jobs that are under way, and what has come back."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from pl_espovm._backends.jobs import Job, Part
 from pl_espovm._core.errors import is_integer
 from pl_espovm._core.packing import pack
+from pl_espovm._core.provenance import Stamp
 from pl_espovm._core.saved import require
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_outcomes
@@ -65,6 +67,7 @@ class Journal:
         self._plans: list[Any] = []
         self._describe: Callable[[Any], storage.Document] | None = None
         self._entries: dict[int, Entry] = {}
+        self._stamps: dict[int, Stamp] = {}
         self._unwritten: set[int] = set()
         """The entries that the disk refused, and that are in memory alone."""
 
@@ -116,13 +119,23 @@ class Journal:
             for number in sorted(self._unwritten):
                 self.write(number, self._entries[number])
             self._entries.clear()
+            self._stamps.clear()
+            read = partial(self._read_entry, circuits=circuits, width=width)
             for path in self._folder.glob("job-*.espovm"):
-                number, entry = storage.read(path, lambda d: self._read_entry(d, circuits, width))
-                self._entries[number] = entry
+                number, entry, stamp = storage.read(path, read)
+                self._entries[number], self._stamps[number] = entry, stamp
         return self._entries
 
-    def write(self, number: int, entry: Entry) -> None:
-        """Record a job, in place of what was known of it."""
+    def job_ids(self) -> dict[Stamp, list[str]]:
+        """Return the vendor's ids of the jobs, where it gave any, by when they were sent."""
+        found: dict[Stamp, list[str]] = {}
+        for number, entry in sorted(self._entries.items()):
+            found.setdefault(self._stamps[number], []).extend(filter(None, [entry.job_id]))
+        return found
+
+    def write(self, number: int, entry: Entry, stamp: Stamp | None = None) -> None:
+        """Record a job, in place of what was known of it. By default a new one was sent now."""
+        self._stamps.setdefault(number, stamp or Stamp.now())
         self._entries[number] = entry
         if self._folder is not None:
             self._unwritten.add(number)
@@ -132,6 +145,7 @@ class Journal:
     def drop(self, number: int) -> None:
         """Forget a job that gave nothing."""
         self._entries.pop(number, None)
+        self._stamps.pop(number, None)
         self._unwritten.discard(number)
         if self._folder is not None:
             _job_path(self._folder, number).unlink(missing_ok=True)
@@ -159,6 +173,7 @@ class Journal:
             "id": job_id,
             "qubits": qubits,
             "shots": job.shots,
+            **self._stamps[number]._asdict(),
         }
         arrays = {"parts": np.array(job.parts, np.int64)}
         if bits is not None:
@@ -167,7 +182,7 @@ class Journal:
 
     def _read_entry(
         self, document: storage.Document, circuits: int, width: int
-    ) -> tuple[int, Entry]:
+    ) -> tuple[int, Entry, Stamp]:
         header, arrays = document.header, document.arrays
         parts = tuple(Part(*row) for row in arrays["parts"].tolist())
         numbers = [
@@ -186,7 +201,9 @@ class Journal:
             require(fits and returned.sum() == len(rows), "its bits do not fit its circuits")
             bits = np.split(rows, np.cumsum(returned)[:-1])
         entry = Entry(Job(header["shots"], parts), header["id"], header["qubits"], bits)
-        return header["number"], entry
+        stamp = Stamp(*map(header.get, Stamp._fields))
+        require(all(isinstance(each, str | None) for each in stamp), "its date is invalid")
+        return header["number"], entry, stamp
 
 
 def _settings_path(folder: Path, index: int) -> Path:

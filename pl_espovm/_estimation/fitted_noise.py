@@ -57,6 +57,8 @@ class NoiseFit(Saved):
     """The physical qubit of each wire, if the circuits are known to have run on those."""
     twirled: bool = True
     """Whether it is from controls. Up to release 0.2.0, a calibration had only plain probes."""
+    chip: str | None = None
+    """The name of the chip, or else of the device, if that is known."""
 
     def __post_init__(self) -> None:
         n, rows = len(self.wires), len(self.start)
@@ -73,6 +75,7 @@ class NoiseFit(Saved):
             len(self.qubits) == n and all(map(is_integer, self.qubits))
         )
         require(placed, "its qubits are invalid")
+        require(isinstance(self.chip, str | None), "its chip is invalid")
 
     @classmethod
     def of(cls, runs: tuple[ControlRun, ...], qubits: tuple[int, ...] | None) -> "NoiseFit":
@@ -159,21 +162,31 @@ class FittedNoise(MeasurementNoise):
         if not fit.twirled:
             return {name: slice(None)}
         # What the bounds allow for is the chip's own, and is the same in every job on it.
-        return {name: slice(-BOUNDS), repr((fit.wires, fit.qubits)).encode(): slice(-BOUNDS, None)}
+        place = repr((fit.wires, fit.qubits, fit.chip)).encode()
+        return {name: slice(-BOUNDS), place: slice(-BOUNDS, None)}
 
 
-def noise_of(record: Record, noise: MeasurementNoise | None) -> MeasurementNoise | None:
-    """Return the noise to undo in a record: what its controls show, if that is what was asked."""
+def noise_of(
+    record: Record, noise: MeasurementNoise | None, kept: MeasurementNoise | None = None
+) -> MeasurementNoise | None:
+    """Return the noise to undo. ``mitigate=True`` means a shadow's ``kept`` one, or the controls."""
     if not isinstance(noise, Controlled):
         return noise
+    if kept is not None:
+        return kept
     if not record.controls:
         raise ValueError(
-            "mitigate is True, but this shadow has no controls. Collect it with "
+            "mitigate is True, but this shadow has no controls and no calibration of its own, as "
+            "a sum has none unless its parts have the same. Collect it with "
             "espovm.shadow(mitigate=True), or pass a noise model or a calibration."
         )
-    return _fitted(record.controls, record.placements[0] if len(record.placements) == 1 else None)
+    qubits = record.placements[0] if len(record.placements) == 1 else None
+    chips = sorted({run.machine for run in record.provenance if run.machine})
+    return _fitted(record.controls, qubits, ", ".join(chips) or None)
 
 
 @functools.lru_cache(maxsize=4)
-def _fitted(runs: tuple[ControlRun, ...], qubits: tuple[int, ...] | None) -> FittedNoise:
-    return FittedNoise(NoiseFit.of(runs, qubits))
+def _fitted(
+    runs: tuple[ControlRun, ...], qubits: tuple[int, ...] | None, chip: str | None
+) -> FittedNoise:
+    return FittedNoise(replace(NoiseFit.of(runs, qubits), chip=chip))

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise
+from pl_espovm._core.provenance import Provenance, joined
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._estimation.unseen import Unseen
 from pl_espovm._kernels.bits import FloatArray
@@ -65,13 +66,16 @@ class Sources:
     """The shots of each record, so that they are counted once."""
     unseen: Mapping[Source, Unseen] = field(default_factory=dict)
     """The allowances of each record's Pauli sums, which cancel as far as their words do."""
+    runs: tuple[Provenance, ...] = ()
+    """Those of a gradient's shifts, whose records are not kept."""
 
     @classmethod
-    def of(cls, records: Iterable[Record], noise: MeasurementNoise | None) -> "Sources":
+    def of(cls, records: Sequence[Record], noise: MeasurementNoise | None) -> "Sources":
         """Describe an error that depends on these records and on ``noise`` in an unknown way."""
         plans = frozenset(plan for record in records for plan in record.plans)
         names = () if noise is None else noise._uncertainties()
-        return cls(plans=plans, calibrations=dict.fromkeys(names, np.full(1, np.nan)))
+        runs = joined(record.provenance for record in records)
+        return cls(plans=plans, calibrations=dict.fromkeys(names, np.full(1, np.nan)), runs=runs)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Read a pickle. One of version 0.2 has only plans and calibrations, with None for NaN."""
@@ -84,7 +88,7 @@ class Sources:
         errors = {source: factor * own for source, own in self.errors.items()}
         calibrations = {name: factor * own for name, own in self.calibrations.items()}
         unseen = {source: own * factor for source, own in self.unseen.items()}
-        return Sources(errors, self.plans, calibrations, self.shots, unseen)
+        return Sources(errors, self.plans, calibrations, self.shots, unseen, self.runs)
 
     def __add__(self, other: "Sources") -> "Sources":
         return Sources(
@@ -93,6 +97,7 @@ class Sources:
             _added(self.calibrations, other.calibrations),
             {**self.shots, **other.shots},
             _added(self.unseen, other.unseen),
+            joined([self.runs, other.runs]) if other.runs else self.runs,
         )
 
     def completed(self, variance: float) -> "Sources":

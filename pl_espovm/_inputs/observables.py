@@ -135,7 +135,7 @@ def as_observable(observable: Any, wires: Sequence[Hashable]) -> Quantity:
     """Return any Hermitian operator or matrix as a quantity on the measured ``wires``."""
     observable = read_observable(observable)
     check_wire_count("the measured register", len(wires))
-    expander = Expander(_places(observable, wires), len(wires))
+    expander = Expander(places_of(observable, wires), len(wires))
     projectors: list[Term] = []
     others: list[Term] = []
 
@@ -158,7 +158,7 @@ def as_observable(observable: Any, wires: Sequence[Hashable]) -> Quantity:
     return Combination(arrays.to_numpy(factors), parts, arrays.source_of(factors))
 
 
-def _places(observable: Observable, wires: Sequence[Hashable]) -> dict[Any, int]:
+def places_of(observable: Observable, wires: Sequence[Hashable]) -> dict[Any, int]:
     """Return the place among the measured wires of each of the operator's labels."""
     index = {wire: k for k, wire in enumerate(wires)}
     missing = [wire for wire in observable.wires if wire not in index]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_circuit_count, is_integer
 from pl_espovm._core.frames import is_frame
 from pl_espovm._core.packing import all_ones
+from pl_espovm._core.provenance import UNKNOWN, Provenance, listed_facts
 from pl_espovm._core.saved import Saved, require, same
 from pl_espovm._core.snapshots import Settings, Snapshots, setting_words
 from pl_espovm._io.storage import Document, encode_label
@@ -136,6 +137,7 @@ def _are_for(controls: Any, scheme: Scheme) -> bool:
 def record_document(record: Record, **header: Any) -> Document:
     """Return the contents of a shadow's file."""
     header |= {"plans": record.plans, "placements": record.placements, "rejected": record.rejected}
+    header["provenance"] = listed_facts(record.provenance)
     document = _document("shadow", record.scheme, record.settings, record.controls, **header)
     document.arrays.update({f"outcomes_{k}": s.outcomes for k, s in enumerate(record.snapshots)})
     return document
@@ -157,7 +159,13 @@ def read_record(document: Document) -> Record:
     require(fits, "its controls are not its own")
     rejected = document.header.get("rejected", 0)
     require(is_integer(rejected) and rejected >= 0, "its rejected shots are invalid")
-    return Record(scheme, tuple(snapshots), plans, placements, runs, rejected)
+    provenance = read_provenance(document)
+    return Record(scheme, tuple(snapshots), plans, placements, runs, rejected, provenance)
+
+
+def read_provenance(document: Document) -> tuple[Provenance, ...]:
+    """Return what a file says of the runs behind it. One of release 0.2.0 says nothing."""
+    return tuple(map(Provenance.read, document.header.get("provenance", ()))) or UNKNOWN
 
 
 def read_qubits(stored: Any, num_wires: int) -> tuple[int, ...]:

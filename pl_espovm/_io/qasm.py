@@ -84,6 +84,14 @@ class QasmWriter:
         return "\n".join([*self._head, *self._lines(measurement), *self._tail, ""])
 
 
+def preparation_qasm(gates: Sequence[Gate], width: int) -> str | None:
+    """Return the gates alone as OpenQASM 2, or ``None`` if it cannot express one of them."""
+    if any(gate.name not in _NAMES for gate in gates):
+        return None
+    *lines, _barrier = QasmWriter(gates, width, 0, 2, "standard")(()).splitlines(keepends=True)
+    return "".join(line for line in lines if not line.startswith("creg"))
+
+
 def _check_options(version: int, dialect: str, device: Any) -> None:
     check_choice("version", version, (2, 3))
     check_choice("dialect", dialect, ("standard", "braket"))

@@ -1,11 +1,12 @@
 """The file container: an uncompressed ZIP archive with a JSON header and NumPy arrays."""
 
+import datetime
 import json
 import math
 import os
 import zipfile
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -136,26 +137,36 @@ def decode_label(label: Any) -> Hashable:
 
 
 def plain_metadata(metadata: Any) -> dict[str, Any]:
-    """Return a copy of the user's metadata as JSON holds it. Arrays and tensors become lists."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            if odd := [key for key in value if not isinstance(key, str)]:
-                raise TypeError(f"metadata has the key {brief(odd[0])}. Use strings as keys.")
-            return {key: plain(item) for key, item in value.items()}
-        # Writing it out takes long. A character takes a byte, and an array's entry a line.
-        _check_header(
-            len(value) if isinstance(value, str) else 6 * math.prod(getattr(value, "shape", ()))
-        )
-        value = value.tolist() if hasattr(value, "tolist") else value
-        if isinstance(value, list | tuple):
-            return [plain(item) for item in value]
-        if value is not None and not isinstance(value, str | int | float):
-            raise TypeError(
-                f"metadata holds {brief(value)}. Use text, real numbers, lists or dicts."
-            )
-        return value
-
+    """Return a copy of the user's metadata as JSON holds it."""
     if metadata is not None and not isinstance(metadata, Mapping):
         raise TypeError(f"metadata is {brief(metadata)}. Pass a dict.")
-    return plain(metadata or {})
+    return dict(_plain(metadata or {}))
+
+
+def _plain(value: Any) -> Any:
+    """Turn arrays into lists, dates into ISO text, and estimates and complex numbers into dicts."""
+    if isinstance(value, Mapping):
+        if odd := [key for key in value if not isinstance(key, str)]:
+            raise TypeError(f"metadata has the key {brief(odd[0])}. Use strings as keys.")
+        return {key: _plain(item) for key, item in value.items()}
+    shape = getattr(value, "shape", ())
+    # Writing it out takes long. A character takes a byte, and an array's entry a line.
+    _check_header(len(value) if isinstance(value, str) else 6 * math.prod(shape))
+    if hasattr(type(value), "unmitigated"):  # An estimate, which is a layer above.
+        return [*map(_plain, value)] if shape else asdict(value)
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "Mm":
+        value = value.astype(str)  # As a list, nanoseconds would be bare integers.
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, complex | np.complexfloating):
+        return {"real": float(value.real), "imag": float(value.imag)}
+    if isinstance(value, np.floating):
+        return float(value)
+    if value is not None and not isinstance(value, str | int | float):
+        raise TypeError(
+            f"metadata holds {brief(value)}. Use text, numbers, dates, estimates, lists or dicts."
+        )
+    return value

@@ -25,9 +25,11 @@ from pl_espovm._pennylane.differentiable import Rewriter
 from pl_espovm._pennylane.measurements import ScalarMeasurement, requests_of
 from pl_espovm._pennylane.models import marked, trained_models
 from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.notes import Notes
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.collect import check_device, collect
+from pl_espovm._runs.describe import described
 from pl_espovm._runs.design import Draw
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
@@ -96,10 +98,11 @@ class Evaluation:
 
     def exact(self, group: Group, tapes: Sequence[Any]) -> Iterator[Answers]:
         """Yield each tape's exact answers."""
+        runs = described(group, tapes, self.backend)
         for state in read_states(self.backend.plugin, tapes, group.wires):
             yield {
-                place: Estimate(Moments(quantity.expectation(state)), quantity.cotangents(state))
-                for place, quantity in group.quantities.items()
+                place: Estimate(Moments(q.expectation(state)), q.cotangents(state))._from(runs)
+                for place, q in group.quantities.items()
             }
 
 
@@ -211,11 +214,20 @@ def _estimates(
     """Yield each record's estimates and shadows."""
     group = draw.group
     for record in records:
-        shadow = group.has_shadow and Shadow(record, progress=group.options.runner.progress)
-        yield dict.fromkeys(group.requests, shadow) | {
+        yield shadows_of(group, record) | {
             place: estimate_of(estimator, record, models.get(place))
             for place, estimator in draw.estimators_on(record).items()
         }
+
+
+def shadows_of(group: Group, record: Record) -> Answers:
+    """Return a shadow for each request for one. They share the record."""
+    progress = group.options.runner.progress
+    return {
+        place: Shadow(record, None, progress, Notes.of(r.tailor_to, [r.noise], group.wires))
+        for place, r in group.requests.items()
+        if place not in group.quantities
+    }
 
 
 def estimate_of(
@@ -229,8 +241,9 @@ def estimate_of(
     estimate = Estimate(moments, cotangents, sources, num_shots=record.num_shots)
     if estimator.noise is not None:
         moments, _, sources = estimator.unmitigated.estimate(record)
-        estimate._plain = Estimate(moments, (), sources, num_shots=record.num_shots)
-    return estimate
+        plain = Estimate(moments, (), sources, num_shots=record.num_shots)
+        estimate._plain = plain._from(record.provenance)
+    return estimate._from(record.provenance)
 
 
 def _values(draw: Draw, records: Iterator[Record]) -> Iterator[Answers]:

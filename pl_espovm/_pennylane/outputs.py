@@ -12,7 +12,8 @@ from pl_espovm._core.tensors import Cotangent, Tensor, is_trainable, with_gradie
 from pl_espovm._inputs.parameters import parameters_of
 from pl_espovm._pennylane.evaluation import Answers, evaluations_of
 from pl_espovm._pennylane.measurements import MeasurementArray
-from pl_espovm._results.estimate import Estimate, stacked, warn_of_lost_gradient
+from pl_espovm._results.estimate import Estimate, stacked
+from pl_espovm._results.lost_gradient import warn_of_lost_gradient
 from pl_espovm._results.shadow import Shadow
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pl_espovm._inputs.dynamic import postselects, with_flat_conditions
 from pl_espovm._inputs.layouts import read_layout
 from pl_espovm._inputs.parameters import check_finite
 from pl_espovm._inputs.wires import read_wires, with_plain_wires
+from pl_espovm._pennylane.evaluation import shadows_of
 from pl_espovm._pennylane.measurements import (
     check_collapses_kept,
     requests_of,
@@ -22,8 +24,8 @@ from pl_espovm._pennylane.measurements import (
     warn_of_target_orders,
 )
 from pl_espovm._pennylane.outputs import is_differentiated, nested
-from pl_espovm._results.shadow import Shadow
 from pl_espovm._runs.capabilities import Capabilities
+from pl_espovm._runs.describe import described
 from pl_espovm._runs.design import design
 from pl_espovm._runs.grouping import group_requests
 from pl_espovm._runs.requests import known_wires
@@ -86,13 +88,16 @@ def shadow_tapes(
             rest = [tape.measurements[place] for place in others]
             tapes.append(tape.copy(measurements=rest, shots=shots))
 
+    runs = {draw: described(draw.group, [tape], None) for draw in draws}
+
     def process(results: Sequence[Any]) -> Any:
         check_number(results, len(tapes))
         remaining, values = iter(results), [dict[int, Any]() for _ in tape.shots]
         for entry, found in enumerate(values):
             for draw in (draw for draw in draws if draw.entry == entry):
                 record = plans[draw].read(bits_of_results(remaining, plans[draw]))
-                found |= dict.fromkeys(draw.group.requests, Shadow(record))
+                record = replace(record, provenance=runs[draw])
+                found |= shadows_of(draw.group, record)
                 found |= {
                     k: np.float64(each.value(record))
                     for k, each in draw.estimators_on(record).items()

@@ -12,11 +12,11 @@ import pennylane as qml
 from numpy.typing import NDArray
 
 from pl_espovm._core.errors import brief, check_size, checked_confidence, is_real, warn
+from pl_espovm._core.provenance import Provenance, joined
 from pl_espovm._core.tensors import (
     Cotangent,
     Tensor,
     complex_copy,
-    is_grad_enabled,
     is_trainable,
     to_tensor,
     with_gradient,
@@ -27,22 +27,13 @@ from pl_espovm._estimation.sources import Sources, covariance_matrix
 from pl_espovm._inputs.arrays import to_numpy
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._results.arithmetic import Arithmetic
+from pl_espovm._results.lost_gradient import warn_of_lost_gradient
+from pl_espovm._results.pooling import provenance_of
 from pl_espovm._results.row import Row
 
 _MOST_ENTRIES = 8192
 _NOT_KEPT = False
 """In place of the unmitigated estimate. With ``None`` there, the estimate is its own."""
-
-
-def warn_of_lost_gradient() -> None:
-    """Warn that a number from a shadow is a constant to the circuit that was being trained."""
-    if is_grad_enabled():
-        warn(
-            "this shadow's circuit has trained parameters, but a shadow passes no gradient on to "
-            "them. To train them, return espovm.fidelity or espovm.expval from the QNode. To only "
-            "look, detach them or use torch.no_grad().",
-            UserWarning,
-        )
 
 
 class Estimate(Arithmetic, Row):
@@ -62,6 +53,7 @@ class Estimate(Arithmetic, Row):
 
     _loses_gradient = False
     _plain: Any = None
+    _runs: tuple[Provenance, ...] = ()
 
     def __init__(
         self,
@@ -124,6 +116,15 @@ class Estimate(Arithmetic, Row):
         """The shots behind it that passed any post-selection. ``None`` if exact, or a gradient."""
         return self._num_shots
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Where all the data behind it came from, as :attr:`Shadow.provenance` tells it."""
+        return provenance_of(self._runs)
+
+    def _from(self, runs: tuple[Provenance, ...]) -> "Estimate":
+        self._runs = runs
+        return self
+
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
         """Return an interval that holds the true value with probability ``confidence``.
 
@@ -172,7 +173,7 @@ class Estimate(Arithmetic, Row):
         return (
             Estimate,
             (self._moments, (), self._sources, self._family, self._num_shots),
-            {"_plain": self._plain},
+            {"_plain": self._plain, "_runs": self._runs},
         )
 
     def __copy__(self) -> "Estimate":
@@ -214,6 +215,10 @@ class EstimateArray(Arithmetic):
     @property
     def unmitigated(self) -> "EstimateArray":
         return _array_of([entry.unmitigated for entry in self._entries.flat], self.shape)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return provenance_of(joined(entry._runs for entry in self._entries.flat))
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """Return the lower and the upper ends. Each entry's interval holds on its own."""
@@ -270,6 +275,10 @@ class _Measured(EstimateArray):
     def stderr(self) -> Tensor:
         return to_tensor(np.sqrt(self._fields[1]))
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        return provenance_of(self._sources.runs)
+
     @cached_property
     def _entries(self) -> NDArray[Any]:  # type: ignore[override]
         rows = self._fields.reshape(4, -1).T
@@ -282,7 +291,7 @@ def estimates_of(fields: FloatArray, sources: Sources) -> Any:
         return _Measured(fields, sources)
     estimate = Estimate(Moments(*fields.tolist()), sources=sources)
     estimate._plain = _NOT_KEPT
-    return estimate
+    return estimate._from(sources.runs)
 
 
 def _array_of(entries: Sequence[Estimate], shape: tuple[int, ...]) -> EstimateArray:
@@ -298,7 +307,7 @@ def stacked(estimates: Sequence[Estimate]) -> Any:
     for each in estimates:
         entry = Estimate(each._moments, each._cotangents, None, each._family, each.num_shots)
         entry._sources, entry._loses_gradient = each._sources.in_call(call), each._loses_gradient
-        entry._plain = each._plain
+        entry._plain, entry._runs = each._plain, each._runs
         entries.append(entry)
     return _array_of(entries, (len(entries),))
 
@@ -399,4 +408,4 @@ def _derived(
     result = Estimate(moments, cotangents, None, family, sum(shots) or None)
     result._sources = sources
     result._loses_gradient = any(each._loses_gradient for each in operands)
-    return result
+    return result._from(joined(each._runs for each in operands))

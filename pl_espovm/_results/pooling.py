@@ -1,12 +1,13 @@
 """Adding shadows up: their snapshots are copied once, and their metadata stays flat."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pl_espovm._core.errors import MAX_SNAPSHOT_BYTES, brief, check_size, warn
+from pl_espovm._core.provenance import UNKNOWN, Provenance, joined, listed_facts
 from pl_espovm._core.saved import same
 from pl_espovm._estimation.sketch import pooled
 from pl_espovm._schemes.plan import Record
@@ -97,7 +98,8 @@ def _side_by_side(left: Record, right: Record) -> tuple[Record]:
     placements = tuple(dict.fromkeys(left.placements + right.placements))
     scheme = CommutingScheme(left.scheme.layout, strata, shares)
     plans, rejected = left.plans + right.plans, left.rejected + right.rejected
-    return (Record(scheme, snapshots, plans, placements, rejected=rejected),)
+    runs = joined([left.provenance, right.provenance])
+    return (Record(scheme, snapshots, plans, placements, (), rejected, runs),)
 
 
 def _check_alike(left: Scheme, right: Scheme) -> None:
@@ -139,3 +141,10 @@ class Metadata:
         if key not in self.values:
             return []
         return self.values[key] if key in self.pooled else [self.values[key]]
+
+
+def provenance_of(parts: Sequence[Provenance]) -> dict[str, Any]:
+    """Return the facts of some runs as one dict, pooled as metadata is. Job ids are one list."""
+    facts = listed_facts(parts or UNKNOWN)
+    ids = list(dict.fromkeys(name for each in facts for name in each["job_ids"]))
+    return {**sum((Metadata(each | {"job_ids": ids}) for each in facts), Metadata()).values}

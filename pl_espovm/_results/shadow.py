@@ -4,41 +4,43 @@ import copy
 import math
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_espovm._circuits.noise import MeasurementNoise, Mitigate, read_mitigate
+from pl_espovm._circuits.noise import Controlled, MeasurementNoise, Mitigate, read_mitigate
 from pl_espovm._core.errors import (
     brief,
     checked_integer,
     is_integer,
     is_real,
 )
+from pl_espovm._core.provenance import joined
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.saved import require
 from pl_espovm._core.tensors import Tensor, to_tensor
 from pl_espovm._estimation import subsystems
-from pl_espovm._estimation.estimator import Answer, Estimator, check_control_variate
+from pl_espovm._estimation.estimator import Answer, check_control_variate
 from pl_espovm._estimation.fitted_noise import noise_of
 from pl_espovm._estimation.matrices import nearest_state
-from pl_espovm._estimation.outside_words import takes_words, word_answers
-from pl_espovm._estimation.questions import checked_task
 from pl_espovm._estimation.subsystems import Subsystem
 from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.observables import Observable
 from pl_espovm._inputs.outside_data import read_outside
-from pl_espovm._inputs.single_words import single_words
 from pl_espovm._inputs.states import read_density
 from pl_espovm._inputs.wires import read_wires
 from pl_espovm._io import storage
 from pl_espovm._io.documents import read_record, record_document
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._quantities.target import Target
-from pl_espovm._results.estimate import Estimate, warn_of_lost_gradient
-from pl_espovm._results.pooling import Metadata, Pool
+from pl_espovm._results.answers import answers_to
+from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.lost_gradient import warn_of_lost_gradient
+from pl_espovm._results.notes import Notes
+from pl_espovm._results.pooling import Metadata, Pool, provenance_of
 from pl_espovm._results.shot_arrays import bases_of, bits_of
 from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.sums.group_bases import Basis
@@ -63,11 +65,17 @@ class Shadow:
     True
     """
 
+    _notes = Notes()
+
     def __init__(
-        self, record: Record, metadata: dict[str, Any] | None = None, progress: bool | None = None
+        self,
+        record: Record,
+        metadata: dict[str, Any] | None = None,
+        progress: bool | None = None,
+        notes: Notes | None = None,
     ) -> None:
         self._pool, self._metadata = Pool.of(record), Metadata(metadata or {})
-        self._progress, self._loses_gradient = progress, False
+        self._progress, self._loses_gradient, self._notes = progress, False, notes or Notes()
 
     @classmethod
     def from_bases(cls, bits: Any, bases: Any, wires: Any = None) -> "Shadow":
@@ -155,6 +163,24 @@ class Shadow:
         """A copy of the metadata that was saved with the shadow."""
         return copy.deepcopy(dict(self._metadata.values))
 
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """Where the snapshots came from, as a plain dict with ``None`` for what is not known.
+
+        Its keys are ``release``, ``date``, ``device``, ``chip``, ``wires``, their physical
+        ``qubits``, ``job_ids``, ``options``, and the ``preparation`` as OpenQASM. Where runs
+        differ, a key lists their distinct values.
+
+        >>> ghz_shadow.provenance["preparation"].splitlines()[-1]
+        'cx q[1], q[2];'
+        """
+        return provenance_of(self._record.provenance)
+
+    @property
+    def tailored_to(self) -> Any:
+        """What ``tailor_to=`` named or an exported QNode asked, in the same shape, or ``None``."""
+        return self._notes.questions and self._notes.questions.restored(self.wires)
+
     def __repr__(self) -> str:
         return (
             f"<Shadow of {len(self.wires)} wires: {self.num_shots:,} shots, "
@@ -178,7 +204,7 @@ class Shadow:
                 intervals hold together.
             groups: take the median of this many means.
             mitigate: remove the noise of the measurement circuit: with ``True`` as the shadow's own
-                controls show it, or else as a calibration or a :class:`MeasurementNoise` has it.
+                calibration or controls show it, or else as a :class:`MeasurementNoise` has it.
             control_variate: whether to subtract the spread between settings that the target itself
                 would show. By default it is on where settings have several shots and the target
                 does not require grad. It does not enter the gradient.
@@ -209,7 +235,7 @@ class Shadow:
         return self._ask(read_asked(observable, Observable), groups, mitigate, None, executor)
 
     def _noise(self, mitigate: Mitigate) -> MeasurementNoise | None:
-        return noise_of(self._record, read_mitigate(mitigate))
+        return noise_of(self._record, read_mitigate(mitigate), self._notes.noise)
 
     def _ask(
         self,
@@ -220,47 +246,22 @@ class Shadow:
         executor: Executor | None,
     ) -> Any:
         groups, runner = checked_integer("groups", groups), Runner(executor, self._progress)
-        answer = partial(self._answers, asked, groups, control_variate, runner)
-        answers = answer(noise := self._noise(mitigate))
-        for estimate, plain in zip(answers, answer(None), strict=True) if noise else ():
-            estimate._plain = plain
-        return asked.shaped(answers)
+        answer = partial(answers_to, asked, self._record, groups, control_variate, runner)
+        noise, count = self._noise(mitigate), len(asked.items)
+        estimates = [self._own(each, count) for each in answer(noise)]
+        for estimate, plain in zip(estimates, answer(None), strict=True) if noise else ():
+            estimate._plain = self._own(plain, count)
+        return asked.shaped(estimates)
 
-    def _answers(
-        self,
-        asked: Asked,
-        groups: int,
-        control_variate: bool | None,
-        runner: Runner,
-        noise: MeasurementNoise | None,
-    ) -> list[Estimate]:
-        record, items = self._record, asked.items
-        quick, words = single_words(items if takes_words(record, noise, groups) else (), self.wires)
-        rest = sorted(set(range(len(items))).difference(quick))
-        estimator = partial(
-            Estimator,
-            scheme=record.scheme,
-            runner=runner,
-            noise=noise,
-            groups=groups,
-            control_variate=control_variate,
-        )
-        quantities = Asked(tuple(items[k] for k in rest)).on(self.wires)
-        tasks = [checked_task(quantity, record, estimator) for quantity in quantities]
-        found = [task() for task in tasks]
-        if quick:
-            found += word_answers(record, words.x, words.z, words.values)
-        answers, shots = [], self.num_shots
-        for k in np.argsort(rest + quick).tolist():
-            moments, cotangents, origin = found[k]
-            answers.append(Estimate(moments, cotangents, origin, len(items), shots))
-            answers[-1]._loses_gradient = self._loses_gradient
-        return answers
+    def _own(self, answer: Answer, family: int = 1) -> Estimate:
+        estimate = Estimate(*answer, family, self.num_shots)
+        estimate._loses_gradient = self._loses_gradient
+        return estimate._from(self._record.provenance)
 
     def _estimate(self, answer: Callable[..., Answer], *sides: Any) -> Estimate:
         """Return ``answer(*sides)``, and the same with no noise undone in any subsystem."""
-        estimate = Estimate(*answer(*sides), num_shots=self.num_shots)
-        estimate._loses_gradient = self._loses_gradient
+        records = [side.record for side in sides if isinstance(side, Subsystem)]
+        estimate = self._own(answer(*sides))._from(joined(each.provenance for each in records))
         if any(isinstance(side, Subsystem) and side.noise for side in sides):
             plain = [s.unmitigated() if isinstance(s, Subsystem) else s for s in sides]
             estimate._plain = self._estimate(answer, *plain)
@@ -395,17 +396,32 @@ class Shadow:
             return NotImplemented
         total = copy.copy(self)
         total._pool, total._metadata = self._pool + other._pool, self._metadata + other._metadata
+        total._notes = self._notes + other._notes
         total._loses_gradient |= other._loses_gradient
         return total
 
     def __radd__(self, other: int) -> "Shadow":
         return self if is_integer(other) and other == 0 else NotImplemented
 
-    def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
-        """Write the shadow atomically, with ``metadata`` added to what it has."""
-        kept = self._metadata.updated(storage.plain_metadata(metadata))
+    def save(
+        self,
+        path: storage.PathLike,
+        *,
+        metadata: Mapping[str, Any] | None = None,
+        mitigate: Mitigate = None,
+    ) -> None:
+        """Write the shadow atomically, with ``metadata`` added to what it has.
+
+        A calibration or a noise model as ``mitigate`` becomes what ``mitigate=True`` undoes in the
+        file's shadow.
+        """
+        kept, notes = self._metadata.updated(storage.plain_metadata(metadata)), self._notes
+        if (noise := self._noise(mitigate)) and not isinstance(read_mitigate(mitigate), Controlled):
+            noise._rates(self.wires)
+            noise._check_placements(self.wires, self._record.placements)
+            notes = replace(notes, noise=noise)
         document = record_document(self._record, metadata=kept.values, pooled=sorted(kept.pooled))
-        storage.write(path, document)
+        storage.write(path, notes.add_to(document))
 
     @classmethod
     def _from_document(cls, document: storage.Document) -> "Shadow":
@@ -414,4 +430,5 @@ class Shadow:
         lists = all(isinstance(values[key], list) and values[key] for key in pooled)
         require(lists, "its metadata is malformed")
         shadow._metadata = Metadata(values, pooled)
+        shadow._notes = Notes.read(document, shadow.wires)
         return shadow

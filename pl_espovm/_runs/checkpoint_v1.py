@@ -26,6 +26,7 @@ from pl_espovm._backends.tapes import counts_tape, operations
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.errors import warn
 from pl_espovm._core.packing import unpack
+from pl_espovm._core.provenance import Stamp
 from pl_espovm._core.saved import require, same
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._io import storage
@@ -91,7 +92,7 @@ class OldRuns:
                 parts = tuple(Part(start + k, shots[k]) for k in run.bits)
                 bits = [widened(unpack(rows, plan.width), width) for rows in run.bits.values()]
                 job = Job(max(part.shots for part in parts), parts)
-                journal.write(number, Entry(job, None, None, bits))
+                journal.write(number, Entry(job, None, None, bits), Stamp())
             start += len(shots)
 
     def _take(self, backend: Backend, draw: Draw, wires: Wires) -> OldRun | None:

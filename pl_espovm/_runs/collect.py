@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from pl_espovm._backends.backend import Backend
+from pl_espovm._backends.journal import Journal
 from pl_espovm._backends.mid_circuit import without_control_flow
 from pl_espovm._backends.tensor import check_scheme
 from pl_espovm._core.saved import same
 from pl_espovm._inputs.dynamic import postselects
 from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._runs.checkpoint_v2 import old_work
+from pl_espovm._runs.describe import described
 from pl_espovm._runs.design import Draw, Work, design, design_pilots
 from pl_espovm._runs.fast_path import sample_states
 from pl_espovm._runs.group import Group
@@ -76,8 +78,13 @@ def _measure(draws: Sequence[Draw], backend: Backend, memory: Memory) -> Iterato
     returned = _send(sent, backend, memory) if sent else {}
     heard: set[Any] = set()
     for draw, (sampling, rng) in generators.items():
-        draw, records = returned.get(draw) or (draw, sample_states(draw, backend.plugin, sampling))
+        draw, records = returned.get(draw) or (draw, _sampled(draw, backend, sampling))
         yield draw, _received(draw, records, memory, rng, heard), rng
+
+
+def _sampled(draw: Draw, backend: Backend, rng: np.random.Generator) -> Iterator[Record]:
+    provenance = described(draw.group, draw.tapes, backend)
+    return (replace(r, provenance=provenance) for r in sample_states(draw, backend.plugin, rng))
 
 
 def _send(
@@ -93,13 +100,20 @@ def _send(
     tapes = [with_start_channels(draw.group, draw.tapes) for draw in draws]
     found = run(plans, tapes, backend, journal, rng, progress)
     return {
-        draw: (_as_sent(draw, plan), _placed(records, qubits_of(backend, plan.wires)))
+        draw: (_as_sent(draw, plan), _placed(records, draw, backend, journal))
         for draw, plan, records in zip(draws, plans, found, strict=True)
     }
 
 
-def _placed(records: Iterator[Record], qubits: tuple[int, ...] | None) -> Iterator[Record]:
-    return (replace(record, placements=(qubits,) if qubits else ()) for record in records)
+def _placed(
+    records: Iterator[Record], draw: Draw, backend: Backend, journal: Journal
+) -> Iterator[Record]:
+    qubits = qubits_of(backend, draw.scheme.wires)
+    placements, runs = (
+        (qubits,) if qubits else (),
+        described(draw.group, draw.tapes, backend, journal),
+    )
+    return (replace(record, placements=placements, provenance=runs) for record in records)
 
 
 def _definitions(draws: Sequence[Draw], backend: Backend) -> list[Any]:

@@ -13,6 +13,7 @@ from pl_espovm._circuits.gates import Gate
 from pl_espovm._circuits.noise import MeasurementNoise, Wires
 from pl_espovm._circuits.twirl import Twirl, hashed
 from pl_espovm._core.packing import num_words
+from pl_espovm._core.provenance import UNKNOWN, Provenance, joined
 from pl_espovm._core.snapshots import Settings, Snapshots, even_offsets
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
 from pl_espovm._schemes.controls import ControlRun, Controls
@@ -219,6 +220,7 @@ class Record:
     """Those of each job that brought some."""
     rejected: int = 0
     """The shots that failed a post-selection."""
+    provenance: tuple[Provenance, ...] = UNKNOWN
 
     @property
     def settings(self) -> tuple[Settings, ...]:
@@ -246,7 +248,8 @@ class Record:
         placements = tuple(dict.fromkeys(each for record in records for each in record.placements))
         controls = tuple(run for record in records for run in record.controls)
         snapshots, rejected = map(Snapshots.join, strata), sum(r.rejected for r in records)
-        return cls(records[0].scheme, tuple(snapshots), plans, placements, controls, rejected)
+        scheme, runs = records[0].scheme, joined(record.provenance for record in records)
+        return cls(scheme, tuple(snapshots), plans, placements, controls, rejected, runs)
 
     def with_noise(self, noise: MeasurementNoise, rng: np.random.Generator) -> "Record":
         """Return the record as a noisy measurement circuit might have given its data."""

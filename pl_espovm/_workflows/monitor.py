@@ -124,10 +124,10 @@ class Monitor:
             raise TypeError(
                 f"collect returns {brief(measurements)}. Return espovm.shadow() alone from it."
             )
-        if isinstance(self._noise, Controlled) and measurements[0].request.noise is not self._noise:
+        if isinstance(self._noise, Controlled) and measurements[0].request.noise is None:
             raise ValueError(
-                "mitigate is True, but the shadow that collect returns has no controls. Return "
-                "espovm.shadow(mitigate=True) from it."
+                "mitigate is True, but the shadow that collect returns has no controls and no "
+                "calibration. Return espovm.shadow(mitigate=True) from it."
             )
         if wires := measurements[0].wires or qnode.device.wires:
             for item in self._items.values():

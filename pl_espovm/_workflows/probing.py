@@ -22,6 +22,7 @@ from pl_espovm._io import storage
 from pl_espovm._io.documents import plan_document, read_plan
 from pl_espovm._kernels.bits import ByteArray
 from pl_espovm._runs.checkpoint import Checkpoint
+from pl_espovm._runs.describe import chip_of
 from pl_espovm._runs.run import qubits_of, run
 from pl_espovm._schemes.controls import LEAST_CONTROLS, Controls
 from pl_espovm._schemes.options import Options, Seed, generator, seed_name
@@ -94,7 +95,8 @@ def calibrate(
         journal = runs.open(definition)
         kept = journal.keep([drawn], lambda plan: _document("checkpoint", plan), _read_controls)
         ((found,),) = run(kept, [nothing], backend, journal, rng, progress)
-        return _fitted(found, {}, qubits_of(backend, drawn.wires))
+        chip = chip_of(backend) or backend.plugin.root.name
+        return _fitted(found, {}, qubits_of(backend, drawn.wires), chip)
 
 
 def plan_calibration(
@@ -179,10 +181,13 @@ def _read_controls(document: storage.Document) -> Plan:
 
 
 def _fitted(
-    found: Record | NoiseFit, metadata: dict[str, Any], qubits: tuple[int, ...] | None = None
+    found: Record | NoiseFit,
+    metadata: dict[str, Any],
+    qubits: tuple[int, ...] | None = None,
+    chip: str | None = None,
 ) -> Calibration:
     fit = found if isinstance(found, NoiseFit) else NoiseFit.of(found.controls, None)
-    calibration = Calibration(replace(fit, qubits=qubits), metadata)
+    calibration = Calibration(replace(fit, qubits=qubits, chip=chip), metadata)
     if calibration.p_value < REJECTED_BELOW:
         errors.warn(
             f"Pauli noise on gates, on single readings and on pairs of them does not fit this "
