@@ -169,7 +169,7 @@ class FittedNoise(MeasurementNoise):
 def noise_of(
     record: Record, noise: MeasurementNoise | None, kept: MeasurementNoise | None = None
 ) -> MeasurementNoise | None:
-    """Return the noise to undo. ``mitigate=True`` means a shadow's ``kept`` one, or the controls."""
+    """Return the noise to undo. For ``mitigate=True`` it is the ``kept`` one, or the controls'."""
     if not isinstance(noise, Controlled):
         return noise
     if kept is not None:

@@ -18,7 +18,8 @@ from pl_espovm._core.tensors import to_tensor
 from pl_espovm._inputs.parameters import plain
 from pl_espovm._inputs.recording import unrecorded
 from pl_espovm._kernels.bits import FloatArray
-from pl_espovm._results.estimate import Estimate, combined, stacked
+from pl_espovm._results.estimate import Estimate, stacked
+from pl_espovm._results.linear import combined
 from pl_espovm._results.shadow import Shadow
 
 _STEP_IF_EXACT = 1e-3

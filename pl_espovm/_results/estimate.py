@@ -312,27 +312,6 @@ def stacked(estimates: Sequence[Estimate]) -> Any:
     return _array_of(entries, (len(entries),))
 
 
-def combined(value: Any, slopes: Any, estimates: Sequence[Estimate]) -> Any:
-    """Return a function of the scalar estimates of one call, given its value and its slopes.
-
-    The error is that of ``slopes @ estimates``, so ``slopes`` has one axis more than ``value``.
-    """
-    values, operands, entries = to_numpy(value), list(stacked(estimates)), []
-    rows = to_numpy(slopes).astype(float).reshape(values.size, len(operands))
-    for mean, row in zip(values.flat, rows, strict=True):
-        pairs = [(row[k], operands[k]) for k in np.flatnonzero(row)]
-        entries.append(_linear(float(mean), pairs))
-    return _array_of(entries, values.shape)[()]
-
-
-def _linear(mean: float, pairs: Sequence[tuple[float, Estimate]]) -> Estimate:
-    result = _derived(mean, [(w, each._moments) for w, each in pairs], pairs)
-    if _keeps_plain(result, [each for _, each in pairs]):
-        moved = sum(w * (float(each.unmitigated) - float(each)) for w, each in pairs)
-        result._plain = _linear(mean + moved, [(w, each.unmitigated) for w, each in pairs])
-    return result
-
-
 def _keeps_plain(result: Estimate, operands: Sequence[Estimate]) -> bool:
     """Say whether a function of estimates has an unmitigated value to work out."""
     if any(each._plain is _NOT_KEPT for each in operands):

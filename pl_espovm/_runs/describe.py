@@ -1,13 +1,15 @@
-"""The provenance of a run: what its options, its device and its journal say."""
+"""What is kept of a run beside its snapshots: its provenance, and an export's questions."""
 
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 from pl_espovm._backends.backend import Backend
 from pl_espovm._backends.journal import Journal
 from pl_espovm._core.provenance import Provenance, Stamp
+from pl_espovm._inputs.asked import Asked
 from pl_espovm._inputs.kept_gates import KeptGates
+from pl_espovm._results.notes import Notes
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.run import qubits_of
 from pl_espovm._schemes.options import Options
@@ -47,3 +49,16 @@ def described(
         Provenance(facts | stamp._asdict() | {"job_ids": ids}, gates)
         for stamp, ids in journal.job_ids().items()
     )
+
+
+def notes_of(group: Group) -> Notes:
+    """Return the notes for the one shadow that an export of the whole group gives."""
+    requests = list(group.requests.values())
+    asked = [
+        request.tailor_to or Asked((cast(Any, request.target or request.observable),), single=True)
+        for request in requests
+        if request.tailor_to or request.name != "shadow"
+    ]
+    if len(asked) > 1:
+        asked = [Asked(tuple(item for each in asked for item in each.items))]
+    return Notes.of(asked[0] if asked else None, [each.noise for each in requests], group.wires)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,15 +12,19 @@ from pl_espovm._backends.choose_backend import backend_for
 from pl_espovm._backends.mid_circuit import without_control_flow
 from pl_espovm._backends.tapes import circuit_tape
 from pl_espovm._circuits.gates import Gate, depth
+from pl_espovm._core.provenance import UNKNOWN, Provenance, listed_facts
 from pl_espovm._core.saved import require
 from pl_espovm._inputs.operations import check_storable, from_gates, to_gates
 from pl_espovm._inputs.saved_results import decode_result
 from pl_espovm._io import storage
 from pl_espovm._io.counts import read_counts
-from pl_espovm._io.documents import plan_document, read_plan
+from pl_espovm._io.documents import plan_document, read_plan, read_provenance
 from pl_espovm._io.qasm import QasmWriter
 from pl_espovm._kernels.bits import ByteArray
+from pl_espovm._results.notes import Notes
 from pl_espovm._results.shadow import Shadow
+from pl_espovm._runs.describe import described, notes_of
+from pl_espovm._runs.group import Group
 from pl_espovm._schemes.plan import Circuit, Plan
 from pl_espovm._workflows.bill import Bill, Sending
 
@@ -33,6 +38,9 @@ class Experiment:
     >>> ghz_experiment.from_counts(results, first_wire="left").num_shots
     400
     """
+
+    _notes = Notes()
+    _provenance: tuple[Provenance, ...] = UNKNOWN
 
     def __init__(
         self,
@@ -48,6 +56,14 @@ class Experiment:
         self._required, self._width = required, plan.width + len(required)
         self._plan, self._wires, self._preparation = plan, wires, preparation
         self._errors, self._metadata, self._sending = errors, metadata, sending or Sending()
+
+    def _made_for(self, group: Group) -> "Experiment":
+        """Keep for its shadow what is known before anyone has run it."""
+        (run,) = described(group, [self._preparation], None)
+        # The gates alone are not the preparation of a state that is post-selected.
+        self._provenance = (Provenance(run.facts) if self._required else run,)
+        self._notes = notes_of(group)
+        return self
 
     @cached_property
     def _circuits(self) -> list[Circuit]:
@@ -244,7 +260,8 @@ class Experiment:
         return self._result(bits)
 
     def _result(self, bits: Sequence[ByteArray]) -> Any:
-        return Shadow(self._plan.read(bits, self._required), self.metadata)
+        record = replace(self._plan.read(bits, self._required), provenance=self._provenance)
+        return Shadow(record, self.metadata, notes=self._notes)
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the experiment atomically, with ``metadata`` added to what it has."""
@@ -254,6 +271,7 @@ class Experiment:
             other_wires=list(map(storage.encode_label, self._wires[len(self._plan.wires) :])),
             preparation=steps,
             required=self._required,
+            provenance=listed_facts(self._provenance),
             predicted_errors=self._errors,
             value=self._sending.value,
             gradient=self._sending.gradient,
@@ -261,7 +279,7 @@ class Experiment:
             qubits=self._sending.qubits,
             metadata=self._metadata | storage.plain_metadata(metadata),
         )
-        storage.write(path, document)
+        storage.write(path, self._notes.add_to(document))
 
     def _document(self, **header: Any) -> storage.Document:
         return plan_document("experiment", self._plan, **header)
@@ -286,4 +304,7 @@ class Experiment:
         required = tuple(header.get("required", ()))
         fits = set(required) <= {0, 1} and plan.width + len(required) <= len(wires)
         require(fits, "its post-selection is malformed")
-        return cls(plan, wires, preparation, errors, dict(header["metadata"]), sending, required)
+        found = cls(plan, wires, preparation, errors, dict(header["metadata"]), sending, required)
+        found._notes = Notes.read(document, plan.wires)
+        found._provenance = read_provenance(document)
+        return found

@@ -141,7 +141,7 @@ def _export(qnode: ShadowQNode, tapes: Sequence[Any], args: Any, kwargs: Any) ->
     sending = sending._replace(qubits=qubits_of(backend, wires))
     return Experiment(
         drawn, wires, deferred, predicted_errors([draw]), {}, sending, tuple(required.values())
-    )
+    )._made_for(group)
 
 
 def _sending(

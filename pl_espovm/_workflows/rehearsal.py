@@ -93,6 +93,8 @@ class NextCall(Experiment):
         sending = Sending(rehearsal.bill, gradient, qubits_of(backend, wires), backend.machine)
         errors = predicted_errors([draw for draw in draws if not draw.entry])
         super().__init__(plans[draws[0]], wires, draws[0].tapes[0], errors, {}, sending)
+        if self._is_one_run:
+            self._made_for(draws[0].group)
 
     @property
     def _purpose(self) -> str:

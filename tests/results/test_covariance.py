@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import pl_espovm as espovm
-from pl_espovm._results.estimate import combined, stacked
+from pl_espovm._results.estimate import stacked
+from pl_espovm._results.linear import combined
 
 TARGET = np.array([0.6, 0, 0, 0.8])
 A = qml.Z(0) + 0.5 * qml.X(0) @ qml.X(1) + 0.5 * qml.Z(0) @ qml.Z(1)
