@@ -26,7 +26,7 @@ class NoiseRates(Saved):
 def saved_noise(noise: MeasurementNoise | None) -> Saved | None:
     """Return all that mitigation reads of a model."""
     if noise is None or isinstance(noise, FittedNoise):
-        return noise and noise._fit
+        return None if noise is None else noise._fit
     given = [(field.name, getattr(noise, field.name)) for field in fields(MeasurementNoise)]
     return NoiseRates(
         tuple((name, rates) for name, rates in given if not isinstance(rates, Mapping)),
@@ -38,7 +38,7 @@ def saved_noise(noise: MeasurementNoise | None) -> Saved | None:
 def restored_noise(saved: Any) -> MeasurementNoise | None:
     """Undo :func:`saved_noise`. The model checks its own rates."""
     if saved is None or isinstance(saved, NoiseFit):
-        return saved and FittedNoise(saved)
+        return None if saved is None else FittedNoise(saved)
     require(isinstance(saved, NoiseRates), "its noise model is unknown")
     given = dict(saved.plain) | {name: dict(items) for name, items in saved.keyed}
     if saved.qubits is None:

@@ -31,9 +31,10 @@ class Notes:
         cls, asked: Asked | None, noises: Iterable[MeasurementNoise | None], wires: Wires
     ) -> "Notes":
         """Keep what is asked, and the noise if there is one that no controls will give."""
-        first, *others = [noise for noise in noises if noise is not None] or [None]
-        kept = not isinstance(first, Controlled) and all(_alike(first, each) for each in others)
-        return cls(asked and Questions.of(asked, wires), first if kept else None)
+        given = [noise for noise in noises if noise is not None]
+        first = next(iter(given), None)
+        kept = not isinstance(first, Controlled) and all(_alike(first, each) for each in given)
+        return cls(None if asked is None else Questions.of(asked, wires), first if kept else None)
 
     def __add__(self, other: "Notes") -> "Notes":
         """Keep what both have."""
