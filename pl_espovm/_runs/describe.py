@@ -34,6 +34,7 @@ def described(
     operations = tapes[0].operations
     wires = tuple(dict.fromkeys([*group.wires, *(w for op in operations for w in op.wires.labels)]))
     options = {name: getattr(group.options, name) for name in _OPTIONS}
+    options["model"] = bool(options["model"])  # A function would keep an estimate from pickling.
     facts: dict[str, Any] = {
         "wires": [wire if isinstance(wire, int | str) else str(wire) for wire in wires],
         "options": options | {"controls": group.has_controls},

@@ -127,6 +127,13 @@ def test_a_qnodes_estimates_and_gradient_have_provenance(shots):
         assert (facts["device"], facts["preparation"]) == ("lightning.qubit", None)
 
 
+def test_a_model_does_not_keep_an_estimate_from_pickling():
+    options = {"wires": 1, "shots": 100, "model": lambda x: qml.RY(x, 0)}
+    circuit = make(lambda x: qml.RY(x, 0), lambda: espovm.fidelity([0.6, 0.8]), **options)
+    circuit(0.25)
+    assert pickle.loads(pickle.dumps(circuit.estimates)).provenance["options"]["model"] is True
+
+
 def test_an_export_hands_on_its_question_and_its_noise(tmp_path):
     measure = partial(espovm.fidelity, GHZ, mitigate=NOISE)
     planned = espovm.plan(make(lambda: ghz(3), measure, wires=3, shots=600, shots_per_setting=30))()
@@ -169,6 +176,12 @@ def test_any_observable_comes_back_as_the_same_matrix(tmp_path_factory, seed, wi
     shadow = tailored([observable], None, lambda: None, wires, shots=200)()
     (found,) = reopened(shadow, tmp_path_factory.getbasetemp()).tailored_to
     assert np.allclose(*(qml.matrix(each, wire_order=wires) for each in (found, observable)))
+
+
+def test_a_local_loss_comes_back(tmp_path):
+    loss = espovm.targets.local(GHZ)
+    loaded = reopened(tailored(loss, shots=600)(), tmp_path)
+    assert numbers(loaded.expval(loaded.tailored_to)) == pytest.approx(numbers(loaded.expval(loss)))
 
 
 def test_a_model_is_added_on_saving_and_a_sum_keeps_only_what_its_parts_share(tmp_path):
