@@ -204,7 +204,11 @@ class Estimator:
 
     def value(self, record: Record, kept: Scorers | None = None) -> float:
         """Return the estimate without its error bar."""
-        pairs = zip(self.scores, self.samples(record, kept), strict=True)
+        return self.mean(self.samples(record, kept))
+
+    def mean(self, samples: Sequence[Sample | None]) -> float:
+        """Return the estimate that these samples give."""
+        pairs = zip(self.scores, samples, strict=True)
         means = [
             _stand_in(score).mean if sample is None else sample.mean for score, sample in pairs
         ]
@@ -250,6 +254,22 @@ class Estimator:
                 moments += self._moments(score, settings, sample, own, gain)
         return moments, rest, errors
 
+    def errors(self, record: Record, samples: Sequence[Sample | None]) -> dict[int, FloatArray]:
+        """Return the independent errors of each stratum that shows a spread, by its index."""
+        return {
+            k: _errors_of_pairs(settings, sample)
+            if self._is_read_in_pairs(score, settings)
+            else errors_of_mean(sample.residuals, sample.weights)
+            for k, (score, settings, sample) in enumerate(
+                zip(self.scores, record.settings, samples, strict=True)
+            )
+            if sample is not None and len(sample.values) > 1
+        }
+
+    def _is_read_in_pairs(self, score: Score, settings: Settings) -> bool:
+        twirled = self.scheme.layout.twirled and not score.stratum.varies
+        return twirled and len(settings) >= _LEAST_TWIRLS
+
     def mitigation(self, record: Record) -> Mitigation:
         """Return what undoing the noise does to the error bar."""
         if self.noise is None:
@@ -263,14 +283,8 @@ class Estimator:
         count, step = len(sample.values), gain * score.extremes.step
         if count < 2 and not score.stratum.varies:
             return Moments(sample.mean) + Moments.of_unseen(step, count)
-        if (
-            not score.stratum.varies
-            and self.scheme.layout.twirled
-            and len(settings) >= _LEAST_TWIRLS
-        ):
-            # The shots of a pair of circuits share its twirl, and its moments in time.
-            means = setting_means(settings, sample.residuals)
-            errors = errors_of_mean(means, settings.shots / settings.num_shots)
+        if self._is_read_in_pairs(score, settings):
+            errors = _errors_of_pairs(settings, sample)
         moments = Moments(sample.mean) + Moments.of_errors(errors)
         if sample.bases is not None:
             turned = 2 * float(np.abs(sample.weights * sample.values).max())
@@ -320,6 +334,12 @@ def _of_settings(
         Sample.of(means, weights) if own_mean is None else controlled(means, weights, own, own_mean)
     )
     return sample._replace(power=float(np.einsum("k,k", scores, scores)) / len(scores))
+
+
+def _errors_of_pairs(settings: Settings, sample: Sample) -> FloatArray:
+    """The shots of a pair of circuits share its twirl, and its moments in time."""
+    means = setting_means(settings, sample.residuals)
+    return errors_of_mean(means, settings.shots / settings.num_shots)
 
 
 def _terms_can_narrow(score: Score, settings: Settings) -> bool:

@@ -4,7 +4,7 @@ Arithmetic on estimates would give it too, but each entry of a gradient would th
 vector of errors. Here all entries are found by products of matrices, and keep four numbers each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
 _NUMBERS_AT_ONCE = 1 << 22
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,38 @@ class Shift:
         )
         sources = Sources.of([record], estimator.noise)
         return cls(own, np.concatenate([np.empty(0), *errors]), effect.deviations, sources)
+
+    @classmethod
+    def to_steer_by(
+        cls, parts: Sequence[tuple[float, Estimator]], record: Record, kept: Scorers
+    ) -> "Shift":
+        """Estimate a weighted sum of quantities, with just the variance that the shots show.
+
+        Only if they show none does it allow for outcomes that were not seen.
+        """
+        samples = [estimator.samples(record, kept) for _, estimator in parts]
+        value, errors = 0.0, dict[int, FloatArray]()
+        for (weight, estimator), own in zip(parts, samples, strict=True):
+            value += weight * estimator.mean(own)
+            for k, each in estimator.errors(record, own).items():
+                errors[k] = weight * each + errors.get(k, 0.0)
+        strata = record.scheme.strata
+        variance = sum(float(each @ each) for k, each in errors.items() if not strata[k].varies)
+        shared = _of_random_settings(record, errors)
+        if variance + shared @ shared <= (_ROUNDING * value) ** 2:
+            for (weight, estimator), own in zip(parts, samples, strict=True):
+                sampled, rest, _ = estimator.moments(record, own, 1.0)
+                variance += weight**2 * (sampled + rest).variance
+        return cls(Moments(value, variance), shared, np.empty(0), Sources())
+
+
+def _of_random_settings(record: Record, errors: Mapping[int, FloatArray]) -> FloatArray:
+    """Line up the errors of all random settings. Those of a stratum that is not needed are 0."""
+    pairs = enumerate(zip(record.scheme.strata, record.settings, strict=True))
+    found = [
+        errors.get(k, np.zeros(len(own))) for k, (s, own) in pairs if s.varies and len(own) > 1
+    ]
+    return np.concatenate([np.empty(0), *found])
 
 
 def weighted_sums(

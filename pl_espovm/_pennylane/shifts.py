@@ -6,6 +6,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pennylane as qml
 
 from pl_espovm._backends.journal import Variances
 from pl_espovm._core.progress import watched
@@ -13,7 +14,7 @@ from pl_espovm._estimation.estimator import Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.plateau import warn_of_plateau
 from pl_espovm._estimation.shift_errors import Shift, weighted_sums
-from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._pennylane.device import all_runnable
 from pl_espovm._pennylane.evaluation import BoundMeasurement, Evaluation, evaluations_of
 from pl_espovm._pennylane.outputs import nested
@@ -76,6 +77,17 @@ class Shifts:
         for index in self.needed():
             units.setdefault(np.abs(self.rule[:, index]).round(9).tobytes(), []).append(index)
         return list(units.values())
+
+    def give(self, unit: Sequence[int], shots: int) -> None:
+        """Set the shots of a unit's tapes."""
+        for index in unit:
+            tape = self.tapes[index]
+            self.tapes[index] = qml.tape.QuantumScript(
+                tape.operations,
+                tape.measurements,
+                [shots] * tape.shots.num_copies,
+                tape.trainable_params,
+            )
 
 
 def shifts_of(tape: Any, tapes: Sequence[Any], process: Any) -> Shifts:
@@ -174,21 +186,34 @@ def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     weights = np.array([np.linalg.norm(shifts.weights[:, unit]) for shifts, unit in units])
     costs = np.array([len(unit) * _draws(s.evaluation, s.tapes[0]) for s, unit in units])
     variances = memory.shift_variances if len(memory.shift_variances) == len(units) else 1.0
-    fitted = cache(partial(for_shifts, shots=budget // int(costs.sum()), learners=memory.learners))
+    least = fit_groups(batch, memory, budget // int(costs.sum()))
+    counts = in_whole_circuits(
+        batch[0].evaluation, weights * np.sqrt(variances), costs, budget, least
+    )
+    for (shifts, unit), count in zip(units, counts, strict=True):
+        shifts.give(unit, count)
+
+
+def fit_groups(batch: Sequence[Shifts], memory: Memory, shots: int) -> int:
+    """Choose the schemes for shifts of about so many shots. Return the least that each needs."""
+    fitted = cache(partial(for_shifts, shots=shots, learners=memory.learners))
     for evaluation in (shifts.evaluation for shifts in batch):
         evaluation.numeric_groups = list(map(fitted, evaluation.numeric_groups))
-    needed = max(_least_shots(group) for s in batch for group in s.evaluation.numeric_groups)
-    step = batch[0].evaluation.capabilities.least_shots
-    least = step * -(-max(_LEAST_SHOTS, needed) // step)
-    # A device with a minimum takes only whole circuits of so many shots.
-    counts = step * (
-        share_between_shifts(weights * np.sqrt(variances), costs, budget, least) // step
-    )
-    for (shifts, unit), count in zip(units, counts.tolist(), strict=True):
-        for index in unit:
-            tape = shifts.tapes[index]
-            shots = [count] * tape.shots.num_copies
-            shifts.tapes[index] = tape.copy(shots=shots, trainable_params=tape.trainable_params)
+    return least_shots([group for s in batch for group in s.evaluation.numeric_groups])
+
+
+def least_shots(groups: Sequence[Group]) -> int:
+    """Return the least shots of a shift that is measured for these groups."""
+    step = groups[0].capabilities.least_shots
+    return step * -(-max(_LEAST_SHOTS, *map(_least_shots, groups)) // step)
+
+
+def in_whole_circuits(
+    evaluation: Evaluation, spreads: FloatArray, costs: IntArray, budget: int, least: int
+) -> list[int]:
+    """Share out a budget. A device with a minimum takes only whole circuits of so many shots."""
+    step = evaluation.capabilities.least_shots
+    return (step * (share_between_shifts(spreads, costs, budget, least) // step)).tolist()
 
 
 def _recall(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:

@@ -38,10 +38,12 @@ def check_device(backend: Backend, group: Group, preparation: Any) -> None:
         check_scheme(backend.device, group.scheme, preparation)
 
 
-def collect(work: Work, backend: Backend, memory: Memory) -> Iterator[Collected]:
+def collect(
+    work: Work, backend: Backend, memory: Memory, one_trip: bool = False
+) -> Iterator[Collected]:
     """Measure the tapes, after any pilots. Read each draw's records before asking for the next."""
-    pilots = design_pilots(work, memory.learners)
-    if memory.checkpoint.may_hold_runs:
+    pilots = [] if one_trip else design_pilots(work, memory.learners)
+    if memory.checkpoint.may_hold_runs and not one_trip:
         work, pilots = _as_begun(work, pilots, backend, memory)
     for _, records, _ in _measure(pilots, backend, memory):
         list(records)

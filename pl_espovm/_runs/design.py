@@ -52,6 +52,11 @@ class Draw:
         return sum(size.num_shots for size in self.sizes)
 
     @property
+    def total_shots(self) -> int:
+        """The shots of all its tapes and of the controls."""
+        return len(self.tapes) * self.shots + self.control_shots
+
+    @property
     def rounded_sizes(self) -> Sequence[Size]:
         return self.sizes if self.step is None else aligned(self.scheme, self.sizes, self.step)
 
