@@ -10,7 +10,7 @@ from pl_espovm._core.errors import warn
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.scoring import Scorer, setting_means
-from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._kernels.bits import FloatArray, IntArray
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.choose import tailoring_advice
 from pl_espovm._schemes.plan import Record
@@ -44,9 +44,22 @@ def check_gain(gain: float, scheme: Scheme, quantity: Quantity, rates: Rates | N
         )
 
 
+def _thinned(snapshots: Snapshots, rows: IntArray) -> Snapshots:
+    """Return some settings, with about ``_PROBE_SHOTS`` of their shots in all, or fewer."""
+    settings = snapshots.settings
+    shots = settings.shots[rows]
+    kept = np.minimum(shots, -(-_PROBE_SHOTS // len(rows)))
+    taken = settings.take(rows, np.cumsum(np.append(0, kept)))
+    # Counts come sorted by outcome, so the shots are evenly spaced from a random start.
+    owners, starts = taken.owners, np.random.default_rng(0).integers(shots)
+    ranks = np.arange(taken.num_shots) - taken.offsets[owners]
+    within = (ranks * shots[owners] + starts[owners]) // kept[owners]
+    return Snapshots(taken, snapshots.outcomes[settings.offsets[rows][owners] + within])
+
+
 def _first(score: Score, snapshots: Snapshots) -> Snapshots:
     if score.stratum.varies:
-        return snapshots[: score.probe_settings]
+        return _thinned(snapshots, np.arange(min(len(snapshots.settings), score.probe_settings)))
     outcomes = snapshots.outcomes[:_PROBE_SHOTS]
     return Snapshots(snapshots.settings.take(slice(1), np.array([0, len(outcomes)])), outcomes)
 
@@ -59,20 +72,21 @@ def _telling(plain: Score, snapshots: Snapshots) -> tuple[Snapshots, FloatArray]
     from the least mean score to the largest.
     """
     settings, most = snapshots.settings, plain.probe_settings
-    if len(settings) <= most or not plain.stratum.varies:
+    if not plain.stratum.varies:
         first = _first(plain, snapshots)
         return first, np.full(len(first.outcomes), 1 / len(first.outcomes))
-    scores = Scorer(plain, settings, Runner(progress=False))(snapshots.outcomes)[0]
-    odds = 1 + setting_means(settings, np.abs(scores)) / (np.abs(scores).mean() or 1.0)
-    order = np.argsort(setting_means(settings, scores), kind="stable")
-    ends = np.cumsum((odds * settings.shots)[order]) / settings.num_shots
-    step = ends[-1] / most
-    picks = order[np.searchsorted(ends, step * (np.arange(most) + 0.5))]
-    rows, times = np.unique(picks, return_counts=True)
-    shots = settings.shots[rows]
-    taken = settings.take(rows, np.cumsum(np.append(0, shots)))
-    outcomes = snapshots.outcomes[np.isin(settings.owners, rows)]
-    return Snapshots(taken, outcomes), np.repeat(times * step / odds[rows] / shots, shots)
+    rows, shares = np.arange(len(settings)), settings.shots / settings.num_shots
+    if len(settings) > most:
+        scores = Scorer(plain, settings, Runner(progress=False))(snapshots.outcomes)[0]
+        odds = 1 + setting_means(settings, np.abs(scores)) / (np.abs(scores).mean() or 1.0)
+        order = np.argsort(setting_means(settings, scores), kind="stable")
+        ends = np.cumsum((odds * shares)[order])
+        step = ends[-1] / most
+        picks = order[np.searchsorted(ends, step * (np.arange(most) + 0.5))]
+        rows, times = np.unique(picks, return_counts=True)
+        shares = times * step / odds[rows]
+    few = _thinned(snapshots, rows)
+    return few, np.repeat(shares / few.settings.shots, few.settings.shots)
 
 
 def mitigation(
