@@ -235,7 +235,9 @@ class Compiler:
 
     def _transformed(self, circuit: Circuit) -> Circuit:
         ops = self._backend.plugin.lowered(self._backend.all_operations(circuit), circuit.wires)
-        join = max((k for k, op in enumerate(ops) if isinstance(op, qml.Barrier)), default=0)
+        barriers = [0, *(k for k, op in enumerate(ops) if isinstance(op, qml.Barrier))]
+        later = sum(gate.name == "barrier" for gate in circuit.gates)
+        join = barriers[max(len(barriers) - 1 - later, 0)]
         preparation = qml.tape.QuantumScript(ops[:join], trainable_params=[])
         gates = [
             Gate(step.name, tuple(map(circuit.wires.index, step.wires)), step.parameters)

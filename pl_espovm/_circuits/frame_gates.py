@@ -16,10 +16,32 @@ _AXES = {"ry": np.array([[0, -1j], [1j, 0]]), "rz": np.diag([1, -1 + 0j])}
 @functools.lru_cache(maxsize=1 << 14)
 def merged(gates: tuple[Turn, ...]) -> list[Turn]:
     """Return few gates that do what these do to one qubit, one after the other."""
+    return _decomposed(_product(gates).tobytes())
+
+
+@functools.lru_cache(maxsize=1 << 14)
+def halves(gates: tuple[Turn, ...], reverse: bool) -> tuple[list[Turn], list[Turn]]:
+    """Do as :func:`merged`, in two parts that have as many pulses together and must not be merged.
+
+    With ``reverse``, a pulse by π or the first of two pulses turns the state the other way.
+    """
+    top = _product(gates)[0]
+    stays = abs(top[0]) ** 2
+    if np.isclose(stays, 1) or np.isclose(stays, 0.5):
+        return [], merged(gates)
+    if np.isclose(stays, 0):
+        turn: tuple[Turn, ...] = (("z", ()),) * reverse
+        return list(turn), merged(turn + gates)
+    # The first part brings to Z an axis that the gates take to the equator. One pulse is then left.
+    angle = float(np.angle(top[1] / top[0])) + np.pi * (reverse - 0.5)
+    return [("rz", (angle,)), ("h", ())], merged((("h", ()), ("rz", (-angle,)), *gates))
+
+
+def _product(gates: tuple[Turn, ...]) -> ComplexArray:
     unitary = np.eye(2, dtype=np.complex128)
     for name, parameters in gates:
         unitary = _unitary(name, *parameters) @ unitary
-    return _decomposed(unitary.tobytes())
+    return unitary
 
 
 def _unitary(name: str, angle: float = 0.0) -> ComplexArray:

@@ -4,6 +4,9 @@ Each two-qubit gate gets a random Pauli before it and the one that undoes that a
 gets one more before it is read, whose flip is taken off the bit again. All are merged into the
 single-qubit gates (Wallman and Emerson, arXiv:1512.01098).
 
+No Pauli can come before a qubit's first gate, so a pulse that turns too far would do so the same way
+in every circuit. That gate is therefore cut by a barrier, and its pulses run in a random direction.
+
 The random choices are a hash of a circuit's name. They are part of the file format: a saved
 experiment must give the same circuits, and undo the same flips, in any release.
 """
@@ -14,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_espovm._circuits.frame_gates import Turn, merged
+from pl_espovm._circuits.frame_gates import Turn, halves, merged
 from pl_espovm._circuits.gates import Gate
 from pl_espovm._kernels.bits import ByteArray
 
@@ -46,11 +49,17 @@ class Twirl(NamedTuple):
         count = width + sum(len(gate.qubits) for gate in gates)
         draws = iter((hashed(f"{self.name} {self.opposite:d}", count) & 3).tolist())
         waiting: list[tuple[Turn, ...]] = [()] * width
-        turned, twirled = set[int](), list[Gate]()
+        turned, opening, twirled = set[int](), list[Gate](), list[Gate]()
+        unopened = dict(enumerate(hashed(f"{self.name} {self.opposite:d} first", width).tolist()))
 
         def write(qubits: Iterable[int], before: Iterable[int], after: Iterable[int]) -> None:
             for qubit, first, second in zip(qubits, before, after, strict=True):
-                own = merged(waiting[qubit] + _PAULIS[first])
+                turns = waiting[qubit] + _PAULIS[first]
+                if qubit in unopened:
+                    early, own = halves(turns, unopened.pop(qubit) % 2 == 1)
+                    opening.extend(Gate(name, (qubit,), parameters) for name, parameters in early)
+                else:
+                    own = merged(turns)
                 twirled.extend(Gate(name, (qubit,), parameters) for name, parameters in own)
                 waiting[qubit] = _PAULIS[second]
                 turned.discard(qubit)
@@ -69,7 +78,7 @@ class Twirl(NamedTuple):
                 turned.add(gate.qubits[0])
         last = [flip | next(draws) & 2 for flip in self.flips(width).tolist()]
         write(range(width), last, last)
-        return twirled
+        return [*opening, Gate("barrier", tuple(range(width))), *twirled] if opening else twirled
 
 
 def _moved_past(name: str, first: int, second: int) -> tuple[int, int]:

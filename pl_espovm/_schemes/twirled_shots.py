@@ -9,7 +9,8 @@ from pl_espovm._schemes.shots import Size, share_out
 
 _SHARE, _SHARE_WITH_PROBES = 1 / 3, 0.4
 _CONTROL_CIRCUITS = 100
-_CIRCUITS_PER_STRATUM = 8
+_CIRCUITS_PER_STRATUM = 10
+"""Five pairs, which is the least whose spread gives an error bar."""
 _CIRCUITS_WITH_GATES = 800
 _FEW_SHOTS, _MANY_SHOTS = 10, 100
 

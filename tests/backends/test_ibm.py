@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from functools import partial
 from itertools import pairwise, takewhile
 from types import SimpleNamespace
 
@@ -180,12 +181,12 @@ def test_aer_runs_feed_forward_onto_wires_that_are_not_read():
 
 @pytest.mark.slow
 def test_a_tailored_state_and_its_calibration_are_two_jobs_on_a_noisy_chip(service):
+    """Telling starts from readings leaves up to 0.006 on this chip. Shots must leave less."""
     backend, options = FakeGuadalupeV2(), {"ensemble": "tailored", "layout": "line"}
     device, target = service.device(4, backend), espovm.targets.ghz(4)
-    noise = espovm.calibrate(device, shots=40_000, circuits=80, seed=1, **options)
-    circuit = make(
-        lambda: ghz(4), lambda: espovm.fidelity(target, mitigate=noise), device, **options
-    )
+    noise = espovm.calibrate(device, shots=160_000, circuits=80, seed=1, **options)
+    measure = partial(espovm.fidelity, target, mitigate=noise)
+    circuit = make(lambda: ghz(4), measure, device, shots=16_000, **options)
     circuit()
     assert len(service.sent) == 2
     sent = service.circuits[-1]
@@ -197,6 +198,7 @@ def test_a_tailored_state_and_its_calibration_are_two_jobs_on_a_noisy_chip(servi
     truth = result.data()["density_matrix"].data[::15, ::15].sum().real / 2
     assert truth < 0.985
     assert_close(circuit.estimates, truth, most=0.01)
+    assert float(circuit.estimates.unmitigated) < truth - 5 * float(circuit.estimates.stderr)
 
 
 @pytest.mark.parametrize(("limit", "value"), [("_JOB_SHOTS", 2000), ("_JOB_INSTRUCTIONS", 3000)])

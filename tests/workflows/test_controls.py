@@ -21,6 +21,7 @@ from tests.qnodes import (
     asymmetric,
     coverage,
     ghz,
+    load_state,
     make,
     state_of,
 )
@@ -131,6 +132,40 @@ def test_coherent_errors_decay_and_noisy_pulses_are_undone(ensemble):
     estimates = [on_chip(chip, circuit).fidelity(STATE, mitigate=True) for _ in range(6)]
     assert_close(sum(estimates) / 6, chip.fidelity(STATE), sigmas=3, most=0.01)
     assert float(estimates[0].unmitigated) < chip.fidelity(STATE) - 0.08
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["expval", "fidelity"])
+def test_first_pulses_that_turn_too_far_leave_no_bias(kind):
+    """Nothing can be put before them, and they move a state off the target to first order."""
+    chip, target = DensityChip(3, overrotation=0.03, seed=1), espovm.targets.w(3)
+    asked, matrix = target, np.outer(target.vector(), target.vector())
+    if kind == "expval":
+        matrix = qml.matrix(asked := qml.Z(0) + qml.Z(1) + qml.Z(2))
+
+    def prepare():
+        qml.StatePrep(target.vector(), range(3))
+        for wire in range(3):
+            qml.RX(0.5, wire)
+
+    measure = partial(getattr(espovm, kind), asked, mitigate=True)
+    circuit = make(prepare, measure, wires=3, shots=1_000_000, ensemble="tailored", layout="line")
+    found = getattr(on_chip(chip, circuit), kind)(asked, mitigate=True)
+    assert_close(found, np.vdot(matrix, chip.state()).real, most=0.01)
+
+
+def test_the_error_bar_of_many_shots_a_setting_holds_the_noise_of_the_controls():
+    """Only a few shots of each setting are scored to find it, and counts come sorted."""
+    target, stderrs = espovm.targets.w(4), []
+    measure = partial(controlled_shadow, tailor_to=target)
+    calibration = espovm.calibrate(NoisyDevice(4), shots=4000, circuits=40, seed=1, progress=False)
+    for each in (20, 2000):
+        options = {"shots": 100 * each, "shots_per_setting": each}
+        shadow = make(load_state(target.vector()), measure, wires=4, **options)()
+        copy_of_rates = espovm.MeasurementNoise(calibration.two_qubit, None, calibration.readout)
+        own, known = (shadow.fidelity(target, mitigate=m) for m in (calibration, copy_of_rates))
+        stderrs.append(float(own.stderr**2 - known.stderr**2) ** 0.5)
+    assert stderrs[1] == pytest.approx(stderrs[0], rel=0.2)
 
 
 @pytest.mark.slow
