@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 import torch
-from qiskit import qasm2, transpile
-from qiskit_aer import AerSimulator, noise
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pl_espovm as espovm
 from benchmarks.hardware import fake_torino
@@ -138,74 +135,7 @@ def stopping() -> Rows:
         yield label, f"fires in {len(looks)} of {runs} runs{after}"
 
 
-def w_chain() -> None:
-    qml.X(0)
-    for wire in range(4):
-        qml.CRY.compute_decomposition(2 * np.arccos((5 - wire) ** -0.5), [wire, wire + 1])
-        qml.CNOT([wire + 1, wire])
-
-
-def random_chain() -> None:
-    for depth, layer in enumerate(np.random.default_rng(0).uniform(0, 2 * np.pi, (4, 5, 2))):
-        for wire, (theta, phi) in enumerate(layer):
-            qml.RY(theta, wire)
-            qml.RZ(phi, wire)
-        for wire in range(depth % 2, 4, 2):
-            qml.CNOT([wire, wire + 1])
-
-
-CHAINS = {"GHZ": lambda: ghz(5), "W": w_chain, "random": random_chain}
-
-
-def noisy_fidelity(prepare: Any, simulator: Any, path: list[int]) -> float:
-    """Return the fidelity of the noisy preparation, from Aer's density matrix."""
-    circuit = qasm2.loads(espovm.plan(qnode(prepare, espovm.shadow, 5, 1000))().to_qasm()[-1])
-    circuit.remove_final_measurements()
-    circuit = transpile(circuit, simulator, initial_layout=path, optimization_level=1)
-    circuit.save_density_matrix(path[::-1])
-    rho = simulator.run(circuit, method="density_matrix").result().data()["density_matrix"].data
-    target = espovm.targets.from_circuit(prepare, 5).vector()
-    return (target.conj() @ rho @ target).real
-
-
-def _mitigated(label: str, device: Any, simulator: Any, path: list[int], layout: str) -> Rows:
-    calibration = espovm.calibrate(device, shots=200_000, layout=layout, seed=1, progress=False)
-    for name, prepare in CHAINS.items():
-        shadow = qnode(prepare, espovm.shadow, device, 200_000, layout=layout)()
-        target, truth = (
-            espovm.targets.from_circuit(prepare, 5),
-            noisy_fidelity(prepare, simulator, path),
-        )
-        plain, mitigated = shadow.fidelity(target), shadow.fidelity(target, mitigate=calibration)
-        removed = 1 - abs(float(mitigated) - truth) / abs(float(plain) - truth)
-        figures = f"true {truth:.3f}, plain {plain}, mitigated {mitigated}"
-        figures += f": {removed:.0%} of the bias goes"
-        yield f"{label} (p = {calibration.p_value:.1g}), 5-qubit {name}", figures
-
-
-def aer() -> Rows:
-    model = noise.NoiseModel(["cx", "cz", "u"])
-    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.02, 2), ["cx", "cz"])
-    model.add_all_qubit_readout_error([[0.98, 0.02], [0.05, 0.95]])
-    device = qml.device("qiskit.aer", 5, noise_model=model, seed_simulator=1, optimization_level=1)
-    yield from _mitigated(
-        "Aer", device, AerSimulator(noise_model=model), [0, 1, 2, 3, 4], "all-to-all"
-    )
-
-
-def guadalupe() -> tuple[Any, Any, list[int]]:
-    """Return a device on a path of a fake IBM back end, its simulator, and the path."""
-    backend, path = FakeGuadalupeV2(), [0, 1, 2, 3, 5]
-    options = {"initial_layout": path, "optimization_level": 1, "simulator": {"seed_simulator": 1}}
-    device = qml.device("qiskit.remote", wires=5, backend=backend, **options)
-    return device, AerSimulator.from_backend(backend), path
-
-
-def fake_ibm() -> Rows:
-    yield from _mitigated("FakeGuadalupeV2", *guadalupe(), "line")
-
-
 if __name__ == "__main__":
     parts = [split, control_variate, control_variate_in_gradients, few_settings, budget, stopping]
-    parts += [aer, fake_ibm, fake_torino]
+    parts += [fake_torino]
     print_table("make accuracy", ["case", "result"], parts)

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from qiskit import qasm2, transpile
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 
 import pl_espovm as espovm
-from benchmarks.accuracy import CHAINS, guadalupe, noisy_fidelity
-from benchmarks.harness import Rows, ghz, graph, print_table, qnode
+from benchmarks.harness import Rows, ghz, graph, print_table, qnode, variance_cell
 from tests.chips import DensityChip, StimChip
 
 REPEATS = int(os.environ.get("REPEATS", "200"))
@@ -33,16 +35,55 @@ FAULTS = {
 FAULTS["all at once"] = {name: value for each in FAULTS.values() for name, value in each.items()}
 
 
+def w_chain() -> None:
+    qml.X(0)
+    for wire in range(4):
+        qml.CRY.compute_decomposition(2 * np.arccos((5 - wire) ** -0.5), [wire, wire + 1])
+        qml.CNOT([wire + 1, wire])
+
+
+def random_chain() -> None:
+    for depth, layer in enumerate(np.random.default_rng(0).uniform(0, 2 * np.pi, (4, 5, 2))):
+        for wire, (theta, phi) in enumerate(layer):
+            qml.RY(theta, wire)
+            qml.RZ(phi, wire)
+        for wire in range(depth % 2, 4, 2):
+            qml.CNOT([wire, wire + 1])
+
+
+CHAINS = {"GHZ": lambda: ghz(5), "W": w_chain, "random": random_chain}
+
+
+def noisy_fidelity(prepare: Any, simulator: Any, path: list[int]) -> float:
+    """Return the fidelity of the noisy preparation, from Aer's density matrix."""
+    circuit = qasm2.loads(espovm.plan(qnode(prepare, espovm.shadow, 5, 1000))().to_qasm()[-1])
+    circuit.remove_final_measurements()
+    circuit = transpile(circuit, simulator, initial_layout=path, optimization_level=1)
+    circuit.save_density_matrix(path[::-1])
+    rho = simulator.run(circuit, method="density_matrix").result().data()["density_matrix"].data
+    target = espovm.targets.from_circuit(prepare, 5).vector()
+    return (target.conj() @ rho @ target).real
+
+
+def guadalupe() -> tuple[Any, Any, list[int]]:
+    """Return a device on a path of a fake IBM back end, its simulator, and the path."""
+    backend, path = FakeGuadalupeV2(), [0, 1, 2, 3, 5]
+    options = {"initial_layout": path, "optimization_level": 1, "simulator": {"seed_simulator": 1}}
+    device = qml.device("qiskit.remote", wires=5, backend=backend, **options)
+    return device, AerSimulator.from_backend(backend), path
+
+
 def _cell(runs: Sequence[tuple[espovm.Estimate, float]], shots: int) -> str:
     """Describe estimates, each with its truth."""
     truths = np.array([truth for _, truth in runs])
     errors = np.array([float(estimate) for estimate, _ in runs]) - truths
     low, high = np.array([estimate.interval() for estimate, _ in runs]).T
     plain = np.mean([float(estimate.unmitigated) for estimate, _ in runs])
+    bias = f"{errors.mean():+.4f} ± {errors.std(ddof=1) / np.sqrt(len(runs)):.4f}"
     return (
-        f"true {truths.mean():.3f}, unmitigated {plain:.3f}, bias {errors.mean():+.4f}; cover "
-        f"{np.mean((low <= truths) & (truths <= high)):.1%} at ±{np.mean(high - low) / 2:.3f}; "
-        f"variance {shots * errors.var(ddof=1):.3g}"
+        f"true {truths.mean():.3f}, unmitigated {plain:.3f}, bias {bias}; cover "
+        f"{np.sum((low <= truths) & (truths <= high))} of {len(runs)} at "
+        f"±{np.mean(high - low) / 2:.3f}; variance {variance_cell(errors, 0, shots)}"
     )
 
 
@@ -66,8 +107,8 @@ def _fifty(state: str, faults: dict[str, Any]) -> Rows:
         chip = StimChip(50, seed=1, **options)
         runs = _on_chip(chip, circuit, lambda s: s.fidelity(target, mitigate=True), chip.fidelity)
         cell = _cell(runs, shots)
-        if max(truth for _, truth in runs) < 0.5:
-            cell += f"; above 0.5 in {np.mean([e.interval()[0] > 0.5 for e, _ in runs]):.1%}"
+        if claims := [e.interval()[0] > 0.5 for e, truth in runs if truth < 0.5]:
+            cell += f"; above 0.5 in {sum(claims)} of the {len(claims)} whose truth is below"
         yield f"{state}-50, {name}", cell
 
 
@@ -190,9 +231,9 @@ def price() -> Rows:
         )
         circuit()
         errors = np.array(list(noise.readout.values()))
-        peer = shots * np.var([_by_hand(words, errors, shots, rng) for _ in range(REPEATS)], ddof=1)
+        peer = variance_cell([_by_hand(words, errors, shots, rng) for _ in range(300)], 1, shots)
         cell = _cell([(estimate, 1.0) for estimate in circuit.estimates], shots)
-        yield f"perfect {name}-{n}", f"{cell}; direct fidelity estimation by hand {peer:.3g}"
+        yield f"perfect {name}-{n}", f"{cell}; direct fidelity estimation by hand {peer}"
 
 
 if __name__ == "__main__":

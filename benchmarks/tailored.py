@@ -17,7 +17,6 @@ import torch
 
 import pl_espovm as espovm
 from benchmarks import pauli_dfe
-from benchmarks.accuracy import CHAINS, guadalupe, noisy_fidelity
 from benchmarks.hamiltonians import molecule
 from benchmarks.harness import (
     CHIP,
@@ -222,30 +221,9 @@ def monitor(runs: int = 100) -> Rows:
     yield "`lower_bound` at fidelity 0.9988 to LiH's ground state", *cells, ""
 
 
-def fake_ibm(runs: int = 10) -> Rows:
-    """Each run has a calibration of its own."""
-    device, simulator, path = guadalupe()
-    options, found = {"ensemble": "tailored", "layout": "line"}, {name: [] for name in CHAINS}
-    for seed in range(1, runs + 1):
-        noise = espovm.calibrate(device, shots=200_000, seed=seed, progress=False, **options)
-        for name, prepare in CHAINS.items():
-            target = espovm.targets.from_circuit(prepare, 5)
-            measure = partial(espovm.fidelity, target, mitigate=noise)
-            circuit = qnode(prepare, measure, device, 200_000, seed=seed, **options)
-            found[name].append((float(circuit()), float(circuit.estimates.stderr)))
-    for name, prepare in CHAINS.items():
-        truth, (values, bars) = noisy_fidelity(prepare, simulator, path), np.transpose(found[name])
-        near = np.sum(np.abs(values - truth) <= np.maximum(0.01, 2 * bars))
-        figures = (
-            f"mean {values.mean():.4f}, spread {values.std(ddof=1):.4f}, error bar "
-            f"{bars.mean():.4f}; {near} of {runs} within 0.01 or two error bars"
-        )
-        yield f"FakeGuadalupeV2, 5-qubit {name}, true {truth:.4f}", figures, "", ""
-
-
 if __name__ == "__main__":
     torch.set_num_threads(1)
     columns = ["case", "tailored", "equatorial", "Pauli settings"]
     parts = [stabilizer_states, other_states, public_circuits, coverage, speed, training]
-    parts += [monitor, fake_ibm]
+    parts += [monitor]
     print_table("python -m benchmarks.tailored", columns, parts)

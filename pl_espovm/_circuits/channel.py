@@ -105,7 +105,9 @@ class ModelledChannel(Channel):
         strengths: FloatArray,
         readout: FloatArray,
         excess: FloatArray | None = None,
+        unmoved: FloatArray | None = None,
     ) -> None:
+        self._unmoved = unmoved
         self.network, self.strengths, self.readout = network, strengths, readout
         self._excess = np.zeros((len(strengths), 1)) if excess is None else excess
         self.excess_size = float(np.abs(self._excess[:, 1:]).sum())
@@ -121,7 +123,9 @@ class ModelledChannel(Channel):
         frame: ComplexArray | None = None,
     ) -> "ModelledChannel":
         """Put ``rates`` on ``network``, after a ``frame``. The labels ``wires`` are for errors."""
-        excess = None
+        excess = unmoved = None
+        if rates.unmoved is not None:
+            unmoved = FaultyNetwork(network, rates.unmoved).excess(frame)
         if rates.faults is not None:
             network = FaultyNetwork(network, rates.faults)
             excess = network.excess(frame)
@@ -134,7 +138,7 @@ class ModelledChannel(Channel):
                 f"{brief(wires[j[slot]])}. Calibrate with the wires, the layout and the "
                 "ensemble that you measure with."
             )
-        return cls(network, strength(rate), rates.readout, excess)
+        return cls(network, strength(rate), rates.readout, excess, unmoved)
 
     @cached_property
     def _rates(self) -> FloatArray:
@@ -190,8 +194,11 @@ class ModelledChannel(Channel):
     def undoing_excess(self, scores: Scores, settings: Settings) -> Scores:
         if not self.excess_size:
             return scores
-        first, drawn, flips = self.inverse_terms(settings)
-        return lambda outcomes: first * scores(outcomes) + drawn * scores(outcomes ^ flips)
+        if self._unmoved is None:
+            return _undoing(scores, *self.inverse_terms(settings))
+        # New draws would change a mean by far more than the move does. So the fit keeps its own.
+        scores = _undoing(scores, *self._drawn_terms(self._unmoved, settings))
+        return _undoing(scores, *self._drawn_terms(self._excess - self._unmoved, settings, 1))
 
     def inverse_terms(
         self, settings: Settings, readings: bool = False
@@ -202,8 +209,13 @@ class ModelledChannel(Channel):
         """
         rates = np.zeros((self.num_slots, 16)) + self._excess
         rates[:, 1] += readings * (self.network.slots[:, 0] == faults.MEASURE) * self.strengths / 2
+        return self._drawn_terms(rates, settings)
+
+    def _drawn_terms(
+        self, rates: FloatArray, settings: Settings, stream: int = 0
+    ) -> tuple[FloatArray, FloatArray, IntArray]:
         # The draws follow from the settings, so that the same data always gives the same number.
-        rng = np.random.default_rng(zlib.crc32(settings.words.tobytes()))
+        rng = np.random.default_rng(zlib.crc32(settings.words.tobytes(), stream))
         uniforms = rng.random((2, settings.num_shots + _MOST_ORDER))
         circuits = self.network.slots, self.network.powers(settings), settings.num_qubits
         return faults.inverse_terms(*circuits, rates, settings.offsets, uniforms)
@@ -249,6 +261,10 @@ class ModelledChannel(Channel):
             part = outcomes[start : start + _EVENTS_AT_ONCE // n]
             bits = unpack(part, n)
             part ^= pack(rng.random(bits.shape) < self.readout[np.arange(n), bits])
+
+
+def _undoing(scores: Scores, first: FloatArray, drawn: FloatArray, flips: IntArray) -> Scores:
+    return lambda outcomes: first * scores(outcomes) + drawn * scores(outcomes ^ flips)
 
 
 def signs_of(channel: Channel | None, num_qubits: int) -> FloatArray:

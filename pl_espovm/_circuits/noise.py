@@ -72,6 +72,8 @@ class Rates:
     twirled_only: bool = False
     """Whether they hold only for Pauli-twirled circuits, which hide some of a gate's errors."""
     faults: Faults | None = None
+    unmoved: Faults | None = None
+    """If these rates are a fit that was moved a little to find its error, the fit's own faults."""
 
     def without_faults(self) -> "Rates":
         """Return rates in which each reading errs on its own, as often as it does in X here."""

@@ -4,8 +4,8 @@ Each two-qubit gate gets a random Pauli before it and the one that undoes that a
 gets one more before it is read, whose flip is taken off the bit again. All are merged into the
 single-qubit gates (Wallman and Emerson, arXiv:1512.01098).
 
-No Pauli can come before a qubit's first gate, so a pulse that turns too far would do so the same way
-in every circuit. That gate is therefore cut by a barrier, and its pulses run in a random direction.
+No Pauli can come before a qubit's first gate, so a pulse that turns too far would do so alike in
+every circuit. That gate is therefore cut by a barrier, and its pulses run in a random direction.
 
 The random choices are a hash of a circuit's name. They are part of the file format: a saved
 experiment must give the same circuits, and undo the same flips, in any release.

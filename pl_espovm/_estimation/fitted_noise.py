@@ -151,7 +151,8 @@ class FittedNoise(MeasurementNoise):
         return self._fit.rates(0, wires)
 
     def _deviations(self, wires: Wires) -> list[Rates]:
-        return [self._fit.rates(row, wires) for row in range(1, len(self._fit.start))]
+        first, *moved = (self._fit.rates(row, wires) for row in range(len(self._fit.start)))
+        return [replace(rates, unmoved=first.faults) for rates in moved]
 
     def _qubits(self) -> Mapping[Hashable, int]:
         return dict(zip(self._fit.wires, self._fit.qubits or (), strict=False))

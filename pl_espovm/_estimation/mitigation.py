@@ -17,7 +17,7 @@ from pl_espovm._schemes.plan import Record
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.stratum import Score
 
-_PROBE_SHOTS = 5000
+_PROBE_SHOTS, _LEAST_SETTINGS = 5000, 32
 _STRONGEST_GAIN = 10.0
 
 
@@ -44,11 +44,11 @@ def check_gain(gain: float, scheme: Scheme, quantity: Quantity, rates: Rates | N
         )
 
 
-def _thinned(snapshots: Snapshots, rows: IntArray) -> Snapshots:
-    """Return some settings, with about ``_PROBE_SHOTS`` of their shots in all, or fewer."""
+def _thinned(snapshots: Snapshots, rows: IntArray, shares: FloatArray) -> Snapshots:
+    """Return some settings, each with no more than its share of ``_PROBE_SHOTS``."""
     settings = snapshots.settings
     shots = settings.shots[rows]
-    kept = np.minimum(shots, -(-_PROBE_SHOTS // len(rows)))
+    kept = np.minimum(shots, np.ceil(_PROBE_SHOTS * shares / shares.sum()).astype(np.int64))
     taken = settings.take(rows, np.cumsum(np.append(0, kept)))
     # Counts come sorted by outcome, so the shots are evenly spaced from a random start.
     owners, starts = taken.owners, np.random.default_rng(0).integers(shots)
@@ -59,34 +59,38 @@ def _thinned(snapshots: Snapshots, rows: IntArray) -> Snapshots:
 
 def _first(score: Score, snapshots: Snapshots) -> Snapshots:
     if score.stratum.varies:
-        return _thinned(snapshots, np.arange(min(len(snapshots.settings), score.probe_settings)))
+        count = min(len(snapshots.settings), score.probe_settings)
+        return _thinned(snapshots, np.arange(count), np.ones(count))
     outcomes = snapshots.outcomes[:_PROBE_SHOTS]
     return Snapshots(snapshots.settings.take(slice(1), np.array([0, len(outcomes)])), outcomes)
 
 
-def _telling(plain: Score, snapshots: Snapshots) -> tuple[Snapshots, FloatArray]:
+def _telling(plain: Score, snapshots: Snapshots, slow: bool) -> tuple[Snapshots, FloatArray]:
     """Return a few snapshots whose weighted scores stand for the mean of all, and their weights.
 
     The first few settings would not do: they may hold none of the rare ones that read a long word.
     So half of the picks follow the size of a setting's ``plain`` scores, and all are evenly spaced
-    from the least mean score to the largest.
+    from the least mean score to the largest. Settings that are ``slow`` to mitigate are as few as
+    hold enough shots.
     """
     settings, most = snapshots.settings, plain.probe_settings
-    if not plain.stratum.varies:
-        first = _first(plain, snapshots)
+    if slow:
+        most = min(most, max(_LEAST_SETTINGS, int(_PROBE_SHOTS / settings.repeats)))
+    if not plain.stratum.varies or (len(settings) <= most and settings.num_shots <= _PROBE_SHOTS):
+        first = snapshots if plain.stratum.varies else _first(plain, snapshots)
         return first, np.full(len(first.outcomes), 1 / len(first.outcomes))
-    rows, shares = np.arange(len(settings)), settings.shots / settings.num_shots
+    scores = Scorer(plain, settings, Runner(progress=False))(snapshots.outcomes)[0]
+    odds = 1 + setting_means(settings, np.abs(scores)) / (np.abs(scores).mean() or 1.0)
+    rows, shares = np.arange(len(settings)), odds * settings.shots / settings.num_shots
     if len(settings) > most:
-        scores = Scorer(plain, settings, Runner(progress=False))(snapshots.outcomes)[0]
-        odds = 1 + setting_means(settings, np.abs(scores)) / (np.abs(scores).mean() or 1.0)
         order = np.argsort(setting_means(settings, scores), kind="stable")
-        ends = np.cumsum((odds * shares)[order])
+        ends = np.cumsum(shares[order])
         step = ends[-1] / most
         picks = order[np.searchsorted(ends, step * (np.arange(most) + 0.5))]
         rows, times = np.unique(picks, return_counts=True)
-        shares = times * step / odds[rows]
-    few = _thinned(snapshots, rows)
-    return few, np.repeat(shares / few.settings.shots, few.settings.shots)
+        shares = times * step
+    few = _thinned(snapshots, rows, shares)
+    return few, np.repeat(shares / odds[rows] / few.settings.shots, few.settings.shots)
 
 
 def mitigation(
@@ -116,7 +120,7 @@ def mitigation(
         return Mitigation(gain)
 
     plain = scheme.scores(quantity, None)
-    telling = {k: _telling(plain[k], snapshots) for k, snapshots in needed.items()}
+    telling = {k: _telling(plain[k], own, scores[k].slow) for k, own in needed.items()}
     probes = {k: snapshots for k, (snapshots, _) in telling.items()}
 
     def mean(model: Rates) -> float:

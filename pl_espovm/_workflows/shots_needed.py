@@ -85,7 +85,8 @@ def shots_needed(
     if isinstance(mitigate := read_mitigate(mitigate), Controlled):
         raise ValueError(
             "mitigate is True, and the shots depend on noise that only the job will show. Pass "
-            "what you expect, such as MeasurementNoise.from_backend gives, and triple the count."
+            "what you expect, such as MeasurementNoise.from_backend gives, and take ten times the "
+            "count or more for the controls. Their doubt about wrong starts stays at any count."
         )
     options = Options(
         ensemble=ensemble, layout=read_layout(layout), shots_per_setting=shots_per_setting

@@ -66,7 +66,7 @@ def test_a_rare_word_gets_its_share_of_a_calibrations_error(shots_per_setting):
 
     def relative_error(shadow):
         both, own = (shadow.expval(word, mitigate=model) for model in (fitted, rates))
-        return float(both.stderr**2 - own.stderr**2) ** 0.5 / float(own)
+        return float((both.stderr / float(both)) ** 2 - (own.stderr / float(own)) ** 2) ** 0.5
 
     # One fixed setting reads the word in every shot, and a random one once in 729 times.
     fixed = make(lambda: ghz(6), lambda: espovm.shadow(tailor_to=word), **options)()

@@ -138,7 +138,8 @@ def test_coherent_errors_decay_and_noisy_pulses_are_undone(ensemble):
 @pytest.mark.parametrize("kind", ["expval", "fidelity"])
 def test_first_pulses_that_turn_too_far_leave_no_bias(kind):
     """Nothing can be put before them, and they move a state off the target to first order."""
-    chip, target = DensityChip(3, overrotation=0.03, seed=1), espovm.targets.w(3)
+    chip = DensityChip(3, "all-to-all", phase=0, decay=0, overrotation=0.03, seed=1)
+    target = espovm.targets.w(3)
     asked, matrix = target, np.outer(target.vector(), target.vector())
     if kind == "expval":
         matrix = qml.matrix(asked := qml.Z(0) + qml.Z(1) + qml.Z(2))
@@ -149,7 +150,7 @@ def test_first_pulses_that_turn_too_far_leave_no_bias(kind):
             qml.RX(0.5, wire)
 
     measure = partial(getattr(espovm, kind), asked, mitigate=True)
-    circuit = make(prepare, measure, wires=3, shots=1_000_000, ensemble="tailored", layout="line")
+    circuit = make(prepare, measure, wires=3, shots=1_000_000, ensemble="tailored")
     found = getattr(on_chip(chip, circuit), kind)(asked, mitigate=True)
     assert_close(found, np.vdot(matrix, chip.state()).real, most=0.01)
 
@@ -166,6 +167,18 @@ def test_the_error_bar_of_many_shots_a_setting_holds_the_noise_of_the_controls()
         own, known = (shadow.fidelity(target, mitigate=m) for m in (calibration, copy_of_rates))
         stderrs.append(float(own.stderr**2 - known.stderr**2) ** 0.5)
     assert stderrs[1] == pytest.approx(stderrs[0], rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_draws_that_undo_a_stars_faults_do_not_pass_for_doubt_about_them():
+    """The bar also holds the bound on the starts, and half of the controls' noise once more."""
+    target, noise = espovm.targets.w(10), espovm.MeasurementNoise(0.005, readout=0.015)
+    measure = partial(espovm.fidelity, target, mitigate=True)
+    options = {"simulate_noise": noise, "ensemble": "tailored", "layout": "line"}
+    circuit = make(load_state(target.vector()), measure, wires=10, shots=[20_000] * 4, **options)
+    circuit()
+    for estimate in circuit.estimates:
+        assert_close(estimate, 1, most=0.035)
 
 
 @pytest.mark.slow
