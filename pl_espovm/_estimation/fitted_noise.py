@@ -17,7 +17,7 @@ from pl_espovm._circuits.noise import (
     chance_of,
     with_flips,
 )
-from pl_espovm._core.errors import MAX_WIRES, brief, is_integer
+from pl_espovm._core.errors import MAX_WIRES, brief, is_integer, warn
 from pl_espovm._core.saved import Saved, require
 from pl_espovm._estimation.gate_fit import fit_gates
 from pl_espovm._estimation.reading_fit import BOUNDS, fit_readings
@@ -171,10 +171,12 @@ def noise_of(
     record: Record, noise: MeasurementNoise | None, kept: MeasurementNoise | None = None
 ) -> MeasurementNoise | None:
     """Return the noise to undo. For ``mitigate=True`` it is the ``kept`` one, or the controls'."""
+    if isinstance(noise, Controlled) and kept is not None:
+        noise = kept
+    if isinstance(noise, FittedNoise):
+        _check_chip(noise._fit.chip, record)
     if not isinstance(noise, Controlled):
         return noise
-    if kept is not None:
-        return kept
     if not record.controls:
         raise ValueError(
             "mitigate is True, but this shadow has no controls and no calibration of its own, as "
@@ -184,6 +186,17 @@ def noise_of(
     qubits = record.placements[0] if len(record.placements) == 1 else None
     chips = sorted({run.machine for run in record.provenance if run.machine})
     return _fitted(record.controls, qubits, ", ".join(chips) or None)
+
+
+def _check_chip(own: str | None, record: Record) -> None:
+    """Warn of a calibration from another chip, whose qubits may well have the same numbers."""
+    chips = {run.facts.get("chip") for run in record.provenance}
+    if own and (others := sorted(chip for chip in chips if chip and chip != own)):
+        warn(
+            f"the calibration in mitigate= is of {brief(own)}, but the wires were measured on "
+            f"{brief(others[0])}, so the estimate is biased. Calibrate on the chip that measures.",
+            UserWarning,
+        )
 
 
 @functools.lru_cache(maxsize=4)

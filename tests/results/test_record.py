@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 import zipfile
 from functools import partial
 
@@ -81,6 +82,17 @@ def test_a_chips_run_is_described_and_a_replay_keeps_its_jobs(tmp_path):
     assert facts["job_ids"] == [path.name for path in (tmp_path / "service").iterdir()]
     assert (facts["release"], facts["options"]["layout"]) == (espovm.__version__, "line")
     assert before <= facts["date"] <= today()
+
+
+def test_a_calibration_of_another_chip_warns_though_the_qubits_have_the_same_numbers(tmp_path):
+    own, other = (Qpu(tmp_path / name, name).device(2) for name in ("iqm", "rigetti"))
+    options = {"shots": 400, "layout": "line", "qubits": [7, 8], "seed": 1}
+    noise = espovm.calibrate(own, circuits=20, **options)
+    measure = partial(espovm.expval, qml.Z(0) @ qml.Z(1), mitigate=noise)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        make(lambda: ghz(2), measure, own, **options)()
+    with pytest.warns(UserWarning, match="is of 'iqm', but the wires were measured on 'rigetti'"):
+        make(lambda: ghz(2), measure, other, **options)()
 
 
 def test_the_preparation_is_the_one_that_ran():
