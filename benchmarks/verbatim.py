@@ -35,6 +35,7 @@ def _rows(qpu: Qpu) -> Rows:
     yield f"{qpu.name.title()} {qubits}", "the truth", f"{truth:.4f}"
     yield "", "none", _cell(plain, truth)
     ways = {
+        "`mitigate=True`": lambda _: True,
         "`calibrate`": lambda k: espovm.calibrate(device, seed=k, progress=False, **_TAILORED),
         "`from_backend`": lambda _: espovm.MeasurementNoise.from_backend(qpu, qubits),
     }

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -386,9 +387,8 @@ def test_a_mitigated_fidelity_and_its_gradient_are_right(tmp_path, name, prepare
     qpu = Qpu(tmp_path, name, noise=("readout", "pairs"))
     device, target, angle = qpu.device(3), state_of(prepare, 3, np.pi / 2), 1.1
     qubits = espovm.best_qubits(device, 3)
-    noise = espovm.MeasurementNoise.from_backend(device, qubits)
-    options = {"shots": 200_000, "shots_per_setting": 4000, "layout": "line"}
-    circuit = make(prepare, lambda: espovm.fidelity(target, mitigate=noise), device, **options)
+    options = {"shots": 200_000, "shots_per_setting": 2000, "layout": "line"}
+    circuit = make(prepare, lambda: espovm.fidelity(target, mitigate=True), device, **options)
     circuit(angle)
     value, slope = circuit.estimates, espovm.gradient(circuit)(torch.tensor(angle).requires_grad_())
     low, truth, high = (
@@ -404,11 +404,12 @@ def test_a_mitigated_fidelity_and_its_gradient_are_right(tmp_path, name, prepare
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["garnet", "cepheus"])
 def test_ghz_6_is_right_under_all_the_declared_errors(tmp_path, name):
-    qpu, options = Qpu(tmp_path, name), {"ensemble": "tailored", "layout": "line"}
-    device = qpu.device(6)
-    calibration = espovm.calibrate(device, shots=100_000, circuits=100, seed=1, **options)
-    target = espovm.targets.ghz(6)
-    measure = lambda: espovm.fidelity(target, mitigate=calibration)  # noqa: E731
-    circuit = make(lambda: ghz(6), measure, device, shots=100_000, **options)
+    qpu, target = Qpu(tmp_path, name), espovm.targets.ghz(6)
+    options = {"shots": 100_000, "ensemble": "tailored", "layout": "line"}
+    measure = partial(espovm.fidelity, target, mitigate=True)
+    circuit = make(lambda: ghz(6), measure, qpu.device(6), **options)
     circuit()
-    assert_close(circuit.estimates, qpu.prepared_fidelity(qpu.circuits[-1]), most=0.01)
+    data = max(qpu.circuits, key=lambda each: names_of(each).index("barrier"))
+    assert_close(circuit.estimates, qpu.prepared_fidelity(data), most=0.015)
+    assert circuit.estimates.unmitigated < circuit.estimates - 0.1
+    assert len(places_of(qpu)) == 1
