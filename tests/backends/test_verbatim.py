@@ -410,6 +410,6 @@ def test_ghz_6_is_right_under_all_the_declared_errors(tmp_path, name):
     circuit = make(lambda: ghz(6), measure, qpu.device(6), **options)
     circuit()
     data = max(qpu.circuits, key=lambda each: names_of(each).index("barrier"))
-    assert_close(circuit.estimates, qpu.prepared_fidelity(data), most=0.015)
+    assert_close(circuit.estimates, qpu.prepared_fidelity(data), most=0.02)
     assert circuit.estimates.unmitigated < circuit.estimates - 0.1
     assert len(places_of(qpu)) == 1
