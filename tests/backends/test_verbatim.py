@@ -410,6 +410,7 @@ def test_ghz_6_is_right_under_all_the_declared_errors(tmp_path, name):
     circuit = make(lambda: ghz(6), measure, qpu.device(6), **options)
     circuit()
     data = max(qpu.circuits, key=lambda each: names_of(each).index("barrier"))
-    assert_close(circuit.estimates, qpu.prepared_fidelity(data), most=0.02)
-    assert circuit.estimates.unmitigated < circuit.estimates - 0.1
+    found, truth = circuit.estimates, qpu.prepared_fidelity(data)
+    # The error bar must be small enough to rule out the unmitigated value.
+    assert_close(found, truth, most=(truth - float(found.unmitigated)) / 5)
     assert len(places_of(qpu)) == 1
