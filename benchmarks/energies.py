@@ -202,7 +202,31 @@ def speed() -> Rows:
         yield label, duration(mine), duration(other), f"{other / mine:.1f}× faster"
 
 
-PARTS = [first_call, settled, no_gates, few_shots, chains, noise]
+def _share_of_allowed(
+    h: Hamiltonian, shots: int, error: float, repeats: int, **options: Any
+) -> str:
+    """Describe first calls by their mean squared error, over what ±error at 95% allows."""
+    errors = np.array(list(map(float, _first_calls(h, [h.ground], shots, repeats, **options))))
+    errors = (errors - h.energy(h.ground)) / error
+    return f"{variance_cell(1.96 * errors, 0, 1)}, {np.mean(abs(errors) < 1):.0%} within"
+
+
+def budgets() -> Rows:
+    """``shots_needed`` for ground states, against first calls that spend so many shots."""
+    cases = [(molecule("H₂ 6-31G"), 0.01, 100), (molecule("LiH"), 0.01, 60)]
+    cases += [(molecule("H₂O"), 0.03, 30), (ising(8, 1.0), 0.1, 200), (heisenberg(8), 0.1, 200)]
+    for h, error, repeats in cases:
+        blind = espovm.shots_needed(h.operator, error)
+        shots = espovm.shots_needed(h.operator, error, expected=h.ground)
+        earlier = _first_calls(h, [h.ground], shots // 4, 5, **NO_GATES)
+        scaled = [espovm.shots_needed(h.operator, error, expected=each) for each in earlier]
+        counts = f"{blind:,} blind, {shots:,} from the state"
+        counts += f", {min(scaled):,} to {max(scaled):,} from estimates of a quarter of that"
+        chip = _share_of_allowed(h, shots, error, repeats, **NO_GATES)
+        yield f"{h.name} to ±{error}", f"{counts}; with no gate, {chip}", "", ""
+
+
+PARTS = [first_call, settled, no_gates, few_shots, chains, noise, budgets]
 PARTS += [coverage, coverage_with_no_gates, grouping, memory, speed]
 
 if __name__ == "__main__":

@@ -143,13 +143,18 @@ class Estimator:
         for message in dict.fromkeys(filter(None, messages)):
             warn(message)
 
+    @property
+    def predicted_gain(self) -> float:
+        """The factor by which mitigation is expected to enlarge the scores."""
+        needed = [score for score in self.scores if score.spread]
+        if self.noise is None or not needed:
+            return 1.0
+        power = sum((score.gain * score.spread) ** 2 for score in needed)
+        return float(np.sqrt(power / sum(score.spread**2 for score in needed)))
+
     def check_damping(self) -> None:
         """Warn, before any shot is spent, of noise that is too strong to invert."""
-        needed = [score for score in self.scores if score.spread]
-        if self.noise is not None and needed:
-            power = sum((score.gain * score.spread) ** 2 for score in needed)
-            gain = np.sqrt(power / sum(score.spread**2 for score in needed))
-            check_gain(gain, self.scheme, self.quantity, self.rates)
+        check_gain(self.predicted_gain, self.scheme, self.quantity, self.rates)
 
     def samples(self, record: Record, kept: Scorers | None = None) -> list[Sample | None]:
         """Return each stratum's independent values, or ``None`` if it is not needed or empty."""

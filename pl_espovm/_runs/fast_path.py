@@ -42,8 +42,15 @@ def _sample(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> _Sampled:
         plan = plan or draw.plan(rng)
         plugin.track(shots=draw.shots)
         kept = plan if chance == 1 else thinned(plan, chance, rng)
-        parts = zip(draw.scheme.strata, kept.settings, strict=True)
-        yield plan, tuple(_snapshots(state, parts, runner, rng))
+        yield plan, sample_plan(state, kept, runner, rng)
+
+
+def sample_plan(
+    state: State, plan: Plan, runner: Runner, rng: np.random.Generator
+) -> tuple[Snapshots, ...]:
+    """Draw the outcomes of each stratum's settings from a state."""
+    parts = zip(plan.scheme.strata, plan.settings, strict=True)
+    return tuple(_snapshots(state, parts, runner, rng))
 
 
 def _sample_patterns(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> _Sampled:

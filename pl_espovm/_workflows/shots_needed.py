@@ -10,8 +10,9 @@ from scipy import special
 
 from pl_espovm._circuits.noise import Controlled, MeasurementNoise, Rates, read_mitigate
 from pl_espovm._core.errors import brief, checked_confidence, is_real
-from pl_espovm._inputs.asked import read_asked
+from pl_espovm._inputs.asked import Asked, read_asked
 from pl_espovm._inputs.layouts import read_layout
+from pl_espovm._inputs.target_forms import as_target, target_on
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._runs.capabilities import Capabilities
 from pl_espovm._runs.group import Group
@@ -21,6 +22,7 @@ from pl_espovm._schemes.options import Options
 from pl_espovm._schemes.prediction import setting_variances
 from pl_espovm._schemes.scheme import Scheme
 from pl_espovm._schemes.shots import CIRCUITS
+from pl_espovm._workflows.expected_shots import read_estimates, shots_after, shots_on
 
 _LEAST_SHOTS = 40
 _MOST_DOUBLINGS = 60
@@ -42,6 +44,7 @@ def shots_needed(
     mitigate: MeasurementNoise | None = None,
     shots_per_setting: int | None = 1,
     fidelity: float = 0.0,
+    expected: Any = None,
     worst_case: bool = False,
 ) -> int:
     """Return the shots that bring an estimate within ``error`` with probability ``confidence``.
@@ -49,7 +52,7 @@ def shots_needed(
     It is the count for a QNode that returns ``fidelity(target)`` or ``expval(observable)``.
     For a target, the variance is the largest over its mixtures with white noise.
     For an observable it is that of a random state, on a first call with its pilot. Correlated terms
-    can exceed that, and a molecule near its ground state needs far fewer shots.
+    can exceed that, and a molecule near its ground state needs far fewer shots: give ``expected``.
 
     Args:
         target_or_observable: one, or a list or dict of several on the same wires, which are then
@@ -63,6 +66,10 @@ def shots_needed(
         shots_per_setting: as for :func:`with_shadows`. ``None`` is its default on hardware, about
             200 circuits. More shots of a setting help only near the target, so give ``fidelity``.
         fidelity: the least fidelity that the state is known to have, which may lower the count.
+        expected: for Pauli sums, the state that will be measured, in any form of a target. A few
+            calls are then simulated on it. Or an earlier :class:`Estimate` of each sum, from a like
+            state, device and options, whose error bar is scaled. That count leaves out the shots
+            that controls and post-selection take.
         worst_case: return the paper's guarantee for any state instead. It holds for one block,
             ``z_fraction=0.5`` and a median of means, whose number of groups is the result's
             attribute ``groups``.
@@ -71,6 +78,10 @@ def shots_needed(
     13685
     >>> espovm.shots_needed(espovm.targets.w(50), 0.02, worst_case=True).groups
     8
+    >>> field = qml.X(0) + qml.X(1) + 0.1 * qml.Z(0) @ qml.Z(1)
+    >>> known = espovm.shots_needed(field, 0.01, expected=np.ones(4) / 2)
+    >>> 10 * known < espovm.shots_needed(field, 0.01)
+    True
     """
     if not is_real(error) or not 1e-9 <= error < math.inf:
         raise ValueError(f"error is {brief(error)}. Pass the acceptable deviation, such as 0.01.")
@@ -79,8 +90,15 @@ def shots_needed(
     asked = read_asked(target_or_observable)
     if not asked.items:
         raise ValueError("nothing is asked. Pass at least one target or observable.")
-    wires = asked.default_wires()
+    earlier = read_estimates(expected, asked)
+    state = None if expected is None or earlier else as_target(expected)
+    wires = (asked if state is None else Asked((*asked.items, state))).default_wires()
     quantities = asked.on(wires)
+    if expected is not None and (worst_case or fidelity or not all(q.is_sum for q in quantities)):
+        raise ValueError(
+            "expected= serves sums of Pauli words, with no fidelity= and no worst_case=. Leave it "
+            "out. For a target, give the least fidelity= that the state has."
+        )
     failure = (1 - checked_confidence(confidence)) / len(quantities)
     if isinstance(mitigate := read_mitigate(mitigate), Controlled):
         raise ValueError(
@@ -111,9 +129,17 @@ def shots_needed(
 
     group = replace(group, only_estimates=True)
     shots = count(group)
+    # Each group of a sum needs a circuit, which takes shots from those that matter more.
+    circuits = max(2, shots_per_setting or 1) * len(group.scheme.strata)
+    if expected is not None:
+        least = max(circuits, _LEAST_SHOTS * (shots_per_setting or 1))
+        if state is None:
+            shots = max(least, shots_after(earlier or (), group, 1 / scale))
+        else:
+            shots = shots_on(target_on(state, wires), group, 1 / scale, least)
+        return _without_rare_words(shots, group.scheme, quantities, shots_per_setting)
     if group.has_sum:
-        # Each group of a sum needs a circuit, which takes shots from those that matter more.
-        shots = max(shots, max(2, shots_per_setting or 1) * len(group.scheme.strata))
+        shots = max(shots, circuits)
         while count(group.with_shots(shots)) > shots:
             shots += shots // 10
     learner = group.new_learner
@@ -145,6 +171,13 @@ def _count(
     # However small the variance, an error bar cannot resolve less than a few shots' worth.
     step = math.sqrt(8 * max(variances))
     shots = max(math.ceil(max(shots, scale * step)), _LEAST_SHOTS * (shots_per_setting or 1))
+    return _without_rare_words(shots, scheme, quantities, shots_per_setting)
+
+
+def _without_rare_words(
+    shots: int, scheme: Scheme, quantities: list[Quantity], shots_per_setting: int | None
+) -> int:
+    """Double the shots until random settings read each word that matters often enough."""
     scores = [
         pair for q in quantities for pair in zip(scheme.scores(q), scheme.shares, strict=True)
     ]

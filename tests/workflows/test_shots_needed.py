@@ -88,3 +88,82 @@ def test_noise_that_leaves_no_signal_is_refused(n, rates):
 def test_a_rate_at_its_maximum_costs_nothing_where_it_is_not_met():
     noise = espovm.MeasurementNoise(two_qubit=1)
     assert espovm.shots_needed(qml.Z(0) @ qml.Z(1), 0.01, mitigate=noise) == 38_415
+
+
+def ground_state(operator):
+    values, vectors = np.linalg.eigh(qml.matrix(operator, range(4)))
+    return values[0], vectors[:, 0]
+
+
+def test_an_expected_state_gives_a_word_the_variance_of_its_coin():
+    state = np.kron([1, 0], [0.9**0.5, 0.1**0.5])
+    shots = espovm.shots_needed(2 * qml.Z(1), 0.01, expected=state)
+    assert shots == pytest.approx(0.36 * (2 * 1.96 / 0.01) ** 2, rel=0.03)
+
+
+def test_words_that_go_together_need_more_shots_than_on_a_random_state():
+    total = qml.sum(*(qml.Z(k) for k in range(30)))
+    shots = espovm.shots_needed(total, 1, expected=espovm.targets.ghz(30))
+    assert 1 <= shots / (30 * 1.96) ** 2 < 1.15
+    # A W state has a sharp value, and leaves only the allowance for outcomes never seen.
+    assert espovm.shots_needed(total, 1, expected=espovm.targets.w(30)) < 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [None, espovm.MeasurementNoise(two_qubit=0.01, readout=0.03)])
+@pytest.mark.parametrize("given", ["state", "estimate"])
+def test_first_calls_reach_the_error_with_the_shots_that_are_expected(given, noise):
+    operator, repeats = dense_sum(), 100
+    truth, state = ground_state(operator)
+
+    def first_call(shots, seed):
+        call = make(
+            load_state(state),
+            lambda: espovm.expval(operator, mitigate=noise),
+            wires=4,
+            shots=shots,
+            seed=seed,
+            simulate_noise=noise or espovm.MeasurementNoise(),
+        )
+        call()
+        return call.estimates
+
+    expected = state if given == "state" else first_call(4000, repeats)
+    shots = espovm.shots_needed(operator, 0.015, expected=expected, mitigate=noise)
+    estimates, allowed = [first_call(shots, k) for k in range(repeats)], (0.015 / 1.96) ** 2
+    assert 0.5 < np.mean([float(e.stderr) ** 2 for e in estimates]) / allowed < 1.02
+    squares = [(float(e) - truth) ** 2 for e in estimates]
+    assert np.mean(squares) / allowed < 1 + 5 * np.sqrt(2 / repeats)
+
+
+def test_earlier_estimates_are_matched_with_their_sums():
+    sums = {"small": qml.X(0), "large": 3 * qml.X(1)}
+    call = make(lambda: None, lambda: espovm.expval(list(sums.values())), wires=2)
+    call()
+    shots = espovm.shots_needed(list(sums.values()), 0.01, expected=call.estimates)
+    assert shots == pytest.approx((3 * 2.241 / 0.01) ** 2, rel=0.06)
+    named = dict(zip(sums, call.estimates, strict=True))
+    assert espovm.shots_needed(sums, 0.01, expected=named) == shots
+    with pytest.raises(ValueError, match="2 estimates, and 1 observables"):
+        espovm.shots_needed(qml.X(0), 0.01, expected=call.estimates)
+
+
+@pytest.mark.parametrize(
+    ("asked", "options", "message"),
+    [
+        ([1, 0], {}, "sums of Pauli words"),
+        (qml.X(0), {"worst_case": True}, "no worst_case"),
+        (qml.X(0) @ qml.X(1), {}, "wire"),
+        (qml.X(0), {"ensemble": "complex", "shots_per_setting": None}, "shots_per_setting is None"),
+    ],
+)
+def test_an_expected_state_that_does_not_fit_is_refused(asked, options, message):
+    with pytest.raises(ValueError, match=message):
+        espovm.shots_needed(asked, 0.1, expected=[1, 0], **options)
+
+
+def test_an_exact_value_says_nothing_of_shots():
+    call = make(lambda: None, lambda: espovm.expval(qml.X(0)), wires=1, shots=None)
+    call()
+    with pytest.raises(ValueError, match="no estimate with shots"):
+        espovm.shots_needed(qml.X(0), 0.1, expected=call.estimates)
