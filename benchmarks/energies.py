@@ -6,6 +6,7 @@ A variance is shots × the mean squared error over repeats, so it counts the pil
 import resource
 import subprocess
 import sys
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -23,18 +24,22 @@ from benchmarks.hamiltonians import (
 )
 from benchmarks.harness import (
     CHIP,
+    READOUT,
     Rows,
     best_times,
     covered,
     duration,
+    loader,
     print_table,
     qnode,
     random_state,
     seconds,
     variance_cell,
 )
+from pl_espovm._estimation.bounds import upper_bound
 
 SMALL = ("H₂ 6-31G", "LiH", "H₂O")
+READOUT_ONLY = espovm.MeasurementNoise(readout=READOUT)
 NO_GATES = {"simulate_noise": espovm.MeasurementNoise()}
 """Unmitigated noise rules out two-qubit gates, as on hardware, even if all its rates are 0."""
 
@@ -226,7 +231,44 @@ def budgets() -> Rows:
         yield f"{h.name} to ±{error}", f"{counts}; with no gate, {chip}", "", ""
 
 
-PARTS = [first_call, settled, no_gates, few_shots, chains, noise, budgets]
+def _watched(h: Hamiltonian, shots: int, noise: Any = None) -> Any:
+    """Return a QNode for a shadow of the ground state, in the groups of a chip."""
+    measure = partial(espovm.shadow, tailor_to=h.operator)
+    options = {"simulate_noise": noise} if noise else NO_GATES
+    return qnode(loader(h.ground), measure, h.n, shots, **options)
+
+
+def false_stops() -> Rows:
+    """How often ``reached`` fires with the energy at the threshold, beside a 95% upper limit."""
+    for h, noise, runs in ((ising(4, 1.0), None, 200), (molecule("H₂ 6-31G"), READOUT_ONLY, 30)):
+        collect, exact, fired = _watched(h, 2000, noise), h.energy(h.ground), np.zeros((runs, 2))
+        for run in fired:
+            monitor = espovm.Monitor(collect, {"energy": h.operator}, mitigate=noise)
+            for _ in range(20):
+                high = monitor.step()["energy"].interval(0.9)[1]
+                run += monitor.reached("energy", exact), high < exact
+        ours, naive = np.count_nonzero(fired, axis=0)
+        label = f"{h.name}{', mitigated' * bool(noise)}, 20 looks of 2,000 shots"
+        yield label, f"fires in {ours} of {runs} runs; a 95% limit in {naive}", "", ""
+
+
+def stops() -> Rows:
+    """The median gap to the threshold at which ``reached`` fires on a first look."""
+    for name, noise in [*((name, None) for name in SMALL), ("LiH", READOUT_ONLY)]:
+        h, cells = molecule(name), []
+        for shots in (10**4, 10**5, 10**6):
+            collect, gaps, stderrs = _watched(h, shots, noise), [], []
+            for _ in range(5):
+                monitor = espovm.Monitor(collect, {"energy": h.operator}, mitigate=noise)
+                energy = monitor.step()["energy"]
+                gaps.append(monitor._bound(upper_bound, "energy", 0.95, np.inf) - float(energy))
+                stderrs.append(float(energy.stderr))
+            gap = np.median(gaps)
+            cells.append(f"{1e3 * gap:.3g} mHa ({gap / np.median(stderrs):.1f}σ) at {shots:,}")
+        yield f"{name}{', mitigated' * bool(noise)}", "; ".join(cells), "", ""
+
+
+PARTS = [first_call, settled, no_gates, few_shots, chains, noise, budgets, false_stops, stops]
 PARTS += [coverage, coverage_with_no_gates, grouping, memory, speed]
 
 if __name__ == "__main__":

@@ -136,6 +136,12 @@ class DiagonalScore(Score):
             least -= np.expm1(2 * self.channel.excess_size) * step * reach
         return Extremes(step, least, (low - mean, high - mean))
 
+    @property
+    def largest(self) -> float:
+        # Mitigation widens the range of the diagonal equally at both ends.
+        (low, high), mean = self.quantity.diagonal_range, self.quantity.trace_mean
+        return low + high - 2 * mean - self.extremes.least
+
     def scored_words(self, num_settings: int) -> ScoredWords | None:
         if not isinstance(words := self.quantity, PauliSum):
             return None

@@ -229,12 +229,15 @@ class _OverlapScore(GeneralScore):
 
     @cached_property
     def extremes(self) -> Extremes:
-        target, least = self.quantity, -self.inverse.overlap_scale
-        if self.channel is not None:
-            # A score is at most the largest gain times Σ|⟨P⟩| over the words of its setting.
-            words = 1 / target.trace_mean if self.stratum.has_h else target.absolute_sum**2
-            least = least * self.channel.largest_gain * (words - 1)
+        least = -self.inverse.overlap_scale if self.channel is None else -self.largest
         return Extremes(self._usual_step(), least)
+
+    @property
+    def largest(self) -> float:
+        # A score is at most the largest gain times Σ|⟨P⟩| over the words of its setting.
+        target = self.quantity
+        words = 1 / target.trace_mean if self.stratum.has_h else target.absolute_sum**2
+        return self.inverse.overlap_scale * self._largest_gain * (words - 1)
 
 
 class _TargetInBlocksScore(GeneralScore):
@@ -302,6 +305,13 @@ class _WordsScore(GeneralScore):
         own = np.flatnonzero(~self.quantity.is_diagonal | self.stratum.has_h)
         which = self.quantity.block_patterns(self.stratum.block_size)[1][own]
         return own, np.maximum(num_settings * self._pattern_chances[which], 1e-150)
+
+    @property
+    def largest(self) -> float:
+        own, chances = self._hits(1)
+        sizes = np.sort(np.abs(self.quantity.values[own]) / chances)[::-1]
+        # A setting reads at most 2ⁿ - 1 words.
+        return self._largest_gain * float(sizes[: 2**self.stratum.num_qubits - 1].sum())
 
     def scored_words(self, num_settings: int) -> ScoredWords:
         words, (own, hits) = self.quantity, self._hits(num_settings)

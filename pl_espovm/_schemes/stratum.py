@@ -229,6 +229,15 @@ class Score(ABC):
         """How far the scores can lie from those that were seen."""
         return Extremes(self._usual_step())
 
+    @property
+    def largest(self) -> float:
+        """A number that no score exceeds, for bounds that hold at any number of shots."""
+        return np.inf
+
+    @property
+    def _largest_gain(self) -> float:
+        return 1.0 if self.channel is None else self.channel.largest_gain
+
     def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
         """Say what ``num_settings`` random settings are too few to show."""
         return Shortfall()
@@ -335,6 +344,10 @@ class CombinedScore(Score):
         ranges = [part.mean_range for part in each if part.mean_range]
         mean_range = self.quantity.range_of(ranges) if len(ranges) == len(each) else None
         return Extremes(step, least, mean_range)
+
+    @property
+    def largest(self) -> float:
+        return sum(w * (p.largest if w > 0 else p.extremes.least) for w, p in self.terms if w)
 
     def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
         each = [part.shortfall(num_settings, wires) for part in self._parts]

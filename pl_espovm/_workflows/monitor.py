@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from pl_espovm._circuits.noise import Controlled, Mitigate, read_mitigate
 from pl_espovm._core.errors import brief, check_choice, checked_confidence, checked_integer, is_real
 from pl_espovm._core.runner import Runner
 from pl_espovm._core.tensors import no_grad
-from pl_espovm._estimation.bounds import lower_bound
+from pl_espovm._estimation.bounds import lower_bound, upper_bound
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._estimation.questions import check_answerable
 from pl_espovm._inputs.asked import Asked, read_asked
@@ -159,28 +160,43 @@ class Monitor:
         check_choice("name", name, self._items)
         if name not in self._targets:
             raise ValueError(
-                f"{brief(name)} is an observable, and only a fidelity has a bound that holds at "
-                "every look. Name a target, or read the intervals in history."
+                f"{brief(name)} is an observable, and only a fidelity has a lower bound. Name a "
+                "target, or ask reached() whether it lies below a threshold."
             )
-        failure = 1 - checked_confidence(confidence)
-        if self._latest is None:
-            return 0.0
-        # The shares of all looks add up to 1, and fall slowly enough for long runs.
-        share = self._looks**-0.5 - (self._looks + 1) ** -0.5
-        record, target = self._latest[0]._record, self._targets[name]
-        estimator = Estimator(
-            target, record.scheme, Runner(progress=False), self._noise, control_variate=False
-        )
-        return max(0.0, lower_bound(estimator.on(record), record, failure * share))
+        return max(0.0, self._bound(lower_bound, name, confidence, before_a_look=0.0))
 
     def reached(self, name: str, threshold: float, confidence: float = 0.95) -> bool:
-        """Say whether the fidelity at the latest look is known to exceed ``threshold``.
+        """Say whether the state of the latest look is known to have passed ``threshold``.
 
-        However often it is asked, the chance that it ever says so wrongly is ``1 - confidence``.
+        A fidelity must lie above it, and an observable, such as an energy, below it. However often
+        it is asked, the chance that it ever says so wrongly is at most ``1 - confidence`` for each
+        name. It assumes what :meth:`lower_bound` does.
         """
+        check_choice("name", name, self._items)
+        if name not in self._targets:
+            if not is_real(threshold) or not math.isfinite(threshold):
+                raise ValueError(f"threshold is {brief(threshold)}. Use a finite number.")
+            return bool(self._bound(upper_bound, name, confidence, math.inf) < threshold)
         if not is_real(threshold) or not 0 <= threshold < 1:
             raise ValueError(f"threshold is {brief(threshold)}. Use a fidelity from 0 to below 1.")
         return self.lower_bound(name, confidence) > threshold
+
+    @no_grad()
+    def _bound(
+        self, bound: Callable[..., float], name: str, confidence: float, before_a_look: float
+    ) -> float:
+        """Return a bound from the latest look, with that look's share of the chance to fail."""
+        failure = 1 - checked_confidence(confidence)
+        if self._latest is None:
+            return before_a_look
+        # The shares of all looks add up to 1, and fall slowly enough for long runs.
+        share = self._looks**-0.5 - (self._looks + 1) ** -0.5
+        shadow, item = self._latest[0], self._items[name]
+        record, runner = shadow._record, Runner(progress=False)
+        quantity = item if isinstance(item, Target) else as_observable(item, record.scheme.wires)
+        noise = shadow._noise(self._noise)
+        estimator = Estimator(quantity, record.scheme, runner, noise, control_variate=False)
+        return bound(estimator, record, failure * share)
 
     def __str__(self) -> str:
         """The latest estimates on one line, for a progress bar."""

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pennylane as qml
@@ -6,7 +8,9 @@ import torch
 
 import pl_espovm as espovm
 from pl_espovm._estimation.bounds import betting_bound
+from pl_espovm._inputs.observables import as_observable
 from tests import reference
+from tests.hamiltonians import dense_sum, hydrogen
 from tests.qnodes import ghz, load_state, make
 
 GHZ = espovm.targets.ghz(4)
@@ -137,3 +141,103 @@ def test_an_error_while_writing_the_csv_keeps_the_old_file(tmp_path):
     with pytest.raises(UnicodeEncodeError):
         monitor.to_csv(tmp_path / "history.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+NOISE = espovm.MeasurementNoise(two_qubit=0.02, readout=[(0.01, 0.08)] * 4)
+
+
+def energy_monitor(operator, shots, tailor=True, mitigate=None, **options):
+    """Return a monitor of the operator's ground state, and the exact energy."""
+    values, vectors = np.linalg.eigh(qml.matrix(operator, range(4)))
+    asked = {"ground": vectors[:, 0], "energy": operator}
+    named = {True: operator, False: None, "both": asked}[tailor]
+    collect = make(
+        load_state(vectors[:, 0]),
+        lambda: espovm.shadow(tailor_to=named, mitigate=mitigate),
+        wires=4,
+        shots=shots,
+        **options,
+    )
+    watched = asked if tailor == "both" else {"energy": operator}
+    return espovm.Monitor(collect, watched, mitigate=mitigate), values[0]
+
+
+@pytest.mark.parametrize("noise", [None, NOISE])
+@pytest.mark.parametrize(
+    ("penalty", "shots", "options"),
+    [
+        (0, 400, {}),
+        (0, 20, {}),
+        (0, 400, {"tailor": False}),
+        (0, 400, {"tailor": False, "block_size": 1}),
+        (3, 400, {"tailor": False}),
+        (-3, 400, {"tailor": False}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::pl_espovm.UnderSampledWarning")
+def test_no_outcome_scores_above_the_limit_that_the_bound_rests_on(penalty, shots, options, noise):
+    operator = dense_sum()
+    if penalty:
+        operator += penalty * qml.Projector(reference.random_state(4, 1), range(4))
+    monitor, _ = energy_monitor(operator, shots, mitigate=noise, **options)
+    monitor.step()
+    record, wires = monitor._latest[0]._record, tuple(range(4))
+    scores = record.scheme.scores(as_observable(operator, wires), noise and noise._rates(wires))
+    for score, settings in zip(scores, record.settings, strict=True):
+        table = score.table(settings)
+        found = [table.scores(np.full((settings.num_shots, 1), k)).max() for k in range(16)]
+        assert max(found) <= score.largest + 1e-9 < np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"tailor": "both"},
+        {"tailor": False},
+        {"mitigate": NOISE, "simulate_noise": NOISE},
+        {"mitigate": True, "simulate_noise": NOISE},
+    ],
+)
+def test_an_energy_is_reached_a_few_error_bars_below_the_threshold(options):
+    monitor, exact = energy_monitor(hydrogen(), 20_000, **options)
+    assert not monitor.reached("energy", 1e9)
+    energy = monitor.step()["energy"]
+    assert monitor.reached("energy", float(energy) + 7 * float(energy.stderr))
+    assert not monitor.reached("energy", float(energy) + 2 * float(energy.stderr))
+    assert not monitor.reached("energy", exact)
+
+
+@pytest.mark.slow
+def test_an_energy_at_the_threshold_is_rarely_reached_however_often_it_looks():
+    first, exact = energy_monitor(hydrogen(), 400)
+    wrong, naive = 0, 0
+    for _ in range(20):
+        monitor, said, seemed = copy.copy(first), False, False
+        for _ in range(30):
+            seemed |= monitor.step()["energy"].interval(0.8)[1] < exact
+            said |= monitor.reached("energy", exact)
+        wrong, naive = wrong + said, naive + seemed
+    assert wrong <= 1
+    assert naive > 10
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_the_units_of_an_energy_do_not_matter(unit):
+    monitor, exact = energy_monitor(unit * hydrogen(), 4000)
+    monitor.step()
+    assert monitor.reached("energy", exact + 0.05 * unit)
+    assert not monitor.reached("energy", exact)
+
+
+def test_an_observable_with_no_bound_is_refused():
+    collect = make(lambda: ghz(4), lambda: espovm.shadow(tailor_to=GHZ), wires=4)
+    monitor = espovm.Monitor(collect, {"parity": qml.prod(*map(qml.X, range(4)))})
+    monitor.step()
+    with pytest.raises(ValueError, match="tailor_to"):
+        monitor.reached("parity", 0)
+    with pytest.raises(ValueError, match="threshold is nan"):
+        monitor.reached("parity", np.nan)
+    with pytest.raises(ValueError, match="is an observable"):
+        monitor.lower_bound("parity")

@@ -133,6 +133,14 @@ class Reader:
     @property
     def squares(self) -> FloatArray:
         """The mean square of each mask's value on the fully mixed state."""
-        means = np.square(self._signs).mean(axis=1, keepdims=True).repeat(2, axis=1)
+        return self._products(np.square(self._signs).mean(axis=1), self._gains**2)
+
+    @property
+    def largest(self) -> FloatArray:
+        """The largest size of each mask's value."""
+        return self._products(np.abs(self._signs).max(axis=1), self._gains)
+
+    def _products(self, factors: FloatArray, gains: FloatArray) -> FloatArray:
+        """Return each mask's gain times the factors of its wires."""
         zero = np.zeros((1, self._masks.shape[1]), np.int64)
-        return groups.readings(self._masks, zero, means, self._gains**2)[0]
+        return groups.readings(self._masks, zero, factors[:, None].repeat(2, axis=1), gains)[0]

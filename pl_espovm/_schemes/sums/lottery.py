@@ -93,6 +93,12 @@ class LotteryScore(Score):
             return np.inf
         return scale * float(np.linalg.norm(sizes[read] / scale / np.sqrt(self._chances[read])))
 
+    @property
+    def largest(self) -> float:
+        words = self._members.words
+        sizes = np.abs(self.quantity.values[self._left])[words] / self._chances[words]
+        return self._largest_gain * float(self._members.by_basis(sizes).max())
+
     def chunk_size(self, repeats: float, control: bool) -> int:
         return _SETTINGS_AT_ONCE
 

@@ -137,6 +137,10 @@ class BasisScore(Score):
         squares = np.square(self._coefficients / self.spread)
         return float(np.sqrt(1 + squares @ (self._reader.squares - 1)))
 
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self._coefficients) @ self._reader.largest)
+
     def scored_words(self, num_settings: int) -> ScoredWords:
         return ScoredWords(self._masks.repeat(2, axis=1), self._coefficients)
 
