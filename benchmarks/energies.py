@@ -228,7 +228,9 @@ def budgets() -> Rows:
         counts = f"{blind:,} blind, {shots:,} from the state"
         counts += f", {min(scaled):,} to {max(scaled):,} from estimates of a quarter of that"
         chip = _share_of_allowed(h, shots, error, repeats, **NO_GATES)
-        yield f"{h.name} to ±{error}", f"{counts}; with no gate, {chip}", "", ""
+        simulator = _share_of_allowed(h, shots, error, repeats // 3)
+        cell = f"{counts}; with no gate, {chip}; on the fast path, {simulator}"
+        yield f"{h.name} to ±{error}", cell, "", ""
 
 
 def _watched(h: Hamiltonian, shots: int, noise: Any = None) -> Any:

@@ -11,11 +11,14 @@ from scipy import io
 
 import pl_espovm as espovm
 from benchmarks.harness import (
+    CHIP,
     Rows,
     best_times,
+    covered,
     duration,
     ghz,
     print_table,
+    qnode,
     random_state,
 )
 from tests.outside import TO_Z
@@ -136,5 +139,43 @@ def coverage() -> Rows:
             yield from _coverage(name, _states(4)[name], kind, count, shots, k)
 
 
+def purified() -> Rows:
+    """The energy of H₂ at its best angle, with each wire depolarised by 3% afterwards."""
+    atoms = qml.qchem.Molecule(["H", "H"], np.array([[0, 0, 0], [0, 0, 1.4]]))
+    operator = qml.qchem.molecular_hamiltonian(atoms)[0]
+    matrix, device = qml.matrix(operator, range(4)), qml.device("default.mixed", wires=4)
+    values, vectors = np.linalg.eigh(matrix)
+
+    def prepare() -> None:
+        qml.StatePrep(vectors[:, 0], range(4))
+        for wire in range(4):
+            qml.DepolarizingChannel(0.03, wire)
+
+    rho = qml.QNode(lambda: (prepare(), qml.state())[1], device)()
+    plain, exact = (np.trace(matrix @ m).real / np.trace(m).real for m in (rho, rho @ rho))
+    above = [f"{1e3 * (energy - values[0]):.1f} mHa" for energy in (plain, exact)]
+    yield "above the ground state", "{} as it is, {} purified".format(*above)
+    warnings.simplefilter("ignore", espovm.UnderSampledWarning)
+    for block, settings, each, noise in (
+        (1, 1000, 1, None),
+        (1, 20_000, 1, None),
+        (1, 2000, 10, None),
+        (1, 200, 100, None),
+        (4, 20_000, 1, None),
+        (4, 200, 100, None),
+        (1, 2000, 10, CHIP),
+    ):
+        options = {"block_size": block, "shots_per_setting": each, "simulate_noise": noise}
+        collect = qnode(prepare, espovm.shadow, device, settings * each, **options)
+        found = [collect().purified(operator, mitigate=noise) for _ in range(REPEATS)]
+        errors, bar = np.array(found, float) - exact, np.mean([float(e.stderr) for e in found])
+        yield (
+            f"block_size={block}, {settings:,} × {each}{', mitigated' * bool(noise)}",
+            f"error {1e3 * np.sqrt(np.mean(errors**2)):.1f} mHa, bias {1e3 * errors.mean():.1f}, "
+            f"error bar {1e3 * bar:.1f}; intervals cover {covered(found, exact):.1%}",
+        )
+
+
 if __name__ == "__main__":
-    print_table("python -m benchmarks.subsystems", ["case", "result"], [ions, words, coverage])
+    parts = [ions, words, coverage, purified]
+    print_table("python -m benchmarks.subsystems", ["case", "result"], parts)

@@ -8,7 +8,7 @@ says, and leave out the identity.
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from pl_espovm._circuits.noise import Faults, Rates
 from pl_espovm._core.bases import axes_at, bits_at, edges_at, letters_at, readings_at
 from pl_espovm._core.packing import pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
+from pl_espovm._estimation.matrices import matrix_of, table_of
 from pl_espovm._estimation.samples import dealt
 from pl_espovm._kernels import local, walsh
 from pl_espovm._kernels.bits import ByteArray, FloatArray, IntArray
@@ -44,6 +45,8 @@ class WordEstimates:
     values: FloatArray
     words: IntArray | None = None
     axes: FloatArray | None = None
+    signs: FloatArray | float = 1.0
+    """What each word is multiplied by, for the words of two masks to give that of their sum."""
 
     def add_to(self, table: FloatArray, weights: FloatArray) -> None:
         """Add the settings' weighted estimates to a table of all words."""
@@ -100,6 +103,11 @@ class Marginal(ABC):
     @abstractmethod
     def bases(self) -> NDArray[Any]:
         """One row for each setting, which is the same wherever the setting is."""
+
+    def squared(self, estimates: WordEstimates) -> WordEstimates:
+        """Return the square of each operator Σ estimate·P/2ᵏ, from its 2ᵏ eigenvalues."""
+        eigenvalues = walsh.transform(estimates.signs * estimates.values) / self.size
+        return replace(estimates, values=estimates.signs * walsh.transform(eigenvalues**2))
 
     @property
     def rarity(self) -> float:
@@ -311,7 +319,7 @@ class Entangled(Marginal):
         values = signs * walsh.transform(self._frequencies(rows))
         x, z = self._digits
         indices = x[words >> k] ^ z[words & (self.size - 1)]
-        return WordEstimates(values * self._weights(rows, self._channel), indices)
+        return WordEstimates(values * self._weights(rows, self._channel), indices, signs=signs)
 
     def read_chances(self, rows: IntArray) -> FloatArray:
         weights = self._weights(rows, None)
@@ -371,6 +379,10 @@ class Replicates(Marginal):
     def read(self, rows: IntArray) -> WordEstimates:
         tables = self._tables[rows]
         return WordEstimates(tables, np.broadcast_to(np.arange(tables.shape[1]), tables.shape))
+
+    def squared(self, estimates: WordEstimates) -> WordEstimates:
+        squares = [table_of(matrix @ matrix) for matrix in map(matrix_of, estimates.values)]
+        return replace(estimates, values=np.array(squares))
 
     def read_chances(self, rows: IntArray) -> FloatArray:
         return np.ones((len(rows), self.size**2))

@@ -14,19 +14,22 @@ from pl_espovm._estimation import pairs
 from pl_espovm._estimation.estimator import Answer
 from pl_espovm._estimation.links import is_sorted, link
 from pl_espovm._estimation.marginals import Marginal, Replicates, marginals
-from pl_espovm._estimation.matrices import matrix_of, table_of
+from pl_espovm._estimation.matrices import matrix_of, table_of, table_of_quantity
 from pl_espovm._estimation.moments import Moments, group_edges, median_of_means
 from pl_espovm._estimation.nonlinear import Logarithm, Smaller, ratio
 from pl_espovm._estimation.pairs import Expansion, Linked
 from pl_espovm._estimation.sketch import sketch_of
 from pl_espovm._estimation.sources import Sources, calibration_errors
+from pl_espovm._estimation.squared_state import SquaredState
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._schemes.ensemble import Ensemble, EnsembleScheme
 from pl_espovm._schemes.outside import Outside
 from pl_espovm._schemes.plan import Record
 
 MOST_PAIRED_QUBITS = 20
 """Pairs of shots need a setting's 2ᵏ frequencies, where pairs of settings need all 4ᵏ words."""
+MOST_PURIFIED_QUBITS = 10
 _USELESS_ERROR = 0.25
 _WASTEFUL = 100
 """How many times rarer than in Pauli bases the words may be, before that alone is warned of."""
@@ -55,12 +58,14 @@ class Subsystem:
         if not isinstance(scheme, EnsembleScheme):
             raise ValueError(
                 f"a {scheme.name} shadow measures only what it was tailored to, and so gives no "
-                "purity, entropy, overlap or density matrix. Collect one without tailor_to."
+                "purity, purified value, entropy, overlap or density matrix. Collect one without "
+                "tailor_to."
             )
         if scheme.ensemble.real:
             raise ValueError(
                 "a real shadow holds only the real part of the state, and so gives no purity, "
-                "entropy, overlap or density matrix. Collect with ensemble='complex'."
+                "purified value, entropy, overlap or density matrix. Collect with "
+                "ensemble='complex'."
             )
         if missing := [wire for wire in wires or () if wire not in scheme.wires]:
             raise ValueError(
@@ -87,9 +92,13 @@ class Subsystem:
             return [self.replicates]
         return marginals(self.record, self.places, self.rates, self.complete)
 
+    @cached_property
+    def squared(self) -> SquaredState:
+        return SquaredState(self.parts)
+
     def check(self, what: str, least: int, most_wires: int = MOST_PAIRED_QUBITS) -> None:
         """Refuse too many wires, and data with under ``least`` independent values in a stratum."""
-        most_wires = MAX_MATRIX_QUBITS if self.complete else most_wires
+        most_wires = min(most_wires, MAX_MATRIX_QUBITS) if self.complete else most_wires
         check_size(f"the {what}", len(self.wires), most_wires, "qubits", "Pass fewer wires=.")
         if self.complete and len(self.parts[0]) < least:
             raise ValueError(
@@ -262,6 +271,23 @@ def entropy(side: Subsystem, groups: int, named: bool, base: float) -> Answer:
     _check_precision("entropy", not 4 * moments.variance < max(moments.mean, 0) ** 2, side)
     found = Logarithm.of(moments, 2.0 ** -len(side.wires), base)
     return Answer(found, (), sources * (-(base**found.mean) / found.unit))
+
+
+def purified(side: Subsystem, quantities: Sequence[Quantity]) -> list[Answer]:
+    """Return tr(Oρ²)/tr(ρ²) for each quantity."""
+    side.check("purified value", 3, MOST_PURIFIED_QUBITS)
+    moved, answers = [each.squared.normalised for each in side.moved()], []
+    for quantity in quantities:
+        found, errors = side.squared.purified(table_of_quantity(quantity))
+        deviations = np.array([quantity.expectation(each) for each in moved]) - found.mean
+        fitted = Sources(calibrations=calibration_errors(side.noise, deviations))
+        found = replace(found, variance=found.variance + fitted.variance())
+        cotangents = quantity.cotangents(side.squared.normalised)
+        answers.append(Answer(found, cotangents, _sources(errors, side) + fitted))
+    purity = side.squared.trace.moments()
+    useless = not purity.variance < (_USELESS_ERROR * side.squared.purity) ** 2
+    _check_precision("purified value", useless, side)
+    return answers
 
 
 def overlap(left: Subsystem, other: Subsystem | ComplexArray) -> Answer:

@@ -200,6 +200,33 @@ class Shadow(Contents):
         side, groups = self._subsystem(wires, mitigate), checked_integer("groups", groups)
         return self._estimate(subsystems.purity, side, groups, wires is not None)
 
+    def purified(self, observable: Any, wires: Any = None, *, mitigate: Mitigate = None) -> Any:
+        """Estimate tr(Oρ²)/tr(ρ²), for the state of up to 10 ``wires`` or of all.
+
+        Squaring ρ favours its largest eigenvector, so this removes much of the incoherent noise of
+        a preparation, and none of its coherent error. It is a ratio, with a bias of the order of
+        the squared relative error of the purity. The settings that it needs grow exponentially with
+        the wires, and more shots of a setting help little.
+
+        ``observable``, its gradient and ``mitigate`` are as for :meth:`expval`.
+
+        >>> low, high = ghz_shadow.purified(qml.Z(0) @ qml.Z(2)).interval(0.999)
+        >>> low < 1 < high
+        True
+        """
+        side, asked = self._subsystem(wires, mitigate), read_asked(observable, Observable)
+        quantities = asked.on(side.wires)
+
+        def estimates(side: Subsystem) -> list[Estimate]:
+            return [self._own(a, len(quantities)) for a in subsystems.purified(side, quantities)]
+
+        found = estimates(side)
+        for own, plain in (
+            zip(found, estimates(side.unmitigated()), strict=True) if side.noise else ()
+        ):
+            own._plain = plain
+        return asked.shaped(found)
+
     def entropy(
         self,
         wires: Any = None,

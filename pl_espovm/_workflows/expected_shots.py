@@ -112,7 +112,7 @@ def _state_of(target: Target) -> State:
     n = target.num_qubits
     if n > _MOST_DENSE_QUBITS and target.generators is not None:
         tableau = stim.Tableau.from_stabilizers(target.generators.strings())
-        return StabilizerState(tableau.to_circuit("graph_state"), n)
+        return StabilizerState(tableau.to_circuit(), n)
     if n > _MOST_DENSE_QUBITS and (chain := target.chain()) is not None:
         return MpsState(chain, range(n))
     return DenseState(target.vector()[None])

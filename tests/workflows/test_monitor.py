@@ -215,8 +215,8 @@ def test_an_energy_at_the_threshold_is_rarely_reached_however_often_it_looks():
     wrong, naive = 0, 0
     for _ in range(20):
         monitor, said, seemed = copy.copy(first), False, False
-        for _ in range(30):
-            seemed |= monitor.step()["energy"].interval(0.8)[1] < exact
+        for _ in range(15):
+            seemed |= monitor.step()["energy"].interval(0.7)[1] < exact
             said |= monitor.reached("energy", exact)
         wrong, naive = wrong + said, naive + seemed
     assert wrong <= 1

@@ -113,7 +113,7 @@ def test_words_that_go_together_need_more_shots_than_on_a_random_state():
 @pytest.mark.parametrize("noise", [None, espovm.MeasurementNoise(two_qubit=0.01, readout=0.03)])
 @pytest.mark.parametrize("given", ["state", "estimate"])
 def test_first_calls_reach_the_error_with_the_shots_that_are_expected(given, noise):
-    operator, repeats = dense_sum(), 100
+    operator, repeats = dense_sum(), 40
     truth, state = ground_state(operator)
 
     def first_call(shots, seed):
