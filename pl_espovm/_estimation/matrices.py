@@ -49,7 +49,7 @@ def table_of_quantity(quantity: Quantity) -> FloatArray:
     """Return tr(OP) for every word."""
     if isinstance(quantity, Combination):
         pairs = zip(quantity.weights, quantity.parts, strict=True)
-        return sum(weight * table_of_quantity(part) for weight, part in pairs)
+        return sum((w * table_of_quantity(part) for w, part in pairs), np.zeros(1))
     if isinstance(quantity, Target):
         vector = quantity.vector()
         return table_of(np.outer(vector, vector.conj()))
