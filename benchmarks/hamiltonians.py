@@ -85,9 +85,9 @@ def molecule(name: str) -> Hamiltonian:
 
 
 @cache
-def hydrogen_chain() -> Hamiltonian:
-    """H₄ with its atoms 1 Å apart, in STO-3G."""
-    atoms = qml.qchem.Molecule(["H"] * 4, np.outer(np.arange(4), [0, 0, 1.8897]))
+def hydrogen_chain(spacing: float = 1.0) -> Hamiltonian:
+    """H₄ with its atoms so many Å apart, in STO-3G."""
+    atoms = qml.qchem.Molecule(["H"] * 4, np.outer(np.arange(4), [0, 0, 1.8897 * spacing]))
     operator, n = qml.qchem.molecular_hamiltonian(atoms)
     terms = {"".join(w[k] for k in range(n)): c.real for w, c in operator.pauli_rep.items()}
     return Hamiltonian("H₄", terms, (1, 1, 1, 1, 0, 0, 0, 0))

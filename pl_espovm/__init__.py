@@ -20,6 +20,7 @@ from pl_espovm._workflows.monitor import Monitor
 from pl_espovm._workflows.planning import plan
 from pl_espovm._workflows.probing import calibrate, plan_calibration
 from pl_espovm._workflows.shots_needed import shots_needed
+from pl_espovm._workflows.training.train import train
 
 __version__ = "0.2.0"
 
@@ -43,5 +44,6 @@ __all__ = [
     "shadow_tapes",
     "shots_needed",
     "targets",
+    "train",
     "with_shadows",
 ]

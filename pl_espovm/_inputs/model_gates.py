@@ -48,7 +48,7 @@ def read_model(operations: Sequence[Any], wires: Sequence[Hashable], whole: bool
     if not angles:
         return Model(len(wires), steps, np.empty(0))
     source = qml.math.stack(angles)
-    return Model(len(wires), steps, plain(source).astype(float), complex_copy(source))
+    return Model(len(wires), steps, plain(source).astype(float), angles, complex_copy(source))
 
 
 def _elementary(operations: Sequence[Any]) -> Iterator[tuple[Any, ComplexArray | Generator]]:

@@ -140,6 +140,17 @@ def expectations(vectors: ComplexArray, x: IntArray, z: IntArray) -> FloatArray:
 
 
 @kernel
+def image(vector: ComplexArray, x: IntArray, z: IntArray, values: FloatArray) -> ComplexArray:
+    """Return Σₜ values[t]·Pₜ·vector, for words on fewer than 64 qubits."""
+    found = np.zeros_like(vector)
+    for t in range(len(x)):
+        weight = values[t] * 1j ** (popcount(x[t, 0] & z[t, 0]) & 3)
+        for y in range(len(vector)):
+            found[y ^ x[t, 0]] += (1 - 2 * (popcount(z[t, 0] & y) & 1)) * weight * vector[y]
+    return found
+
+
+@kernel
 def block_patterns(x: IntArray, z: IntArray, block_of: IntArray) -> IntArray:
     """Count the kinds of block that each word has, packed in one integer for fast sorting."""
     codes = np.zeros(len(x), np.int64)

@@ -37,18 +37,21 @@ class Jacobians(NamedTuple):
         return bool(cotangents) and bool(self.slopes([cotangents]).any())
 
 
+def flattened(arguments: Any) -> tuple[list[Any], Any]:
+    """Return all that some lists, tuples and dicts hold, and their structure."""
+    return qml.pytrees.flatten(arguments, lambda item: type(item) not in (list, tuple, dict))
+
+
 class Arguments:
     """One call's arguments. Those that require grad are ``trained``, in lists and dicts too."""
 
     def __init__(self, args: Sequence[Any], kwargs: dict[str, Any]) -> None:
-        self._leaves, self._structure = qml.pytrees.flatten(
-            [*args, kwargs], is_leaf=lambda item: type(item) not in (list, tuple, dict)
-        )
+        self._leaves, self._structure = flattened([*args, kwargs])
         # JAX does not mark its arrays, unless it is differentiating some of them right now.
         chosen = (
             tracers.is_jax_tracer
             if any(map(tracers.is_jax_tracer, self._leaves))
-            else _requires_grad
+            else requires_grad
         )
         self._places = [k for k, leaf in enumerate(self._leaves) if chosen(leaf)]
         self.trained = [_fresh(self._leaves[k]) for k in self._places]
@@ -92,6 +95,23 @@ class Arguments:
 
         return Jacobians(_by_tape(tapes, rows), slopes)
 
+    def jacobian(self, scalars: Callable[..., Sequence[Any]]) -> FloatArray:
+        """Differentiate the numbers that ``scalars(args, kwargs)`` lists, with a row for each."""
+        if qml.math.get_interface(*self.trained) == "torch":
+            with tensors.enable_grad():
+                return tensors.jacobian(scalars(*self.replaced(self.trained)), self.trained)
+        found: list[Any] = []
+
+        def joined(values: Sequence[Any]) -> Any:
+            found.extend(scalars(*self.replaced(values)))
+            return qml.math.stack(found)
+
+        return self._pull_back(joined)(np.eye(len(found)))
+
+    def _pull_back(self, function: Callable[..., Any]) -> PullBack:
+        in_jax = qml.math.get_interface(*self.trained) == "jax"
+        return (_jax_pull_back if in_jax else _autograd_pull_back)(function, self.trained)
+
     def _traced(self, prepare: Callable[..., Sequence[Any]]) -> Jacobians:
         """Trace one real vector: a 0, the gates' parameters, and those of the questions."""
         tapes: list[Any] = []
@@ -105,8 +125,7 @@ class Arguments:
             parts = [qml.math.reshape(each, (-1,)) for each in [*_parameters(made), *parts]]
             return qml.math.concatenate([np.zeros(1), *parts])
 
-        in_jax = qml.math.get_interface(*self.trained) == "jax"
-        pull_back = (_jax_pull_back if in_jax else _autograd_pull_back)(joined, self.trained)
+        pull_back = self._pull_back(joined)
         count = len(_parameters(tapes))
         edges = 1 + count + np.cumsum([0, *(2 * source.size for source in sources)])
         starts = dict(zip(map(id, sources), edges, strict=False))
@@ -167,7 +186,8 @@ def _jax_pull_back(function: Callable[..., Any], values: list[Any]) -> PullBack:
     return pull_back
 
 
-def _requires_grad(value: Any) -> bool:
+def requires_grad(value: Any) -> bool:
+    """Say whether an argument is one to differentiate by. All float arrays of JAX are."""
     interface = qml.math.get_interface(value)
     if interface == "jax":
         return sys.modules["jax"].numpy.issubdtype(value.dtype, np.inexact)

@@ -84,7 +84,7 @@ class ShadowQNode(qml.QNode):
         self._earlier_transforms = (
             qnode._earlier_transforms if decorated else len(qnode.compile_pipeline)
         )
-        self._latest = Latest()
+        self._latest, self._model = Latest(), memory.options.model
 
     @property
     def estimates(self) -> Any:
@@ -98,6 +98,12 @@ class ShadowQNode(qml.QNode):
         updated = ShadowQNode(super().update(**kwargs), self.device.memory)
         updated._earlier_transforms = self._earlier_transforms
         return updated
+
+    def without_model(self, shots: int) -> "ShadowQNode":
+        """Return a copy with so many shots, whose gradients are those of parameter shift."""
+        new = qml.set_shots(self, shots)
+        new._model, new.diff_method = False, "parameter-shift"
+        return new
 
     def split_transforms(self) -> tuple[list[Any], list[Any], list[Any]]:
         """Return the transforms of the preparation, those of whole circuits, and the final ones.
@@ -145,7 +151,7 @@ class ShadowQNode(qml.QNode):
         if needed or not self.device.wires:
             tape = with_named_wires(tape, self.device.wires)
         warn_of_target_orders(tape, self.device.wires)
-        if self.diff_method is not None and (model := self.device.memory.options.model):
+        if self.diff_method is not None and (model := self._model):
             tape = with_model(tape, model is True or recorded_gates(model, args, kwargs))
         return tape, Output(output, tape.shots)
 

@@ -4,12 +4,13 @@ import os
 import tempfile
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from pl_espovm._backends.digest import digest
@@ -34,7 +35,7 @@ class _Run:
 Runs = list[_Run]
 """The runs of one call of a QNode: those of its value, and later those of its gradient."""
 
-_CALL: ContextVar[Runs | None] = ContextVar("call", default=None)
+_CALLS: ContextVar[Mapping["Checkpoint", Runs]] = ContextVar("calls", default=MappingProxyType({}))
 _LOCK = threading.Lock()
 
 
@@ -62,7 +63,7 @@ class Checkpoint:
         run = self._new(define)
         if self.may_hold_runs:
             run = self._found(run)
-        if (call := _CALL.get()) is not None and run not in call:
+        if (call := _CALLS.get().get(self)) is not None and run not in call:
             call.append(run)
         return run.journal
 
@@ -99,8 +100,14 @@ class Checkpoint:
 
     @contextmanager
     def attempt(self, call: Runs) -> Iterator[None]:
-        """Do a step of a call. If it fails, the next such call takes up all of this call's runs."""
-        token = _CALL.set(call)
+        """Do a step of a call. If it fails, the next such call takes up all of this call's runs.
+
+        A call that is made within another, as in a training, counts as a part of that one.
+        """
+        if self in _CALLS.get():
+            yield
+            return
+        token = _CALLS.set({**_CALLS.get(), self: call})
         try:
             yield
         except BaseException as error:
@@ -115,7 +122,7 @@ class Checkpoint:
             with _LOCK:
                 self._unfinished = [run for run in self._unfinished if run not in call]
         finally:
-            _CALL.reset(token)
+            _CALLS.reset(token)
 
     def _hand_over(self, runs: list[_Run], error: Any) -> None:
         """Give the error a checkpoint with what has been paid for, and a note on how to use it."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from pl_espovm._kernels import small_gates
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
+from pl_espovm._states.chain import Chain, ChainBuilder, check_bonds
 
 
 class Generator(NamedTuple):
@@ -40,8 +41,10 @@ class Model:
     num_qubits: int
     steps: Sequence[ModelGate]
     angles: FloatArray
+    parameters: Sequence[Any] = ()
+    """The user's numbers that the angles were read from."""
     source: Any = None
-    """The tensor that the angles were read from, which takes their gradient."""
+    """Those in one tensor, which takes their gradient."""
 
     def then(self, frame: ComplexArray) -> "Model":
         """Return the model with one more unitary on each wire at its end."""
@@ -57,6 +60,21 @@ class Model:
                 yield places, gate.gate(next(angles)), gate.matrix
             else:
                 yield places, gate, None
+
+    def vector(self) -> ComplexArray:
+        """Return the state that the gates make of |0…0⟩."""
+        vector = np.eye(1, 2**self.num_qubits, dtype=np.complex128)[0]
+        for places, unitary, _ in self.gates():
+            apply_gate(unitary, places, vector)
+        return vector
+
+    def chain(self) -> Chain:
+        """Return the same as a matrix product state."""
+        builder = ChainBuilder([np.eye(2)[:1, :, None]] * self.num_qubits)
+        for places, unitary, _ in self.gates():
+            builder.apply(unitary, places)
+            check_bonds("the model's state", builder.bonds, "Use a shallower model.")
+        return builder.build()
 
 
 def apply_gate(matrix: ComplexArray, places: Sequence[int], vectors: ComplexArray) -> ComplexArray:

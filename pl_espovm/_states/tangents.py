@@ -10,11 +10,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from pl_espovm._core.errors import check_size
 from pl_espovm._core.packing import pack
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
 from pl_espovm._states.dense_state import DenseState
 from pl_espovm._states.model import Model, apply_gate
 from pl_espovm._states.state import State
+
+_MOST_AMPLITUDES = 1 << 27
 
 
 class Tangents(Protocol):
@@ -77,6 +80,9 @@ class DenseTangents(Tangents):
         return -1j * np.array(found[::-1]).T.reshape(*other.shape[:-1], -1)
 
     def metric(self) -> FloatArray:
+        remedy = "Train fewer angles, or use model=False."
+        size = self._count * len(self.vector)
+        check_size("the table of the model's tangents", size, _MOST_AMPLITUDES, "entries", remedy)
         rows, done = np.tile(self.vector, (1 + self._count, 1)), 1
         for places, unitary, generator in self._gates:
             if generator is not None:

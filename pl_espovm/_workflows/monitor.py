@@ -87,6 +87,11 @@ class Monitor:
         """The shots that the monitor has spent."""
         return self._shots
 
+    @property
+    def _shots_of_a_look(self) -> int:
+        """What a look will spend, or 0 if ``collect`` is a function that does not say."""
+        return getattr(getattr(self._collect, "shots", None), "total_shots", None) or 0
+
     def step(self, *args: Any, **kwargs: Any) -> dict[str, Estimate] | None:
         """Count one step. If a look is due, return the estimates for ``collect(*args)``."""
         estimates = None if self._steps % self._every else self._look(args, kwargs)

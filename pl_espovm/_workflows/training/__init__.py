@@ -1,0 +1,1 @@
+"""A whole optimisation within one budget of shots."""

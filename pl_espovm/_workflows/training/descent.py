@@ -1,0 +1,170 @@
+"""Steps that need no model: all that they know of the loss comes from its shifts.
+
+Near a minimum they are Newton steps. Each angle's curvature is measured, and that between angles is
+learnt from the gradients, as in BFGS. The gradient is carried from point to point, so that all
+earlier shots still count. From a random start, cheap steps with momentum first find a valley.
+
+All is in radians of the gates.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pl_espovm._kernels.bits import FloatArray
+from pl_espovm._workflows.training.rounds import Round, ShiftedRounds
+from pl_espovm._workflows.training.shrinking import shrunk
+from pl_espovm._workflows.training.steps import Steps
+
+_NEWTON_ROUNDS, _MOST_ROAMING, _SHARE_TO_ROAM = 7, 100, 0.7
+_LONGEST_STEP = 0.6
+_MOMENTUM, _RATE = 0.85, 0.5
+_ROAMING_NOISE = 0.1
+"""The most variance that noise may give a plain Newton step while roaming."""
+_CLEAR_GAIN = 10
+"""A round whose gain is so many times its noise shows that steps are lacking, and not shots."""
+
+
+class Descent(Steps):
+    """Lowers a loss from ``start``. It roams no more precisely than an ``error`` calls for."""
+
+    growth, rounds = 1.5, _NEWTON_ROUNDS
+
+    def __init__(self, rounds: ShiftedRounds, start: FloatArray, error: float | None) -> None:
+        self._rounds, self.least, self.point, self._error = rounds, rounds.least, start, error
+        self._importance, self._velocity = np.ones(len(start)), np.zeros(len(start))
+        self._scales: FloatArray | None = None
+        self._newton: _Newton | None = None
+        self._roaming, self._kept, self._bounds = 0, 0, (0.0, np.inf)
+
+    def next_shots(self, left: int, jobs: int) -> int:
+        self._kept = self._kept or int((1 - _SHARE_TO_ROAM) * left)
+        if (count := min(self._roaming, jobs - _NEWTON_ROUNDS)) > 0:
+            least, most = self._bounds
+            shots = int(max(min((left - self._kept) / count, most), least, self.least))
+            if shots <= left - self._kept:
+                return shots
+        self._roaming = 0
+        return super().next_shots(left, jobs)
+
+    def step(self, shots: int) -> Round:
+        radians = self._rounds.radians
+        measured = self._rounds.measure(self.point, shots, self._importance / radians**2)
+        arrays = (a / radians**power for a, power in zip(measured[2:], (1, 2, 2, 4), strict=True))
+        found = Round(
+            *measured[:2], *(np.maximum(a, 1e-24) if k % 2 else a for k, a in enumerate(arrays))
+        )
+        if self._scales is None and self._newton is None and _is_on_a_hill(found):
+            self._roaming = min(3 * len(radians), _MOST_ROAMING)
+        self.point = (
+            self.point + (self._roam(found) if self._roaming else self._settle(found)) / radians
+        )
+        return measured
+
+    def _roam(self, found: Round) -> FloatArray:
+        """Take a step with momentum, scaled by the size of each angle's sine wave."""
+        sizes = np.hypot(found.slopes, found.curvatures)
+        self._scales = (
+            sizes if self._scales is None else np.sqrt(0.8 * self._scales**2 + 0.2 * sizes**2)
+        )
+        scales = _at_least(self._scales, 0.5)
+        self._velocity = _MOMENTUM * self._velocity - _RATE * found.slopes / scales
+        noise = found.shots * found.variances / scales
+        most = noise.sum() / (20 * self._error) if self._error else np.inf
+        self._bounds, self._roaming = (
+            (np.mean(noise / scales) / _ROAMING_NOISE, most),
+            self._roaming - 1,
+        )
+        return self._velocity
+
+    def _settle(self, found: Round) -> FloatArray:
+        if self._newton is None:
+            self._newton = _Newton(found)
+        else:
+            self._newton.update(found)
+        step, self._importance, self.excess = self._newton.step()
+        gain, noise = np.array([found.slopes**2, found.variances]) @ (1 / self._newton.scales)
+        self.rounds += 1 if gain > _CLEAR_GAIN * noise else -1
+        return step
+
+
+class _Newton:
+    """What the rounds so far say of the gradient and the curvature at the present point."""
+
+    def __init__(self, first: Round) -> None:
+        self._slopes, self._variances, self._curvatures, self._doubts = first[2:]
+        count = len(self._slopes)
+        self._coupling, self._travelled, self._step = np.eye(count), *np.zeros((2, count))
+        """The curvature between angles, in units of their ``scales``."""
+        self._miss = 0.3 / count
+        """The variance that carrying a slope adds, for each square unit of a step."""
+
+    @property
+    def scales(self) -> FloatArray:
+        """Each angle's curvature, guarded from below by its slope and its own error."""
+        return _at_least(np.sqrt(self._curvatures**2 + self._slopes**2 + 2 * self._doubts), 0.1)
+
+    def step(self) -> tuple[FloatArray, FloatArray, float]:
+        """Return the step, what noise in each slope will cost, and the excess that is left."""
+        scales, roots = self.scales, np.sqrt(self.scales)
+        newton = -np.linalg.solve(self._coupling, self._slopes / roots) / roots
+        variances = self._variances / scales**2
+        goal, doubts = shrunk(self._travelled + newton, variances)
+        step = goal - self._travelled
+        self._step = step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+        self._travelled = self._travelled + self._step
+        missed = len(step) * self._miss * step**2 + (step - self._step) ** 2
+        importance = np.clip(doubts / variances, 0.1, 1) / scales
+        return self._step, importance, float(scales @ (variances + missed)) / 2
+
+    def update(self, found: Round) -> None:
+        """Take in the round that followed the step."""
+        scales, roots = self.scales, np.sqrt(self.scales)
+        step = roots * self._step
+        length, expected = max(step @ step, 1e-30), self._coupling @ step
+        carried = self._slopes + roots * expected
+        surprise, noise = (
+            (found.slopes - carried) / roots,
+            (self._variances + found.variances) / scales,
+        )
+        # What noise does not explain of the surprise is an error of the curvature.
+        weights = (noise + self._miss * length) ** -2.0
+        shown = np.average(surprise**2 - noise, weights=weights) / length
+        self._miss, _ = _merged(self._miss, self._miss**2, shown, 2 / weights.sum() / length**2)
+        self._miss = max(self._miss, 0.01 / len(step))
+        missed = self._miss * length
+        self._coupling = _bfgs(
+            self._coupling, step, expected + surprise * missed / (missed + noise)
+        )
+        self._slopes, self._variances = _merged(
+            carried, self._variances + missed * scales, found.slopes, found.variances
+        )
+        doubts = self._doubts + scales**2 * (self._step @ self._step) / 4
+        self._curvatures, self._doubts = _merged(self._curvatures, doubts, *found[4:])
+
+
+def _is_on_a_hill(found: Round) -> bool:
+    """Say whether the loss clearly curves down in a tenth of the angles, as at a random point."""
+    return bool(np.mean(found.curvatures < -2.5 * np.sqrt(found.curvature_variances)) > 0.1)
+
+
+def _at_least(values: FloatArray, share: float) -> FloatArray:
+    """Raise values to a share of their median."""
+    return np.maximum(values, share * max(np.median(values), share * values.mean(), 1e-12))
+
+
+def _merged(old: Any, old_variance: Any, new: Any, variance: Any) -> tuple[Any, Any]:
+    """Return the mean of two independent estimates by their information, and its variance."""
+    share = old_variance / (old_variance + variance)
+    return old + share * (new - old), share * variance
+
+
+def _bfgs(matrix: FloatArray, step: FloatArray, change: FloatArray) -> FloatArray:
+    """Return the curvature that explains a ``change`` of the gradient, with Powell's damping."""
+    expected = matrix @ step
+    old, new = step @ expected, step @ change
+    if old < 1e-30:
+        return matrix
+    if new < 0.3 * old:
+        change = expected + (change - expected) * 0.7 * old / (old - new)
+    return matrix + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / old

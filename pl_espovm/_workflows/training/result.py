@@ -1,0 +1,47 @@
+"""What :func:`train` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pl_espovm._results.estimate import Estimate
+
+
+@dataclass(frozen=True, repr=False)
+class Training:
+    """The result of :func:`train`."""
+
+    args: tuple[Any, ...]
+    """The QNode's positional arguments after training, in the types that they came in."""
+    estimate: Estimate
+    """The value at ``args``. It is from new shots, so the search has not biased it."""
+    shots: int
+    """All shots that were spent, with those of any monitor."""
+    jobs: int
+    """The trips to the device, without those of a monitor."""
+    history: Sequence[dict[str, Any]]
+    """A row for each job, ready for ``pandas.DataFrame``.
+
+    The columns are ``job``, the ``shots`` spent so far, and the ``value``, ``stderr``, ``low`` and
+    ``high`` at the point that it measured. The last is the final estimate.
+    """
+    _name: str = field(default="loss")
+
+    def __repr__(self) -> str:
+        return f"<Training: {self._name} {self.estimate}, {self.shots:,} shots, {self.jobs} jobs>"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each job's value and 95% interval against the shots, and return the axes."""
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots(layout="constrained")
+        shots, values, low, high = (
+            [row[key] for row in self.history] for key in ("shots", "value", "low", "high")
+        )
+        (line,) = ax.plot(shots, values, marker=".")
+        ax.vlines(shots, low, high, color=line.get_color(), alpha=0.4)
+        ax.set(xlabel="shots spent", ylabel=self._name, xlim=(0, None))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.locator_params("x", nbins=5)
+        return ax
