@@ -4,6 +4,8 @@ Along each eigenvector of that curvature, every round gives an estimate of where
 point lies. They are averaged by their information, and drawn towards the model's point.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pl_espovm._core.errors import warn
@@ -47,7 +49,7 @@ class Corrections(Steps):
         """Each round's offsets, its estimate of the best ones, and that estimate's variances."""
         self._visited: list[tuple[Estimate, FloatArray]] = []
 
-    def _contrast(self, estimate: Estimate) -> Estimate:
+    def _contrast(self, estimate: Any) -> Any:
         """Return how much the chip shows of the model's lead over the fully mixed state."""
         lead = min(self._promised - self._mixed, -1e-300)
         return (self._loss.sign * estimate - self._mixed) / lead

@@ -33,9 +33,12 @@ class Descent(Steps):
     def __init__(self, rounds: ShiftedRounds, start: FloatArray, error: float | None) -> None:
         self._rounds, self.least, self.point, self._error = rounds, rounds.least, start, error
         self._importance, self._velocity = np.ones(len(start)), np.zeros(len(start))
-        self._scales: FloatArray | None = None
+        self._squares: FloatArray | None = None
         self._newton: _Newton | None = None
-        self._roaming, self._kept, self._bounds = 0, 0, (0.0, np.inf)
+        self._roaming, self._kept = 0, 0
+        """The rounds of roaming that are left, and the shots that are kept for after them."""
+        self._bounds = 0.0, np.inf
+        """The least and the most shots that a round of roaming should have."""
 
     def next_shots(self, left: int, jobs: int) -> int:
         self._kept = self._kept or int((1 - _SHARE_TO_ROAM) * left)
@@ -49,32 +52,24 @@ class Descent(Steps):
 
     def step(self, shots: int) -> Round:
         radians = self._rounds.radians
-        measured = self._rounds.measure(self.point, shots, self._importance / radians**2)
-        arrays = (a / radians**power for a, power in zip(measured[2:], (1, 2, 2, 4), strict=True))
-        found = Round(
-            *measured[:2], *(np.maximum(a, 1e-24) if k % 2 else a for k, a in enumerate(arrays))
-        )
-        if self._scales is None and self._newton is None and _is_on_a_hill(found):
+        found = self._rounds.measure(self.point, shots, self._importance / radians**2).by(radians)
+        is_first = self._squares is None and self._newton is None
+        if is_first and _is_on_a_hill(found):
             self._roaming = min(3 * len(radians), _MOST_ROAMING)
-        self.point = (
-            self.point + (self._roam(found) if self._roaming else self._settle(found)) / radians
-        )
-        return measured
+        step = self._roam(found) if self._roaming else self._settle(found)
+        self.point = self.point + step / radians
+        return found
 
     def _roam(self, found: Round) -> FloatArray:
         """Take a step with momentum, scaled by the size of each angle's sine wave."""
-        sizes = np.hypot(found.slopes, found.curvatures)
-        self._scales = (
-            sizes if self._scales is None else np.sqrt(0.8 * self._scales**2 + 0.2 * sizes**2)
-        )
-        scales = _at_least(self._scales, 0.5)
+        squares = found.slopes**2 + found.curvatures**2
+        self._squares = squares if self._squares is None else 0.8 * self._squares + 0.2 * squares
+        scales = _at_least(np.sqrt(self._squares), 0.5)
         self._velocity = _MOMENTUM * self._velocity - _RATE * found.slopes / scales
         noise = found.shots * found.variances / scales
         most = noise.sum() / (20 * self._error) if self._error else np.inf
-        self._bounds, self._roaming = (
-            (np.mean(noise / scales) / _ROAMING_NOISE, most),
-            self._roaming - 1,
-        )
+        self._bounds = float(np.mean(noise / scales)) / _ROAMING_NOISE, most
+        self._roaming -= 1
         return self._velocity
 
     def _settle(self, found: Round) -> FloatArray:
@@ -92,9 +87,11 @@ class _Newton:
     """What the rounds so far say of the gradient and the curvature at the present point."""
 
     def __init__(self, first: Round) -> None:
-        self._slopes, self._variances, self._curvatures, self._doubts = first[2:]
+        self._slopes, self._variances = first.slopes, first.variances
+        self._curvatures, self._doubts = first.curvatures, first.curvature_variances
         count = len(self._slopes)
-        self._coupling, self._travelled, self._step = np.eye(count), *np.zeros((2, count))
+        self._travelled, self._step = np.zeros(count), np.zeros(count)
+        self._coupling = np.eye(count)
         """The curvature between angles, in units of their ``scales``."""
         self._miss = 0.3 / count
         """The variance that carrying a slope adds, for each square unit of a step."""
@@ -121,12 +118,10 @@ class _Newton:
         """Take in the round that followed the step."""
         scales, roots = self.scales, np.sqrt(self.scales)
         step = roots * self._step
-        length, expected = max(step @ step, 1e-30), self._coupling @ step
+        length, expected = max(float(step @ step), 1e-30), self._coupling @ step
         carried = self._slopes + roots * expected
-        surprise, noise = (
-            (found.slopes - carried) / roots,
-            (self._variances + found.variances) / scales,
-        )
+        surprise = (found.slopes - carried) / roots
+        noise = (self._variances + found.variances) / scales
         # What noise does not explain of the surprise is an error of the curvature.
         weights = (noise + self._miss * length) ** -2.0
         shown = np.average(surprise**2 - noise, weights=weights) / length
@@ -140,7 +135,9 @@ class _Newton:
             carried, self._variances + missed * scales, found.slopes, found.variances
         )
         doubts = self._doubts + scales**2 * (self._step @ self._step) / 4
-        self._curvatures, self._doubts = _merged(self._curvatures, doubts, *found[4:])
+        self._curvatures, self._doubts = _merged(
+            self._curvatures, doubts, found.curvatures, found.curvature_variances
+        )
 
 
 def _is_on_a_hill(found: Round) -> bool:

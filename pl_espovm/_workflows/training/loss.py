@@ -50,7 +50,8 @@ class Loss:
         """Return what the user sees of the measurements: the only one, or their weighted sum."""
         if not self._is_weighted:
             return estimates[0]
-        return sum(weight * estimates[place] for place, weight in enumerate(self.weights.tolist()))
+        first, *others = (w * estimates[place] for place, w in enumerate(self.weights.tolist()))
+        return sum(others, first)
 
     def prepared(self, args: Sequence[Any], shots: int) -> Any:
         """Return the one bound tape of a call with so many shots."""

@@ -16,7 +16,7 @@ from pl_espovm._workflows.training.loss import Loss
 from pl_espovm._workflows.training.points import radians_of
 from pl_espovm._workflows.training.simulation import Simulation
 
-_LEAST_SHADOW_SHOTS = 200
+_LEAST_SHADOW_SHOTS, _NOTHING = 200, 1e-24
 _LEAST_NOISE = 0.05
 """No slope is believed to be less noisy than this share of the mean, whatever a few shots show."""
 
@@ -30,6 +30,15 @@ class Round(NamedTuple):
     variances: FloatArray
     curvatures: FloatArray = np.empty(0)
     curvature_variances: FloatArray = np.empty(0)
+
+    def by(self, units: FloatArray) -> "Round":
+        """Return the derivatives by the point's numbers times ``units``."""
+        return self._replace(
+            slopes=self.slopes / units,
+            variances=np.maximum(self.variances / units**2, _NOTHING),
+            curvatures=self.curvatures / units**2,
+            curvature_variances=np.maximum(self.curvature_variances / units**4, _NOTHING),
+        )
 
 
 class ShiftedRounds:

@@ -43,7 +43,7 @@ class Simulation:
         self._wires, parts = _read_quantities(loss)
         self.operator = Combination(loss.weights, parts)
         self._target = parts[0] if loss.is_fidelity and isinstance(parts[0], Target) else None
-        self._chain = self._target and chain_for(self._target)
+        self._chain = None if self._target is None else chain_for(self._target)
         if self._chain is None:
             remedy = "Only a fidelity to a matrix product state may have more. Use model=False."
             check_size("the model", len(self._wires), MOST_DENSE_QUBITS, "qubits", remedy)
@@ -87,7 +87,7 @@ class Simulation:
         if self._chain is None:
             image = _image(self.operator, state := model.vector())
             moves = DenseTangents(model, state).overlaps(image)
-            return np.vdot(state, image).real, -2 * moves.real @ slopes
+            return float(np.vdot(state, image).real), -2 * moves.real @ slopes
         chain = model.chain()
         weighted = self._loss.weights[0] * (overlap := chain.inner(self._chain)[0]).conjugate()
         moves = weighted * ChainTangents(model, self._chain).overlaps(chain)

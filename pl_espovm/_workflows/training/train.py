@@ -23,6 +23,8 @@ from pl_espovm._workflows.training.steps import Steps
 
 _MOST_JOBS = 128
 _FINAL_SHARE = 1 / 8
+_AMPLE_SHOTS = 20_000
+"""The QNode is tried out with at least so many, so that a small budget is refused by its name."""
 
 
 def train(
@@ -87,16 +89,16 @@ class _Loop:
         self._loss, self._budget, self._error, self._jobs = loss, budget, error, jobs
         self._monitor, self._look = monitor, 0 if monitor is None else monitor._shots_of_a_look
         self._spent, self._history = 0, list[dict[str, Any]]()
-        share = max(int(_FINAL_SHARE * budget), 1)
-        groups = loss.groups(share)
+        share = int(_FINAL_SHARE * budget)
+        groups = loss.groups(ample := max(share, _AMPLE_SHOTS))
         self._least = least_shots(groups) * len(groups)
         self._final = max(share, self._least)
         model = loss.memory.options.model
         self._steps: Steps
         if model or (model is None and loss.is_fidelity):
-            self._steps = Corrections(loss, share)
+            self._steps = Corrections(loss, ample)
         else:
-            self._steps = Descent(ShiftedRounds(loss, share), loss.points.start, error)
+            self._steps = Descent(ShiftedRounds(loss, ample), loss.points.start, error)
         if self._left < self._steps.least:
             least = self._steps.least + 2 * self._look
             needed = max(least + self._least, math.ceil(least / (1 - _FINAL_SHARE)) + 1)
