@@ -22,7 +22,7 @@ from pl_espovm._workflows.probing import calibrate, plan_calibration
 from pl_espovm._workflows.shots_needed import shots_needed
 from pl_espovm._workflows.training.train import train
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Calibration",

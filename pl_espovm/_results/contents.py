@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pl_espovm._core.display import html_table
+from pl_espovm._core.errors import brief, clipped, listed
 from pl_espovm._results.notes import Notes
 from pl_espovm._results.pooling import Metadata, Pool, provenance_of
 from pl_espovm._results.shot_arrays import bases_of, bits_of
@@ -24,6 +26,19 @@ class Contents:
     @property
     def _record(self) -> Record:
         return self._pool.record
+
+    def _repr_html_(self) -> str:
+        runs = self._record.provenance
+        rows = {
+            "wires": listed(self.wires),
+            "shots": f"{self.num_shots:,}",
+            "passed post-selection": self.pass_rate < 1 and f"{self.pass_rate:.1%}",
+            "settings": f"{self.num_settings:,} {self.ensemble}, {self.layout} layout",
+            "controls": bool(self._record.controls) and "for mitigate=True",
+            "device": ", ".join(dict.fromkeys(filter(None, (run.machine for run in runs)))),
+        }
+        notes = [(clipped(key), brief(value)) for key, value in self.metadata.items()]
+        return html_table("Shadow", [*(row for row in rows.items() if row[1]), *notes])
 
     @property
     def wires(self) -> tuple[Hashable, ...]:

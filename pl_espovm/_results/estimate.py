@@ -5,12 +5,14 @@ import math
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 
+from pl_espovm._core.display import MOST_ROWS, html_table
 from pl_espovm._core.errors import brief, check_size, checked_confidence, is_real, warn
 from pl_espovm._core.provenance import Provenance, joined
 from pl_espovm._core.tensors import (
@@ -29,7 +31,7 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._results.arithmetic import Arithmetic
 from pl_espovm._results.lost_gradient import warn_of_lost_gradient
 from pl_espovm._results.pooling import provenance_of
-from pl_espovm._results.row import Row
+from pl_espovm._results.row import HEAD, Row, digits_of
 
 _MOST_ENTRIES = 8192
 _NOT_KEPT = False
@@ -161,9 +163,7 @@ class Estimate(Arithmetic, Row):
 
     def __format__(self, spec: str) -> str:
         value, stderr = float(self), float(self.stderr)
-        if not spec:
-            rounds = 1e-15 < stderr < 1e9
-            spec = f"z.{max(0, 1 - math.floor(math.log10(stderr)))}f" if rounds else ".6g"
+        spec = spec or digits_of(stderr)
         return f"{value:{spec}} ± {stderr:{spec}}"
 
     def __repr__(self) -> str:
@@ -254,6 +254,11 @@ class EstimateArray(Arithmetic):
     def __format__(self, spec: str) -> str:
         formatter: Any = {"all": lambda entry: format(entry, spec)}
         return np.array2string(self._entries, separator=", ", formatter=formatter)
+
+    def _repr_html_(self) -> str:
+        first = islice(np.ndindex(self.shape), MOST_ROWS)
+        rows = [[list(index), *self[index]._shown()] for index in first]
+        return html_table("", rows, ["index", *HEAD], math.prod(self.shape))
 
     def __repr__(self) -> str:
         return format(self)

@@ -1,11 +1,12 @@
 """A noise model that was fitted to a device, to be read, saved and used for many runs."""
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from pl_espovm._core.display import MOST_ROWS, html_table
 from pl_espovm._core.saved import require
 from pl_espovm._estimation.fitted_noise import FittedNoise, NoiseFit
 from pl_espovm._io import storage
@@ -66,24 +67,33 @@ class Calibration(FittedNoise):
         return copy.deepcopy(self._metadata)
 
     def __repr__(self) -> str:
+        lines = (": ".join(row) for row in self._rows(_MOST_LISTED_PAIRS))
+        return "\n  ".join([self._title, *lines])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title, list(self._rows(MOST_ROWS // 3)))
+
+    @property
+    def _title(self) -> str:
         verdict = "does not fit" if self.p_value < REJECTED_BELOW else "fits"
-        lines = [
-            f"Calibration of {len(self.wires)} wires: the model {verdict} (p = {self.p_value:.2g})"
-        ]
+        size = len(self.wires)
+        return f"Calibration of {size} wires: the model {verdict} (p = {self.p_value:.2g})"
+
+    def _rows(self, most_gates: int) -> Iterator[tuple[str, ...]]:
+        """Yield the worst gates, each wire's readout, and the other faults that are clear."""
         rates: dict[str, Any] = vars(self)
         gates = sorted(self.two_qubit_stderr.items(), key=lambda item: -rates["two_qubit"][item[0]])
-        for pair, error in gates[:_MOST_LISTED_PAIRS]:
-            lines.append(f"  gate {pair!r}: {rates['two_qubit'][pair]:.4f} ± {error:.4f}")
-        if len(gates) > _MOST_LISTED_PAIRS:
-            lines.append(f"  and {len(gates) - _MOST_LISTED_PAIRS:,} better gates")
+        for pair, error in gates[:most_gates]:
+            yield f"gate {pair!r}", f"{rates['two_qubit'][pair]:.4f} ± {error:.4f}"
+        if len(gates) > most_gates:
+            yield (f"and {len(gates) - most_gates:,} better gates",)
         for wire, (a, b) in self.readout_stderr.items():
             up, down = rates["readout"][wire]
-            lines.append(f"  readout {wire!r}: 0→1 {up:.4f} ± {a:.4f}, 1→0 {down:.4f} ± {b:.4f}")
+            yield f"readout {wire!r}", f"0→1 {up:.4f} ± {a:.4f}, 1→0 {down:.4f} ± {b:.4f}"
         for name in ("start", "crosstalk"):
             for key, error in self._stderrs(name).items():
                 if rates[name][key] > _SIGMAS * error:
-                    lines.append(f"  {name} {key!r}: {rates[name][key]:.4f} ± {error:.4f}")
-        return "\n".join(lines)
+                    yield f"{name} {key!r}", f"{rates[name][key]:.4f} ± {error:.4f}"
 
     def save(self, path: storage.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write the calibration atomically, with ``metadata`` added to what it has."""

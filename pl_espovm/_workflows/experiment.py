@@ -12,6 +12,7 @@ from pl_espovm._backends.choose_backend import backend_for
 from pl_espovm._backends.mid_circuit import without_control_flow
 from pl_espovm._backends.tapes import circuit_tape
 from pl_espovm._circuits.gates import Gate, depth
+from pl_espovm._core.display import html_table
 from pl_espovm._core.provenance import UNKNOWN, Provenance, listed_facts
 from pl_espovm._core.saved import require
 from pl_espovm._inputs.operations import check_storable, from_gates, to_gates
@@ -184,10 +185,17 @@ class Experiment:
         return self._bill(gradient).cost(**prices, per_second=per_second)
 
     def __repr__(self) -> str:
-        scheme, rows = self._plan.scheme, self._rows()
-        title = f"{self._purpose}, {scheme.layout.kind} layout"
+        rows = self._rows()
         lines = [f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()]
-        return "\n".join([f"Experiment on {len(scheme.wires)} wires: {title}", *lines])
+        return "\n".join([self._title, *lines])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title, list(self._rows().items()))
+
+    @property
+    def _title(self) -> str:
+        layout = self._plan.scheme.layout
+        return f"Experiment on {len(layout.wires)} wires: {self._purpose}, {layout.kind} layout"
 
     def _rows(self) -> dict[str, str]:
         def spread(values: list[int]) -> str:

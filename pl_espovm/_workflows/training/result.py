@@ -4,7 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from pl_espovm._core.display import html_table
 from pl_espovm._results.estimate import Estimate
+from pl_espovm._results.row import digits_of
+
+_MOST_SHOWN = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +35,14 @@ class Training:
 
     def __repr__(self) -> str:
         return f"<Training: {self._name} {self.estimate}, {self.shots:,} shots, {self.jobs} jobs>"
+
+    def _repr_html_(self) -> str:
+        rows = []
+        for k in np.unique(np.linspace(0, self.jobs - 1, _MOST_SHOWN).round().astype(int)):
+            row, spec = self.history[k], digits_of(self.history[k]["stderr"])
+            value = f"{row['value']:{spec}} ± {row['stderr']:{spec}}"
+            rows.append([row["job"], f"{row['shots']:,}", value])
+        return html_table(repr(self)[1:-1], rows, ["job", "shots so far", self._name])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each job's value and 95% interval against the shots, and return the axes."""
