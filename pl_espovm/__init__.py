@@ -13,6 +13,7 @@ from pl_espovm._pennylane.transform import shadow_tapes
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._results.shadow import Shadow
 from pl_espovm._workflows.calibration import Calibration
+from pl_espovm._workflows.diagnosis.diagnose import diagnose
 from pl_espovm._workflows.experiment import Experiment
 from pl_espovm._workflows.gradient import gradient
 from pl_espovm._workflows.loading import load
@@ -34,6 +35,7 @@ __all__ = [
     "UnderSampledWarning",
     "best_qubits",
     "calibrate",
+    "diagnose",
     "expval",
     "fidelity",
     "gradient",

@@ -12,6 +12,7 @@ from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.errors import LimitError, brief
 from pl_espovm._core.packing import pack, unpack
+from pl_espovm._core.packing import num_words
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray
@@ -219,6 +220,25 @@ class ModelledChannel(Channel):
         uniforms = rng.random((2, settings.num_shots + _MOST_ORDER))
         circuits = self.network.slots, self.network.powers(settings), settings.num_qubits
         return faults.inverse_terms(*circuits, rates, settings.offsets, uniforms)
+
+    def trial_faults(
+        self, others: Sequence["ModelledChannel"], settings: Settings, rng: np.random.Generator
+    ) -> tuple[IntArray, FloatArray]:
+        """Draw one fault for each shot. Return its flip, and its weight for each other channel.
+
+        To first order, undoing that channel in place of this one moves a mean score by the mean of
+        weight·(score - score after the flip).
+        """
+        changes = np.array([(other._rates - self._rates)[:, 1:].ravel() for other in others])
+        odds = np.linalg.norm(changes, axis=0) + np.finfo(float).tiny
+        picks = rng.choice(len(odds), settings.num_shots, p=(odds := odds / odds.sum()))
+        events = np.stack([np.arange(len(picks)), picks // 15, picks % 15 + 1], axis=1)
+        flips = np.zeros((len(picks), num_words(settings.num_qubits)), np.int64)
+        for part, powers in self.network.runs(settings):
+            offsets = settings.offsets[part.start : part.stop + 1]
+            own = events[offsets[0] : offsets[-1]]
+            faults.strike(self.network.slots, powers, settings.num_qubits, offsets, own, flips)
+        return flips, changes[:, picks] / odds[picks]
 
     def strike(self, snapshots: Snapshots, rng: np.random.Generator) -> None:
         """Add the noise, but for the excess, to the outcomes of random settings, in place."""

@@ -36,7 +36,7 @@ from pl_espovm._schemes.shots import Size
 from pl_espovm._schemes.stratum import Score
 
 _SHARE_THAT_MATTERS = 0.1
-_LEAST_TWIRLS = 5
+LEAST_TWIRLS = 5
 """From so many pairs of circuits on, a twirled fixed setting's error bar is their spread."""
 
 Scorers = dict[Score, Scorer]
@@ -273,7 +273,7 @@ class Estimator:
 
     def _is_read_in_pairs(self, score: Score, settings: Settings) -> bool:
         twirled = self.scheme.layout.twirled and not score.stratum.varies
-        return twirled and len(settings) >= _LEAST_TWIRLS
+        return twirled and len(settings) >= LEAST_TWIRLS
 
     def mitigation(self, record: Record) -> Mitigation:
         """Return what undoing the noise does to the error bar."""

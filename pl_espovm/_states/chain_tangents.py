@@ -106,8 +106,8 @@ class ChainTangents(Tangents):
         step = max(1, _NUMBERS_AT_ONCE // (bond * max(bond, len(tensors))))
         for part in (slice(start, start + step) for start in range(0, len(bits), step)):
             own, rows = bits[part], np.arange(len(bits[part]))
-            lefts = _along(tensors, own.T)
-            rights = _along([tensor.T for tensor in tensors[::-1]], own.T[::-1])[::-1]
+            lefts = along(tensors, own.T)
+            rights = along([tensor.T for tensor in tensors[::-1]], own.T[::-1])[::-1]
             for window, (angles, blocks) in self._windows.items():
                 size = 2 ** len(window)
                 strings = own[:, window.start : window.stop] @ (size >> 1 + np.arange(len(window)))
@@ -152,7 +152,7 @@ def _apart(block: Array) -> list[Array]:
     return [first.reshape(len(block), 2, -1), *_apart(rest.reshape(len(rest), -1, block.shape[2]))]
 
 
-def _along(tensors: Sequence[Array], bits: ByteArray) -> list[Array]:
+def along(tensors: Sequence[Array], bits: ByteArray) -> list[Array]:
     """Return, for each bond, the product of the matrices that each string picks before it."""
     found, rows = [np.ones((bits.shape[1], 1))], 2 * np.arange(bits.shape[1])
     for tensor, own in zip(tensors, bits, strict=True):
