@@ -54,7 +54,7 @@ def estimate_of(one: Measured, record: Record | None, noise: MeasurementNoise | 
     cells, deviations, own = np.split(one.errors, [sketch.size, sketch.size + moves])
     sources = replace(sketch.of_sums(cells), calibrations=calibration_errors(noise, deviations))
     moments = sources.moments() + Moments(value, float(own @ own))
-    return Estimate(moments, (), sources, num_shots=record.num_shots)
+    return Estimate(moments, (), sources, num_shots=record.num_shots)._from(record.provenance)
 
 
 def models_of(record: Record, noise: MeasurementNoise | None) -> list[Rates | None]:
