@@ -11,8 +11,7 @@ from pl_espovm._circuits.excess import BOTH_FLIP, FaultyNetwork
 from pl_espovm._circuits.network import Network
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.errors import LimitError, brief
-from pl_espovm._core.packing import pack, unpack
-from pl_espovm._core.packing import num_words
+from pl_espovm._core.packing import num_words, pack, unpack
 from pl_espovm._core.snapshots import Settings, Snapshots
 from pl_espovm._kernels import faults, walsh
 from pl_espovm._kernels.bits import ComplexArray, FloatArray, IntArray

@@ -21,6 +21,7 @@ from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._estimation.moments import group_edges
+from pl_espovm._estimation.plateau import warn_of_flat_slopes
 from pl_espovm._estimation.slopes import Slopes
 from pl_espovm._kernels import stars
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
@@ -119,7 +120,9 @@ class ModelSlopes:
 
     def slopes(self, estimator: Estimator, record: Record) -> Slopes:
         """Return the gradient with all that its error bar needs."""
-        value, errors = self.gradient(estimator, record, estimator.value(record), errors=True)
+        fidelity = estimator.value(record)
+        value, errors = self.gradient(estimator, record, fidelity, errors=True)
+        warn_of_flat_slopes(estimator.quantity, fidelity, value, errors)
 
         def cotangents(changes: FloatArray) -> list[Sequence[Cotangent]]:
             return [[Cotangent(self.model.source, value + change)] for change in changes]

@@ -17,7 +17,7 @@ from pl_espovm._core.tensors import Cotangent
 from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.model_slopes import ModelSlopes
 from pl_espovm._estimation.moments import Moments
-from pl_espovm._estimation.plateau import warn_of_plateau
+from pl_espovm._estimation.plateau import LOW_FIDELITY, warn_of_flat_slopes, warn_of_plateau
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._inputs.model_gates import read_model
 from pl_espovm._inputs.parameters import check_finite, detached
@@ -236,8 +236,9 @@ def estimate_of(
     """Return the estimate as a user gets it, with the gradient in the angles of any model."""
     moments, cotangents, sources = estimator.estimate(record)
     if slopes is not None:
-        gradient = slopes.gradient(estimator, record, moments.mean, errors=False)
+        gradient = slopes.gradient(estimator, record, moments.mean, moments.mean < LOW_FIDELITY)
         cotangents = [*cotangents, Cotangent(slopes.model.source, gradient.value)]
+        warn_of_flat_slopes(estimator.quantity, moments.mean, *gradient)
     estimate = Estimate(moments, cotangents, sources, num_shots=record.num_shots)
     if estimator.noise is not None:
         moments, _, sources = estimator.unmitigated.estimate(record)

@@ -36,6 +36,10 @@ WAYS = {
     "budget": lambda ask, x: circuit(ask, gradient_shots=7200)(x).backward(),
     "gradient": lambda ask, x: espovm.gradient(circuit(ask))(x),
 }
+MODELLED = {
+    "model": lambda ask, x: circuit(ask, model=True)(x).backward(),
+    "model's gradient": lambda ask, x: espovm.gradient(circuit(ask, model=True))(x),
+}
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -51,6 +55,14 @@ def test_a_gradient_that_is_lost_names_the_local_loss(way):
 def test_a_fidelity_that_shifts_move_does_not_warn(way, angles):
     with warnings.catch_warnings(action="error", category=UserWarning):
         WAYS[way](fidelity, torch.tensor(angles, requires_grad=True))
+
+
+@pytest.mark.parametrize("way", MODELLED)
+def test_a_models_gradient_warns_only_on_the_plateau(way):
+    with pytest.warns(UserWarning, match=r"lost in its noise.*targets\.local"):
+        MODELLED[way](fidelity, torch.tensor(FAR, requires_grad=True))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        MODELLED[way](fidelity, torch.zeros(N, requires_grad=True))
 
 
 def test_the_local_loss_has_a_slope_there():

@@ -22,7 +22,7 @@ def draw_wires(
     faults: Sequence[tuple[int, ...]],
     title: str,
 ) -> Any:
-    """Draw each wire as two half discs, shaded by the ``costs`` of its turn and its other errors."""
+    """Draw each wire as two half discs, shaded by the ``costs`` of its turn and of the rest."""
     from matplotlib import collections, colors, patches, pyplot
 
     points = _positions(len(labels), couplings)

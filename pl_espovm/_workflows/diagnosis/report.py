@@ -16,6 +16,8 @@ from pl_espovm._workflows.diagnosis.survey_data import estimate_of
 _FALSE_ALARMS = 0.05
 _LEAST_TURN, _LEAST_CHANCE = 0.01, 0.001
 """Less than this is no fault, however exactly it is known. The fit leaves out terms so small."""
+_SHADED = 2
+"""The plot shades what lies so many standard errors from 0."""
 _MOST_ROWS, _MOST_SETS, _LONGEST_LABEL = 10, 3, 24
 
 
@@ -153,7 +155,7 @@ class Diagnosis:
             more = f"; {len(sets) - _MOST_SETS} more sets" if sets[_MOST_SETS:] else ""
             yield f"Reported as one, since they act alike: {'; '.join(sets[:_MOST_SETS])}{more}."
         if self._num_faint:
-            yield f"Combinations of turns that hardly move the target are left out: {self._num_faint}."
+            yield f"Left out, as they hardly move the target: {self._num_faint} of the turns."
         if self._unmitigated and any(entry.axis == 3 for entry in self._faulty):
             yield "Without mitigate=, the errors of the measurement count as incoherent too."
 
@@ -165,12 +167,9 @@ class Diagnosis:
         """
         costs = np.zeros((len(self._wires), 2))
         for entry in self._entries:
-            if (
-                entry in self._faulty
-                or entry.estimate > 2 * entry.estimate.stderr
-                or entry.estimate < -2 * entry.estimate.stderr
-            ):
-                costs[list(entry.qubits), int(entry.axis == 3)] += entry.cost / len(entry.qubits)
+            if abs(float(entry.estimate)) > _SHADED * entry.estimate.stderr:
+                share = max(entry.cost, 0) / len(entry.qubits)
+                costs[list(entry.qubits), int(entry.axis == 3)] += share
         title = f"fidelity {_shown(self.fidelity)}, recoverable {_shown(self.recoverable)}"
         labels = list(map(_label, self._wires))
         return draw_wires(ax, labels, self._couplings, costs, list(self._costs), title)

@@ -84,7 +84,7 @@ def _shortened(generators: Generators) -> ByteArray:
 
 def _products(rows: ByteArray) -> Iterator[ByteArray]:
     """Yield the products of three short generators on each qubit, with two letters if it has."""
-    short = rows[lengths(rows) <= 2 * np.median(lengths(rows))]
+    short = rows[lengths(rows) < 1.5 * np.median(lengths(rows))]
     for letters in short.T:
         touching = np.flatnonzero(letters)
         other = touching[letters[touching] != letters[touching[:1]]]

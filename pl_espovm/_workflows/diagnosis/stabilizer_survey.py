@@ -25,8 +25,8 @@ from pl_espovm._workflows.diagnosis.survey import Axis, Findings, Measured, Surv
 _SHARE_OF_A_FIDELITY = 0.25
 _VARIANCE_PER_LETTER = 0.05
 """That of one shot of an element on a usual chip. It only weighs the words against each other."""
-_PULL = 1e-3
-"""A weak pull towards no error, which settles what a dead wire leaves open."""
+_PRIOR = 0.5
+"""How far u and v are taken to lie from no error, where a dead wire leaves them open."""
 _STEP = 1e-6
 
 
@@ -90,10 +90,11 @@ class StabilizerSurvey(Survey):
         return Findings(found[: 3 * n], rest[:-1], recoverable, ghz)
 
     def _fit(self, means: Measured) -> Measured:
-        """Return u and v by least squares, with weights that do not depend on the outcomes."""
+        """Return u and v by least squares, with a weak pull towards no error."""
         start = np.append(np.ones(self._kinds.shape[1]), np.zeros(len(self._kinds)))
         scales = np.array(self._signs) / self._spreads
-        pull = _PULL * np.eye(len(start)) * (1 if means.errors.size else _PULL)
+        noise = np.median(np.abs(scales) * means.stderr) + _STEP
+        pull = noise / _PRIOR * np.eye(len(start))
 
         def residuals(x: FloatArray) -> FloatArray:
             model = np.array([x[factors].prod() for factors in self._factors])
@@ -106,7 +107,10 @@ class StabilizerSurvey(Survey):
             return np.vstack([slopes / self._spreads[:, None], pull])
 
         best = optimize.least_squares(residuals, start, jacobian, max_nfev=60)
-        return means.mapped(best.x, linalg.pinv(best.jac, rtol=0)[:, : len(scales)] * scales)
+        by_data, by_prior = np.hsplit(linalg.pinv(best.jac, rtol=0), [len(scales)])
+        found = means.mapped(best.x, by_data * scales)
+        found.errors[:, -1:] += np.square(noise * by_prior).sum(axis=1, keepdims=True) / _PRIOR
+        return found
 
     def _report(self, x: FloatArray) -> FloatArray:
         """Return the turns, the chances of errors, and the log of what undoing the turns gains.

@@ -26,7 +26,7 @@ class Measured:
     values: FloatArray
     errors: FloatArray
     num_sampled: int = 0
-    """The first so many errors are the shots' own. The others are cautious, and may be too large."""
+    """The first so many errors are the shots' own. The rest are cautious, and may be too large."""
 
     def __getitem__(self, index: Any) -> "Measured":
         return self.like(self.values[index], self.errors[index])

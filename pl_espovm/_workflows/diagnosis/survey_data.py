@@ -2,7 +2,7 @@
 
 The independent errors are the cells of the record's sketch, then the uncertainties of a fitted
 noise model, and then each value's own allowance for outcomes that were never seen. The last is left
-for the curvature of functions of them.
+for what a fit to them must allow for.
 """
 
 from collections.abc import Sequence
@@ -52,8 +52,10 @@ def estimate_of(one: Measured, record: Record | None, noise: MeasurementNoise | 
         return Estimate(Moments(value + 0.0))
     sketch, moves = sketch_of(record), len(models_of(record, noise)) - 1
     cells, deviations, own = np.split(one.errors, [sketch.size, sketch.size + moves])
-    sources = replace(sketch.of_sums(cells), calibrations=calibration_errors(noise, deviations))
-    moments = sources.moments() + Moments(value, float(own @ own))
+    # Like a calibration's uncertainties, the allowances are shared, and so cancel in a sum.
+    shared = calibration_errors(noise, deviations) | {repr(record.plans).encode(): own}
+    sources = replace(sketch.of_sums(cells), calibrations=shared)
+    moments = sources.moments() + Moments(value)
     return Estimate(moments, (), sources, num_shots=record.num_shots)._from(record.provenance)
 
 
