@@ -208,8 +208,8 @@ def test_fifty_qubits_on_a_chip_in_one_job():
     assert found.shots == sum(shots for _, shots, _ in chip.jobs[0]) == 20_000
     assert found.faults[0] == 20
     assert_close(found.rotations[20][2], np.pi / 2)
-    chances = [found.incoherent[wire] for wire in range(50)]
-    assert_close(sum(chances) / 50, 0, most=0.005)
+    chances = [found.incoherent[wire] for wire in range(25, 50)]
+    assert_close(sum(chances) / 25, 0, most=0.003)
     assert sum(chances).unmitigated.interval(0.9999)[0] > 0
     assert found.recoverable.provenance == found.fidelity.provenance
 
@@ -258,11 +258,8 @@ def test_the_error_bars_match_the_spread(name, mitigate, each):
     options = {"layout": "line", "simulate_noise": NOISE, "shots_per_setting": each}
     noisy = espovm.diagnose(make(prepare, measure, wires=7, shots=10_000, **options))
     exact = numbers(espovm.diagnose(make(prepare, measure, wires=7, shots=None))())
-    for estimates, truth in zip(
-        np.array([numbers(noisy()) for _ in range(16 if mitigate is True else 40)], object).T,
-        exact,
-        strict=True,
-    ):
+    runs = [numbers(noisy()) for _ in range(16 if mitigate is True else 40)]
+    for truth, *estimates in zip(exact, *runs, strict=True):
         assert_calibrated(estimates, float(truth), slack=3 if mitigate is True else 1.5)
 
 

@@ -148,15 +148,16 @@ def _pairs(
     if not isinstance(stratum, Stars):
         for weights, outcomes in terms:
             x, gains = _as_held(unpack(outcomes, n), channel)
-            yield x, x, weights * gains * 2.0**-n + 0j
+            yield x, x, (weights * gains * 2.0**-n).astype(np.complex128)
         return
-    apart, positions, y = (each[owners] for each in stars.read(settings.words, n))
+    strings, positions, y = stars.read(settings.words, n)
+    apart, phases = unpack(strings, n)[owners], np.where(y, -1j, 1)[owners]
     factors = stratum.scale * (channel.gate_gains(settings)[owners] if channel else 1.0)
-    pivots = np.arange(len(owners)), n - 1 - positions
+    pivots = np.arange(len(owners)), n - 1 - positions[owners]
     for weights, outcomes in terms:
         x = unpack(outcomes ^ settings.strings()[2][owners], n).copy()
         signs, x[pivots] = 1.0 - 2 * x[pivots], 0
-        yield x, x ^ unpack(apart, n), weights * factors * signs * np.where(y, -1j, 1)
+        yield x, x ^ apart, weights * factors * signs * phases
 
 
 def _as_held(bits: ByteArray, channel: ModelledChannel | None) -> tuple[ByteArray, FloatArray]:

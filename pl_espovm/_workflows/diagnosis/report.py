@@ -90,9 +90,11 @@ class Diagnosis:
         self.shots = 0 if record is None else record.spent_shots
         self.fidelity = estimate(*(each[0] for each in data))
         self.recoverable = estimate(*(each.recoverable for each in found))
-        ghz = estimates(*(each.ghz for each in found)) if found[0].ghz else [None] * 3
+        ghz: Sequence[Estimate | None] = [None] * 3
+        if found[0].ghz is not None:
+            ghz = estimates(*(each.ghz for each in found))
         self.population, self.coherence, self.phase = ghz
-        turns = np.fromiter(estimates(*(each.turns for each in found)), object).reshape(-1, 3)
+        turns: Any = np.fromiter(estimates(*(each.turns for each in found)), object).reshape(-1, 3)
         self.rotations = dict(zip(wires, map(EstimateArray, turns), strict=True))
         chances = estimates(*(each.incoherent for each in found))
         self.incoherent = dict(zip(map(self._key, survey.places), chances, strict=True))

@@ -53,7 +53,7 @@ def estimate_of(one: Measured, record: Record | None, noise: MeasurementNoise | 
     sketch, moves = sketch_of(record), len(models_of(record, noise)) - 1
     cells, deviations, own = np.split(one.errors, [sketch.size, sketch.size + moves])
     # Like a calibration's uncertainties, the allowances are shared, and so cancel in a sum.
-    shared = calibration_errors(noise, deviations) | {repr(record.plans).encode(): own}
+    shared = calibration_errors(noise, deviations) | {b"%d" % sketch.parts[0].name: own}
     sources = replace(sketch.of_sums(cells), calibrations=shared)
     moments = sources.moments() + Moments(value)
     return Estimate(moments, (), sources, num_shots=record.num_shots)._from(record.provenance)
