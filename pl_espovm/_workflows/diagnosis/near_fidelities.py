@@ -23,8 +23,8 @@ from pl_espovm._estimation.moments import Moments
 from pl_espovm._estimation.sketch import sketch_of
 from pl_espovm._kernels import stars
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray
-from pl_espovm._runs.fast_path import snapshots_of
-from pl_espovm._schemes.plan import Record
+from pl_espovm._runs.fast_path import sample_plan
+from pl_espovm._schemes.plan import Plan, Record
 from pl_espovm._schemes.star import Stars
 from pl_espovm._schemes.stratum import Stratum
 from pl_espovm._workflows.diagnosis.survey_data import Rows, adding_up, cells_of, models_of
@@ -47,10 +47,9 @@ class NearFidelities:
         self._matrices = turns @ survey.matrices @ turns.conj().transpose(0, 2, 1)
         self._twin = None
         if record.settings[0].repeats > 1.5:
-            more = (own.with_shots(_OWN_SHOTS * own.shots) for own in record.settings)
-            parts = zip(record.scheme.strata, more, strict=True)
-            drawn = snapshots_of(survey.ket.state(), parts, runner, rng)
-            self._twin = self._scored(list(drawn), [None], _OWN_SHOTS)
+            more = tuple(own.with_shots(_OWN_SHOTS * own.shots) for own in record.settings)
+            drawn = sample_plan(survey.ket.state(), Plan(record.scheme, more, ""), runner, rng)
+            self._twin = self._scored(drawn, [None], _OWN_SHOTS)
 
     def rows(self, noise: MeasurementNoise | None) -> Rows:
         """Return the fidelities with ``noise`` undone."""
