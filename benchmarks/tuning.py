@@ -6,12 +6,14 @@ Each row is over ten draws, or ``$REPEATS``. The truth is the exact fidelity at 
 import itertools
 import os
 import time
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 import torch
+from matplotlib import pyplot
 from scipy.optimize import minimize
 
 import pl_espovm as espovm
@@ -20,6 +22,7 @@ from benchmarks.harness import CHIP, Rows, best_times, print_table, qnode
 
 REPEATS = int(os.environ.get("REPEATS", 10))
 SHOTS = 60_000
+BUDGETS = (6000, 20_000, SHOTS, 200_000)
 ON_A_CHIP = {"layout": "line", "simulate_noise": CHIP}
 
 
@@ -73,6 +76,7 @@ def _spread(values: Any) -> str:
     return f"median {np.median(values):.2g}, from {np.min(values):.2g} to {np.max(values):.2g}"
 
 
+@cache
 def tuned(shots: int) -> tuple[np.ndarray, int, int]:
     """Return the infidelities that ``train`` leaves, its most jobs, and their most circuits."""
     ideal, hidden = _draws()
@@ -90,7 +94,7 @@ def tuned(shots: int) -> tuple[np.ndarray, int, int]:
 
 
 def hidden_errors() -> Rows:
-    for shots in (6000, 20_000, SHOTS, 200_000):
+    for shots in BUDGETS:
         left, jobs, circuits = tuned(shots)
         yield (
             f"`train`, {shots:,} shots",
@@ -98,7 +102,7 @@ def hidden_errors() -> Rows:
         )
 
 
-def _best_of(label: str, budgets: list[int], grid: list[Any], optimise: Any) -> Rows:
+def _best_of(budgets: list[int], grid: list[Any], optimise: Any) -> dict[int, float]:
     """Run a peer with each setting on all draws at once, and give each budget's best median."""
     ideal, hidden = _draws()
     cases = torch.tensor(
@@ -111,10 +115,11 @@ def _best_of(label: str, budgets: list[int], grid: list[Any], optimise: Any) -> 
     columns = cases.repeat_interleave(REPEATS, 0).T[..., None, None, None]
     left = 1 - fidelities(optimise(fidelities, start, *columns)).detach().numpy()
     medians = np.median(left.reshape(len(budgets), len(grid), REPEATS), axis=2).min(axis=1)
-    yield label, "; ".join(f"{m:.2g} at {b:,}" for m, b in zip(medians, budgets, strict=True))
+    return dict(zip(budgets, medians, strict=True))
 
 
-def shifts() -> Rows:
+@cache
+def _shifts() -> dict[int, float]:
     """Descent on our shifts. Their noise is modelled, at the size that a real gradient shows."""
     (ideal, *_), (hidden, *_) = _draws()
     target = _states(torch.tensor(ideal[None]))[0].numpy()
@@ -131,10 +136,11 @@ def shifts() -> Rows:
 
     grid = list(itertools.product([0.1, 0.3, 1.0], [0.0, 0.3]))
     budgets = [10**5, 10**6, 3 * 10**6, 10**7, 3 * 10**7]
-    yield from _best_of("our shifts with descent, 30 jobs", budgets, grid, descend)
+    return _best_of(budgets, grid, descend)
 
 
-def spsa() -> Rows:
+@cache
+def _spsa() -> dict[int, float]:
     """SPSA on the chance that a perfect inverse circuit, read with no error, gives all zeros."""
     steps = 1000
 
@@ -149,7 +155,33 @@ def spsa() -> Rows:
 
     grid = list(itertools.product([0.01, 0.03, 0.09], [0.1, 0.2]))
     budgets = [20_000, SHOTS, 200_000, 600_000, 2_000_000]
-    yield from _best_of("a perfect inverse circuit with SPSA, 1,000 jobs", budgets, grid, search)
+    return _best_of(budgets, grid, search)
+
+
+PEERS = {
+    "parameter shifts, 30 jobs": _shifts,
+    "a perfect inverse circuit with SPSA, 1,000 jobs": _spsa,
+}
+
+
+def peers() -> Rows:
+    for label, run in PEERS.items():
+        yield label, "; ".join(f"{left:.2g} at {shots:,}" for shots, left in run().items())
+
+
+def figure() -> Rows:
+    """Draw the README's plot."""
+    _, ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")
+    ours = {shots: np.median(tuned(shots)[0]) for shots in BUDGETS}
+    curves = {"espovm.train, 6 jobs": ours, **{label: run() for label, run in PEERS.items()}}
+    for label, curve in curves.items():
+        ax.loglog(list(curve), list(curve.values()), marker="o", label=label)
+    ax.axhline(0.005, color="grey", linestyle=":", label="a goal of 0.005")
+    ax.set(xlabel="all shots", ylabel="infidelity that is left", ylim=(None, 0.5))
+    ax.set_title("Undoing hidden errors in 64 angles on 8 qubits")
+    ax.legend(fontsize="small", ncols=2, loc="upper center", frameon=False)
+    ax.figure.savefig(Path(__file__).parents[1] / "docs/figures/tuning.png", dpi=110)
+    yield "figure", "docs/figures/tuning.png"
 
 
 def noisy_preparation() -> Rows:
@@ -267,5 +299,5 @@ def random_starts() -> Rows:
 
 
 if __name__ == "__main__":
-    parts = [hidden_errors, shifts, spsa, noisy_preparation, thirty_qubits, speed, random_starts]
+    parts = [hidden_errors, peers, figure, noisy_preparation, thirty_qubits, speed, random_starts]
     print_table("python -m benchmarks.tuning", ["case", "result"], parts)
