@@ -86,6 +86,12 @@ class Estimator:
             self.quantity, self.scheme, self._runner, noise, self.groups, self.control_variate
         )
 
+    def of(self, quantity: Quantity) -> "Estimator":
+        """Return the same estimator for another quantity."""
+        return Estimator(
+            quantity, self.scheme, self._runner, self.noise, self.groups, self.control_variate
+        )
+
     def on(self, record: Record) -> "Estimator":
         """Return the estimator for a record, which differs if its controls give the noise."""
         if (noise := noise_of(record, self.noise)) is self.noise:

@@ -4,20 +4,26 @@ Arithmetic on estimates would give it too, but each entry of a gradient would th
 vector of errors. Here all entries are found by products of matrices, and keep four numbers each.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pl_espovm._circuits.noise import MeasurementNoise
 from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.moments import Moments, variance_noise
+from pl_espovm._estimation.samples import Sample
 from pl_espovm._estimation.sources import Sources
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._schemes.plan import Record
 
 _NUMBERS_AT_ONCE = 1 << 22
 _ROUNDING = 1e-12
+
+Samples = Sequence[Sample | None]
+Overlap = tuple[Sequence[int], FloatArray]
+"""Shifts that shared a circuit, and the covariances of their own errors, with 0 on the diagonal."""
 
 
 @dataclass(frozen=True)
@@ -31,19 +37,24 @@ class Shift:
     deviations: FloatArray
     """How far each uncertainty of a fitted noise model moves the value."""
     sources: Sources
+    noise: MeasurementNoise | None = None
+    """That model. Shifts whose jobs had different controls have different ones."""
 
     @classmethod
     def exact(cls, value: float) -> "Shift":
         return cls(Moments(value), np.empty(0), np.empty(0), Sources())
 
     @classmethod
-    def of(cls, estimator: Estimator, record: Record, kept: Scorers, effect: Mitigation) -> "Shift":
-        sampled, rest, found = estimator.moments(
-            record, estimator.samples(record, kept), effect.gain
-        )
-        pairs = zip(record.scheme.strata, found, strict=True)
-        errors = [each for s, each in pairs if s.varies and each is not None and len(each) > 1]
-        total, shared = sampled + rest, sum(map(Moments.of_errors, errors), Moments())
+    def of(
+        cls, estimator: Estimator, record: Record, samples: Samples, effect: Mitigation
+    ) -> "Shift":
+        sampled, rest, found = estimator.moments(record, samples, effect.gain)
+        errors = {
+            k: each
+            for k, (stratum, each) in enumerate(zip(record.scheme.strata, found, strict=True))
+            if stratum.varies and each is not None and len(each) > 1
+        }
+        total, shared = sampled + rest, sum(map(Moments.of_errors, errors.values()), Moments())
         own = Moments(
             total.mean,
             np.maximum(total.variance - shared.variance, 0),
@@ -51,7 +62,8 @@ class Shift:
             max(total.variance_noise - shared.variance_noise, 0),
         )
         sources = Sources.of([record], estimator.noise)
-        return cls(own, np.concatenate([np.empty(0), *errors]), effect.deviations, sources)
+        lined_up = _of_random_settings(record, errors)
+        return cls(own, lined_up, effect.deviations, sources, estimator.noise)
 
     @classmethod
     def to_steer_by(
@@ -86,17 +98,42 @@ def _of_random_settings(record: Record, errors: Mapping[int, FloatArray]) -> Flo
     return np.concatenate([np.empty(0), *found])
 
 
+def covariances(record: Record, scored: Sequence[tuple[Estimator, Samples]]) -> FloatArray:
+    """Return what the shots of fixed settings add to the covariances between several estimates."""
+    errors = [estimator.errors(record, samples) for estimator, samples in scored]
+    found = np.zeros((len(scored), len(scored)))
+    for k, stratum in enumerate(record.scheme.strata):
+        if not stratum.varies and (rows := [row for row, own in enumerate(errors) if k in own]):
+            table = np.array([errors[row][k] for row in rows])
+            found[np.ix_(rows, rows)] += table @ table.T
+    np.fill_diagonal(found, 0)
+    return found
+
+
 def weighted_sums(
-    weights: FloatArray, shifts: Sequence[Shift], draws: Sequence[Sequence[int]]
+    weights: FloatArray,
+    shifts: Mapping[int, Shift],
+    draws: Iterable[Sequence[int]],
+    overlaps: Sequence[Overlap],
 ) -> FloatArray:
     """Return the fields of the :class:`Moments` of each row of ``weights @ shifts``, as 4 rows.
 
-    Each of the ``draws`` lists shifts that were measured in the same settings.
+    A shift is keyed by its column. Each of the ``draws`` lists those that had the same settings.
     """
-    own = np.array([list(vars(shift.own).values()) for shift in shifts]).reshape(-1, 4)
-    fields = np.array([weights ** (k + 1) @ own[:, k] for k in range(4)])
-    if shifts:
-        fields[1] += np.square(weights @ [shift.deviations for shift in shifts]).sum(axis=1)
+    columns = sorted(shifts)
+    own = np.array([list(vars(shifts[k].own).values()) for k in columns]).reshape(-1, 4)
+    fields = np.array([weights[:, columns] ** (k + 1) @ own[:, k] for k in range(4)])
+    if overlaps:
+        added = sum(((weights[:, k] @ each) * weights[:, k]).sum(axis=1) for k, each in overlaps)
+        factors = np.maximum(1 + added / np.where(fields[1] > 0, fields[1], np.inf), 0)
+        # Errors that go together are fewer independent ones, so their variance is less certain.
+        fields[1:] *= [factors, factors**2, factors**2 * np.maximum(factors, 1)]
+    models: dict[int, list[int]] = {}
+    for k in columns:
+        models.setdefault(id(shifts[k].noise), []).append(k)
+    for alike in models.values():
+        moves = weights[:, alike] @ [shifts[k].deviations for k in alike]
+        fields[1] += np.square(moves).sum(axis=1)
     for draw in draws:
         # A device may have returned no shot for some settings of some shifts.
         for count in {len(shifts[k].errors) for k in draw} - {0}:

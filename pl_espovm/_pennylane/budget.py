@@ -62,8 +62,10 @@ class Budget:
         batch = [shifts_of(tape, *transform(tape)) for tape in tapes]
         self._weigh(batch)
         if batch[0].needed() and self._memory.gradient_shots:
+            for shifts in batch:
+                shifts.use(shifts.light_cones())
             share_budget(batch, self._memory, self._memory.gradient_shots)
-        return [shifts.tapes[k] for shifts in batch for k in shifts.needed()]
+        return [tape for shifts in batch for tape in shifts.circuits()]
 
     def _weigh(self, batch: Sequence[Shifts]) -> None:
         found = self._arguments.jacobians(self._prepare).tapes if self._arguments.trained else []

@@ -6,13 +6,15 @@ that sum, so they give the second derivative too.
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
+from numpy.typing import NDArray
 
 from pl_espovm._core.progress import watched
-from pl_espovm._estimation.estimator import Scorers
+from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.shift_errors import Shift
 from pl_espovm._inputs.parameters import detached
 from pl_espovm._inputs.recording import unrecorded
@@ -32,6 +34,10 @@ from pl_espovm._runs.collect import collect
 from pl_espovm._runs.design import for_shifts
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
+from pl_espovm._schemes.plan import Record
+
+_Parts = tuple[tuple[float, Estimator], ...]
+"""The weights and the estimators of some of a loss's terms."""
 
 
 class Derivatives(NamedTuple):
@@ -59,7 +65,7 @@ class _Curvature(NamedTuple):
 
     shifts: FloatArray
     centre: FloatArray
-    known: Any
+    known: NDArray[np.bool_]
 
 
 @unrecorded()
@@ -68,8 +74,9 @@ def measure_derivatives(
 ) -> Derivatives:
     """Measure the loss Σ weights[place]·measurement[place] at a bound tape and at its shifts.
 
-    A parameter's shots are about in proportion to its priority, and it gets none if that is 0. The
-    caller opens the attempt, so that it can span many rounds.
+    A parameter's shots are about in proportion to its priority, and it gets none if that is 0.
+    Parameters that share circuits get the root of the sum of their priorities' squares. The caller
+    opens the attempt, so that it can span many rounds.
     """
     tape = _plain(tape)
     shifted, process = shift_rule(tape, None, {})
@@ -77,6 +84,7 @@ def measure_derivatives(
     curvature = _curvature(tape, shifted, shifts.rule)
     sizes = np.abs(shifts.rule).sum(axis=1)
     shifts.weights = shifts.rule * (priorities / np.where(sizes, sizes, 1))[:, None]
+    shifts.use(shifts.light_cones({place for place, weight in weights.items() if weight}))
     groups, centre = _share(shifts, runnable(tape), weights, memory, budget)
     estimates, at_centre, spent = _measure(shifts, groups, centre, weights, memory)
 
@@ -106,7 +114,8 @@ def least_budget(tape: Any, memory: Memory) -> int:
     tape = _plain(tape)
     shifts = shifts_of(tape, *shift_rule(tape, None, {}))
     groups = [group for group in shifts.evaluation.groups if group.quantities]
-    return least_shots(_leanest(groups, memory)) * len(groups) * (len(shifts.needed()) + 1)
+    shifts.use(shifts.light_cones({place for group in groups for place in group.quantities}))
+    return least_shots(_leanest(groups, memory)) * len(groups) * (len(shifts.circuits()) + 1)
 
 
 def _plain(tape: Any) -> Any:
@@ -165,8 +174,8 @@ def _share(
     """Give the shifts their shots and their groups. Return the centre's groups, and its tape."""
     asked = [group for group in shifts.evaluation.groups if group.quantities]
     in_loss = [any(weights.get(place) for place in group.quantities) for group in asked]
-    units = shifts.units() if any(in_loss) else []
-    costs = np.array([*(len(unit) * sum(in_loss) for unit in units), len(asked)])
+    bundles = shifts.bundles() if any(in_loss) else []
+    costs = np.array([*(len(own[0]) * sum(in_loss) for own in bundles), len(asked)])
     each = budget // int(costs.sum())
     groups = [for_shifts(group, each, memory.learners) for group in asked]
     if least_shots(groups) > each:
@@ -176,13 +185,14 @@ def _share(
             f"a round has {budget:,} shots, too few for its {costs.sum():,} evaluations. Give it "
             f"at least {needed:,}, or train fewer parameters."
         )
+    wanted = [[np.abs(shifts.weights[:, unit[0]]).sum() for unit in own] for own in bundles]
     # The centre's noise is in every curvature.
-    shots = [np.abs(shifts.weights[:, unit[0]]).sum() for unit in units]
-    shots.append(np.sqrt(np.count_nonzero(shifts.weights.any(axis=1))) * np.mean(shots or [0]))
-    spreads = np.array(shots) * np.sqrt(costs)
+    parameters = np.count_nonzero(shifts.weights.any(axis=1))
+    central = np.sqrt(parameters) * np.concatenate(wanted or [[0]]).mean()
+    spreads = np.array([*map(np.linalg.norm, wanted), central]) * np.sqrt(costs)
     *counts, own = in_whole_circuits(shifts.evaluation, spreads, costs, budget, least_shots(groups))
-    for unit, count in zip(units, counts, strict=True):
-        shifts.give(unit, count)
+    for bundle, count in zip(bundles, counts, strict=True):
+        shifts.give(bundle, count)
     shifts.evaluation = copy.copy(shifts.evaluation)
     shifts.evaluation.numeric_groups = [g for g, used in zip(groups, in_loss, strict=True) if used]
     return groups, centre.copy(shots=own)
@@ -193,13 +203,27 @@ def _measure(
 ) -> tuple[dict[int, Estimate], FloatArray, int]:
     """Fill in each group's part of the loss at the shifts.
 
-    Return the centre's estimates, the loss's value and variance there, and the shots spent.
+    Return the centre's estimates, the value and the variance there of what each parameter can
+    move, and the shots spent.
     """
-    evaluation, estimates, at_centre, spent = shifts.evaluation, {}, np.zeros(2), []
-    indices = {shifts.tapes[k]: k for k in shifts.needed()}
-    work = [(groups, [centre]), (evaluation.numeric_groups, list(indices))]
+    evaluation, served, estimates, spent = shifts.evaluation, shifts.circuits(), {}, []
+    work = [(groups, [centre]), (evaluation.numeric_groups, list(served))]
     for own, tapes in work:
         evaluation.check_shots(own, tapes)
+    at_centre = np.zeros((2, len(shifts.rule)))
+
+    def moved(estimators: Mapping[int, Estimator], index: int) -> _Parts:
+        pairs = ((weights[p], e, p) for p, e in estimators.items() if weights.get(p))
+        return tuple((w, part) for w, e, p in pairs if (part := shifts.narrowed(e, p, index)))
+
+    def read_centre(estimators: Mapping[int, Estimator], record: Record) -> None:
+        estimates.update({place: estimate_of(each, record) for place, each in estimators.items()})
+        loss = cache(partial(Shift.to_steer_by, record=record, kept={}))
+        for row in np.flatnonzero(shifts.weights.any(axis=1)):
+            if parts := moved(estimators, int(np.flatnonzero(shifts.rule[row])[0])):
+                found = loss(parts)
+                at_centre[0, row] += found.own.mean
+                at_centre[1, row] += found.own.variance + found.errors @ found.errors
 
     def steps() -> Iterator[None]:
         for draw, records, _ in collect(work, evaluation.backend, memory, one_trip=True):
@@ -207,14 +231,12 @@ def _measure(
             kept: Scorers = {}
             for tape, record in zip(draw.tapes, records, strict=True):
                 estimators = draw.estimators_on(record)
-                parts = [(weights[p], each) for p, each in estimators.items() if weights.get(p)]
-                loss = Shift.to_steer_by(parts, record, kept)
                 if tape is centre:
-                    estimates.update({p: estimate_of(e, record) for p, e in estimators.items()})
-                    at_centre[0] += loss.own.mean
-                    at_centre[1] += loss.own.variance + loss.errors @ loss.errors
-                else:
-                    shifts.found.setdefault((0, min(estimators)), {})[indices[tape]] = loss
+                    read_centre(estimators, record)
+                for index in served.get(tape, ()):
+                    if parts := moved(estimators, index):
+                        found = shifts.found.setdefault((0, min(estimators)), {})
+                        found[index] = Shift.to_steer_by(parts, record, kept)
                 yield None
 
     total = sum(len(own) * len(tapes) for own, tapes in work)

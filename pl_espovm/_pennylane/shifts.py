@@ -1,6 +1,7 @@
 """A gradient that the library measures itself: with error bars, or within a budget of shots."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -8,86 +9,148 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_espovm._backends.journal import Variances
 from pl_espovm._core.progress import watched
-from pl_espovm._estimation.estimator import Scorers
+from pl_espovm._estimation.estimator import Estimator, Scorers
 from pl_espovm._estimation.mitigation import Mitigation
 from pl_espovm._estimation.plateau import warn_of_plateau
-from pl_espovm._estimation.shift_errors import Shift, weighted_sums
+from pl_espovm._estimation.shift_errors import Overlap, Shift, covariances, weighted_sums
 from pl_espovm._kernels.bits import FloatArray, IntArray
+from pl_espovm._pennylane.cones import Cones
 from pl_espovm._pennylane.device import all_runnable
 from pl_espovm._pennylane.evaluation import BoundMeasurement, Evaluation, evaluations_of
+from pl_espovm._pennylane.gradient_journal import GradientJournal
 from pl_espovm._pennylane.outputs import nested
 from pl_espovm._pennylane.shift_count import check_shift_count
 from pl_espovm._runs.collect import collect
-from pl_espovm._runs.design import for_shifts
+from pl_espovm._runs.design import Draw, for_shifts
 from pl_espovm._runs.group import Group
 from pl_espovm._runs.memory import Memory
 from pl_espovm._schemes.gradient_shots import share_between_shifts
+from pl_espovm._schemes.plan import Record
 
 _LEAST_SHOTS, _LEAST_SHOTS_PER_STRATUM = 20, 2
 _MEMORY = 0.5
 """The weight of earlier gradients in a shift's variance, against the latest."""
 
 
+Unit = list[int]
+"""Shifts that must share settings: a rule's terms of equal weight."""
+
+
 @dataclass(eq=False)
 class Shifts:
-    """The shifted tapes of one evaluation. Its gradient is ``weights`` times their values."""
+    """The shifts of one evaluation. Its gradient is ``weights`` times their values."""
 
     evaluation: Evaluation
+    unshifted: Any
+    shifted: Sequence[Any]
+    """The tapes as the gradient transform made them."""
     tapes: list[Any]
+    """What is run for each. With light cones, several have the same tape."""
     rule: FloatArray
-    """The weight of each tape in the derivative by each of the gates' parameters."""
+    """The weight of each shift in the derivative by each of the gates' parameters."""
     weights: FloatArray
     """The same for the derivatives that are wanted."""
+    cones: Cones | None = None
     found: dict[tuple[int, int], dict[int, Shift]] = field(default_factory=dict)
-    """For each entry of the shot vector and each measurement, the estimate of each tape."""
+    """For each entry of the shot vector and each measurement, the estimate of each shift."""
+    overlaps: dict[tuple[int, int], list[Overlap]] = field(default_factory=dict)
 
     def sums(self, entry: int, place: int, weights: FloatArray) -> FloatArray:
         """Return the fields of the moments of these weighted sums of one measurement's values."""
         found = self.found.get((entry, place), {})
-        indices = sorted(found)
         draws: dict[Any, list[int]] = {}
-        for k, index in enumerate(indices):
-            draws.setdefault(self.tapes[index].shots, []).append(k)
-        return weighted_sums(weights[:, indices], [found[k] for k in indices], [*draws.values()])
+        for index in sorted(found):
+            draws.setdefault(self.tapes[index].shots, []).append(index)
+        return weighted_sums(weights, found, draws.values(), self.overlaps.get((entry, place), []))
 
-    def deviations(self, entry: int, place: int) -> FloatArray | int:
+    def deviations(self, entry: int, place: int, noise: object) -> FloatArray | int:
         """Return how far each uncertainty of a fitted noise model moves each wanted derivative."""
-        found = self.found.get((entry, place), {})
-        return sum(np.outer(shift.deviations, self.weights[:, k]) for k, shift in found.items())
+        found = self.found.get((entry, place), {}).items()
+        return sum(np.outer(s.deviations, self.weights[:, k]) for k, s in found if s.noise is noise)
 
     def check_slopes(self) -> None:
         """Warn of each fidelity that is on a plateau."""
         for group in self.evaluation.numeric_groups:
             for place, quantity in group.quantities.items():
-                found = self.found[0, place].values()
-                variance = np.mean(
-                    [each.own.variance + each.errors @ each.errors for each in found]
-                )
-                warn_of_plateau(quantity, [each.own.mean for each in found], float(variance))
+                if found := self.found[0, place].values():
+                    variance = np.mean([s.own.variance + s.errors @ s.errors for s in found])
+                    warn_of_plateau(quantity, [s.own.mean for s in found], float(variance))
 
     def needed(self) -> list[int]:
-        """List the tapes that matter to a derivative that is wanted."""
+        """List the shifts that matter to a derivative that is wanted."""
         return np.flatnonzero(self.weights.any(axis=0)).tolist()
 
-    def units(self) -> list[list[int]]:
-        """Sort the tapes into those that must share settings: a rule's terms of equal weight."""
-        units: dict[bytes, list[int]] = {}
+    def circuits(self) -> dict[Any, list[int]]:
+        """Return the tapes to run, each with the shifts that it serves."""
+        circuits: dict[Any, list[int]] = {}
         for index in self.needed():
-            units.setdefault(np.abs(self.rule[:, index]).round(9).tobytes(), []).append(index)
-        return list(units.values())
+            circuits.setdefault(self.tapes[index], []).append(index)
+        return circuits
 
-    def give(self, unit: Sequence[int], shots: int) -> None:
-        """Set the shots of a unit's tapes."""
-        for index in unit:
-            tape = self.tapes[index]
-            self.tapes[index] = qml.tape.QuantumScript(
-                tape.operations,
-                tape.measurements,
-                [shots] * tape.shots.num_copies,
-                tape.trainable_params,
+    def units(self) -> list[Unit]:
+        """Sort the shifts that are needed into units."""
+        return _units(self.rule, self.needed())
+
+    def bundles(self) -> list[list[Unit]]:
+        """Sort the units into those that share their tapes."""
+        bundles: dict[Any, list[Unit]] = {}
+        for unit in self.units():
+            bundles.setdefault(self.tapes[unit[0]], []).append(unit)
+        return list(bundles.values())
+
+    def light_cones(self, places: Container[int] | None = None) -> Cones | None:
+        """Find the cones for some measurements, by default all that the shifts are run for."""
+        if places is None:
+            places = {p for group in self.evaluation.numeric_groups for p in group.quantities}
+        return Cones.of(self.unshifted, self.rule, self.evaluation, places)
+
+    def use(self, cones: Cones | None) -> None:
+        """Put shifts whose cones do not meet on one tape."""
+        self.cones = cones
+        if cones is None:
+            return
+        # All units are coloured, so that leaving some out can never cost more circuits.
+        units = _units(self.rule, np.flatnonzero(self.rule.any(axis=0)).tolist())
+        needed, by_colour = set(self.needed()), dict[int, list[Unit]]()
+        for unit, colour in zip(units, cones.colours(units), strict=True):
+            if needed.issuperset(unit):
+                by_colour.setdefault(colour, []).append(unit)
+        together = [own for bundle in by_colour.values() for own in zip(*bundle, strict=True)]
+        for own, tape in zip(together, all_runnable([*map(self._merged, together)]), strict=True):
+            for index in own:
+                self.tapes[index] = tape
+
+    def _merged(self, indices: Sequence[int]) -> Any:
+        base = self.unshifted
+        gates = list(self.shifted[indices[0]].operations)
+        for index in indices:
+            for row in np.flatnonzero(self.rule[:, index]):
+                moved = base.par_info[base.trainable_params[row]]["op_idx"]
+                gates[moved] = self.shifted[index].operations[moved]
+        return qml.tape.QuantumScript(gates, base.measurements, base.shots, base.trainable_params)
+
+    def narrowed(self, estimator: Estimator, place: int, index: int) -> Estimator | None:
+        """Return the estimator of what a shift can move, or ``None`` if that is nothing."""
+        return estimator if self.cones is None else self.cones.narrowed(estimator, place, index)
+
+    def give(self, bundle: Sequence[Unit], shots: int) -> None:
+        """Set the shots of a bundle's tapes."""
+        for own in zip(*bundle, strict=True):
+            old = self.tapes[own[0]]
+            each = [shots] * old.shots.num_copies
+            new = qml.tape.QuantumScript(
+                old.operations, old.measurements, each, old.trainable_params
             )
+            for index in own:
+                self.tapes[index] = new
+
+
+def _units(rule: FloatArray, indices: Sequence[int]) -> list[Unit]:
+    units: dict[bytes, Unit] = {}
+    for index in indices:
+        units.setdefault(np.abs(rule[:, index]).round(9).tobytes(), []).append(index)
+    return list(units.values())
 
 
 def shifts_of(tape: Any, tapes: Sequence[Any], process: Any) -> Shifts:
@@ -101,7 +164,7 @@ def shifts_of(tape: Any, tapes: Sequence[Any], process: Any) -> Shifts:
         found = found[0] if len(tape.measurements) > 1 else found
         rule += [np.broadcast_to(row, count) for row in (found if parameters > 1 else [found])]
     (evaluation,) = evaluations_of([tape])
-    return Shifts(evaluation, all_runnable(tapes), rule, rule)
+    return Shifts(evaluation, tape, tapes, all_runnable(tapes), rule, rule)
 
 
 def _unit_rows(count: int) -> FloatArray:
@@ -124,11 +187,16 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
         return None
     if not batch[0].tapes[0].shots:
         return _measure_exactly(batch)
+    journal = GradientJournal(batch[0].evaluation, [s.tapes[0] for s in batch], budget, memory)
+    cones = [shifts.light_cones() for shifts in batch]
+    if any(cones) and not journal.began_without_cones(work_of(batch)):
+        for shifts, own in zip(batch, cones, strict=True):
+            shifts.use(own)
+    journal.recall(any(shifts.cones for shifts in batch))
     if budget is not None:
-        _recall(batch, memory, budget)
         share_budget(batch, memory, budget)
     work = work_of(batch)
-    places = {tape: (shifts, k) for shifts in batch for k, tape in enumerate(shifts.tapes)}
+    served = {tape: (s, own) for s in batch for tape, own in s.circuits().items()}
     for shifts, (groups, tapes) in zip(batch, work, strict=True):
         shifts.evaluation.check_shots(groups, tapes)
 
@@ -136,11 +204,7 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
         for draw, records, _ in collect(work, batch[0].evaluation.backend, memory):
             kept: Scorers = {}
             for tape, record in zip(draw.tapes, records, strict=True):
-                shifts, index = places[tape]
-                for place, estimator in draw.estimators_on(record).items():
-                    effect = estimator.mitigation(record) if error_bars else Mitigation()
-                    found = shifts.found.setdefault((draw.entry, place), {})
-                    found[index] = Shift.of(estimator, record, kept, effect)
+                _score(*served[tape], draw, record, kept, error_bars)
                 yield None
 
     total = sum(len(groups) * tape.shots.num_copies for groups, tapes in work for tape in tapes)
@@ -152,9 +216,29 @@ def measure(batch: Sequence[Shifts], memory: Memory, budget: int | None, error_b
     return None if budget is None else _learn(batch, memory)
 
 
+def _score(
+    shifts: Shifts, indices: list[int], draw: Draw, record: Record, kept: Scorers, error_bars: bool
+) -> None:
+    """Estimate the shifts that one tape serves."""
+    # Their errors go together, which matters if one derivative adds up several of them.
+    added_up = error_bars and np.count_nonzero(shifts.weights[:, indices], axis=1).max() > 1
+    for place, whole in draw.estimators_on(record).items():
+        found, scored = shifts.found.setdefault((draw.entry, place), {}), {}
+        for index in indices:
+            if estimator := shifts.narrowed(whole, place, index):
+                effect = estimator.mitigation(record) if error_bars else Mitigation()
+                samples = estimator.samples(record, kept)
+                found[index] = Shift.of(estimator, record, samples, effect)
+                if added_up:
+                    scored[index] = estimator, samples
+        if len(scored) > 1:
+            overlap = list(scored), covariances(record, list(scored.values()))
+            shifts.overlaps.setdefault((draw.entry, place), []).append(overlap)
+
+
 def work_of(batch: Sequence[Shifts]) -> list[tuple[list[Group], list[Any]]]:
     """Return the groups and the tapes that the wanted derivatives need."""
-    return [(s.evaluation.numeric_groups, [s.tapes[k] for k in s.needed()]) for s in batch]
+    return [(shifts.evaluation.numeric_groups, list(shifts.circuits())) for shifts in batch]
 
 
 def _measure_exactly(batch: Sequence[Shifts]) -> None:
@@ -183,23 +267,23 @@ def _least_shots(group: Group) -> int:
 def share_budget(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
     """Give each shift its shots. They are fixed before any is taken, so they bring no bias."""
     units = [(shifts, unit) for shifts in batch for unit in shifts.units()]
-    weights = np.array([np.linalg.norm(shifts.weights[:, unit]) for shifts, unit in units])
-    costs = np.array([len(unit) * _draws(s.evaluation, s.tapes[0]) for s, unit in units])
-    variances = memory.shift_variances if len(memory.shift_variances) == len(units) else 1.0
-    least = fit_groups(batch, memory, budget // int(costs.sum()))
-    counts = in_whole_circuits(
-        batch[0].evaluation, weights * np.sqrt(variances), costs, budget, least
-    )
-    for (shifts, unit), count in zip(units, counts, strict=True):
-        shifts.give(unit, count)
-
-
-def fit_groups(batch: Sequence[Shifts], memory: Memory, shots: int) -> int:
-    """Choose the schemes for shifts of about so many shots. Return the least that each needs."""
-    fitted = cache(partial(for_shifts, shots=shots, learners=memory.learners))
+    variances = memory.shift_variances
+    if len(variances) != len(units):
+        variances = np.ones(len(units))
+    spread = {
+        (shifts, unit[0]): np.linalg.norm(shifts.weights[:, unit]) * np.sqrt(variance)
+        for (shifts, unit), variance in zip(units, variances, strict=True)
+    }
+    bundles = [(shifts, bundle) for shifts in batch for bundle in shifts.bundles()]
+    spreads = np.array([math.hypot(*(spread[s, unit[0]] for unit in own)) for s, own in bundles])
+    costs = np.array([len(own[0]) * _draws(s.evaluation, s.tapes[0]) for s, own in bundles])
+    fitted = cache(partial(for_shifts, shots=budget // int(costs.sum()), learners=memory.learners))
     for evaluation in (shifts.evaluation for shifts in batch):
         evaluation.numeric_groups = list(map(fitted, evaluation.numeric_groups))
-    return least_shots([group for s in batch for group in s.evaluation.numeric_groups])
+    least = least_shots([group for s in batch for group in s.evaluation.numeric_groups])
+    counts = in_whole_circuits(batch[0].evaluation, spreads, costs, budget, least)
+    for (shifts, bundle), count in zip(bundles, counts, strict=True):
+        shifts.give(bundle, count)
 
 
 def least_shots(groups: Sequence[Group]) -> int:
@@ -214,21 +298,6 @@ def in_whole_circuits(
     """Share out a budget. A device with a minimum takes only whole circuits of so many shots."""
     step = evaluation.capabilities.least_shots
     return (step * (share_between_shifts(spreads, costs, budget, least) // step)).tolist()
-
-
-def _recall(batch: Sequence[Shifts], memory: Memory, budget: int) -> None:
-    """Go back to the variances that this gradient began with, so that it finds its circuits."""
-    evaluation = batch[0].evaluation
-    if evaluation.capabilities.fast_path:
-        return
-
-    def define() -> list[Any]:
-        gates = [(op.name, op.data) for shifts in batch for op in shifts.tapes[0].operations]
-        return [gates, [group.definition(budget) for group in evaluation.groups]]
-
-    with evaluation.attempt():
-        journal, own = memory.checkpoint.open(define), Variances(memory.shift_variances)
-        memory.shift_variances = journal.keep([own], Variances.document, Variances.read)[0].values
 
 
 def _learn(batch: Sequence[Shifts], memory: Memory) -> None:

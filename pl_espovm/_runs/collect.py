@@ -50,6 +50,17 @@ def collect(
     yield from _measure(design(work, memory.learners, pilots), backend, memory)
 
 
+def was_begun(work: Work, backend: Backend, memory: Memory) -> bool:
+    """Say whether the checkpoint holds this work, which has no pilot, in any release's groups."""
+    ways = filter(None, [work, old_work(work, memory.learners)])
+    return any(_holds(design(own, memory.learners), backend, memory) for own in ways)
+
+
+def _holds(draws: Sequence[Draw], backend: Backend, memory: Memory) -> bool:
+    sent = [draw for draw in draws if not draw.group.capabilities.fast_path]
+    return bool(sent) and memory.checkpoint.holds(partial(_definitions, sent, backend))
+
+
 def _as_begun(
     work: Work, pilots: list[Draw], backend: Backend, memory: Memory
 ) -> tuple[Work, list[Draw]]:
@@ -57,11 +68,7 @@ def _as_begun(
 
     A call in the middle of a loop began with no pilot, though a new process has learnt nothing.
     """
-
-    def begun(draws: Sequence[Draw]) -> bool:
-        sent = [draw for draw in draws if not draw.group.capabilities.fast_path]
-        return bool(sent) and memory.checkpoint.holds(partial(_definitions, sent, backend))
-
+    begun = partial(_holds, backend=backend, memory=memory)
     ways = [(work, pilots)]
     if memory.checkpoint.folder and (old := old_work(work, memory.learners)):
         ways.append((old, design_pilots(old, memory.learners)))

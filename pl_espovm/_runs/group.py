@@ -194,7 +194,7 @@ class Group:
         rates = None if self.mitigate is None else self.mitigate._rates(self.wires)
         return self.scheme.learner(list(self.quantities.values()), rates)
 
-    def definition(self, shots: int) -> tuple[Any, ...]:
+    def definition(self, shots: int | None) -> tuple[Any, ...]:
         """Return what a checkpoint knows the group by, whatever has been learnt about it."""
         asked = [quantity.fingerprint for quantity in self.quantities.values()]
         options = self.options.ensemble, self.options.shots_per_setting

@@ -171,7 +171,7 @@ def _add_slopes_of_the_question(
                 if model := batch[row].evaluation.models.get(place):
                     parts.append(model.slopes(estimator, record))
                 if parts:
-                    gates = batch[row].deviations(draw.entry, place)
+                    gates = batch[row].deviations(draw.entry, place, estimator.noise)
                     fields[draw.entry, place][:, row] += _fields(parts, found, gates)
                     sources.append(Sources.of([record], estimator.noise))
     return sources
