@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
 
 from pl_espovm._core.progress import watched
 from pl_espovm._estimation.estimator import Estimator, Scorers
@@ -65,7 +64,7 @@ class _Curvature(NamedTuple):
 
     shifts: FloatArray
     centre: FloatArray
-    known: NDArray[np.bool_]
+    known: Any
 
 
 @unrecorded()
