@@ -312,7 +312,8 @@ def test_a_word_that_was_never_read_has_no_known_slope():
 
 @pytest.mark.slow
 def test_a_calibrations_error_reaches_a_slope_in_the_observable():
-    device = qml.noise.insert(qml.device("default.mixed", wires=1, seed=1), qml.BitFlip, 0.1, "end")
+    # Only with a second wire can a calibration tell a wrong reading from a wrong start.
+    device = qml.noise.insert(qml.device("default.mixed", wires=2, seed=1), qml.BitFlip, 0.1, "end")
     fitted = espovm.calibrate(device, shots=4000, seed=1)
     noise = espovm.MeasurementNoise(readout=0.1)
 
