@@ -164,13 +164,19 @@ def _mixed_within(part: Marginal, weights: FloatArray, pairs: IntArray) -> float
     return min(part.power(1) * float(np.square(weights) @ (1 / pairs)), 1.0)
 
 
+def familiarity(part: Marginal, count: int) -> float:
+    """Return what an allowance for the rarest word is divided by, after ``count`` settings."""
+    hits = count / part.rarity
+    return 1 + (2 * hits / ENOUGH_HITS) ** 2
+
+
 def rare_settings(part: Marginal, count: int, largest: float = 0.0) -> float:
     """Allow for settings that would have read a rare word which the state holds.
 
     Such a word comes on top of a setting's others, which moved one value by ``largest``.
     """
-    word, hits = part.rarity / part.size, count / part.rarity
-    step = (word + largest * max(0.0, 1 - 1 / word)) / (1 + (2 * hits / ENOUGH_HITS) ** 2)
+    word = part.rarity / part.size
+    step = (word + largest * max(0.0, 1 - 1 / word)) / familiarity(part, count)
     return min(Moments.of_unseen(min(step, count), count).variance, 1.0)
 
 

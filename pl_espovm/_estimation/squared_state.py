@@ -19,7 +19,7 @@ from pl_espovm._estimation.marginals import Marginal
 from pl_espovm._estimation.matrices import TableDensity, matrix_of, table_of
 from pl_espovm._estimation.moments import errors_of_mean
 from pl_espovm._estimation.nonlinear import Ratio, ratio
-from pl_espovm._estimation.pairs import Expansion, allowance_between
+from pl_espovm._estimation.pairs import Expansion, allowance_between, familiarity
 from pl_espovm._kernels.bits import ComplexArray, FloatArray
 
 
@@ -93,7 +93,13 @@ class SquaredState:
         # A purity's allowances are for the identity, so they scale with O's typical eigenvalue.
         typical = float(np.linalg.norm(observable)) / size
         found = Expansion(float(observable @ self.table) / size, errors)
-        return found + allowance_between(self.parts, self.parts) * typical
+        return found + self._allowance * typical
+
+    @property
+    def _allowance(self) -> Expansion:
+        """A purity's, whose floor fades once the rarest words are read often enough to show."""
+        allowance, random = allowance_between(self.parts, self.parts), self.parts[0]
+        return replace(allowance, floor=allowance.floor / familiarity(random, random.draws) ** 2)
 
 
 def _symmetric_product(left: ComplexArray, right: ComplexArray) -> FloatArray:

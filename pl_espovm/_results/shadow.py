@@ -206,7 +206,7 @@ class Shadow(Contents):
         Squaring ρ favours its largest eigenvector, so this removes much of the incoherent noise of
         a preparation, and none of its coherent error. It is a ratio, with a bias of the order of
         the squared relative error of the purity. The settings that it needs grow exponentially with
-        the wires, and more shots of a setting help little.
+        the wires, however many shots each one has.
 
         ``observable``, its gradient and ``mitigate`` are as for :meth:`expval`.
 
