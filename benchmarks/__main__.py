@@ -1,4 +1,9 @@
-"""Print the table of speed and memory."""
+"""Print the table of speed and memory.
+
+Times are warm, the best of several, on one thread unless a row says otherwise, from the QNode's
+call to its result. On a shared machine a call can take half as long again, even in CPU time. So
+compare two versions by running them in turns, as ``harness.best_times`` does, not by their tables.
+"""
 
 from benchmarks import hardware, peers, scaling
 from benchmarks.harness import print_table

@@ -2,6 +2,19 @@
 
 Each cell is from repeats of the whole job. The truth is the fidelity of the noisy preparation.
 Set ``REPEATS`` for more or fewer than 200.
+
+An interval is the mean 95% one. A variance is shots × the mean squared error, controls included.
+Fifty jobs give a coverage to 3% and a variance to a quarter, and twenty to 5% and a third.
+
+The 50-qubit chip runs on Stim, with the rates of FakeMarrakesh's best path. With asymmetry, a 1 is
+misread four times as often as a 0. Drift moves all rates by a fifth between jobs, and by a fifth in
+one jump within a job.
+
+The 5-qubit chip holds a density matrix. Each CZ has a phase error of 0.1 and 0.5% decay, each pulse
+turns 1% too far and depolarizes by 0.1%, and readings err by 1.5%, asymmetrically.
+
+The peer of ``price`` is repeated 300 times. It gives a third of its shots to a twirled |0…0⟩, and
+takes wrong starts for wrong readings.
 """
 
 import os

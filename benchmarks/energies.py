@@ -1,6 +1,9 @@
 """Print the table for Pauli sums, beside grouped ``qml.expval`` at equal total shots.
 
 A variance is shots × the mean squared error over repeats, so it counts the pilot and any bias.
+
+The molecules are Symmer's Jordan-Wigner Hamiltonians (UCL-CCS/symmer), from the folder in
+``$MOLECULES``. The variance of ``qml.expval`` is exact, with no noise.
 """
 
 import resource

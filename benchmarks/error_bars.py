@@ -1,6 +1,12 @@
 """Do the intervals hold for a span in few settings, a complete set of bases, and a word by chance?
 
 Each row repeats one experiment. Its width is that of ``benchmarks.covariance``.
+
+- The span is that of W, GHZ and a random state on 10 qubits, in 200 tailored circuits of 100 shots.
+- The code space has four graph states on 8 qubits, in a plain shadow of 50 circuits of 100 shots.
+  So few cannot show that a state has no part in its rare settings, so |0…0⟩ gets a wide interval.
+- The 243 bases are all those of 5 qubits, read by ``from_bases``.
+- The generators are summed, from 5,000 shots that were tailored to a cluster state of 6 qubits.
 """
 
 import itertools

@@ -2,6 +2,8 @@
 
 Each ratio is that of two mean squared errors over repeats, at the ground state. A first call is
 made by a new QNode each time, and a later one by a QNode that has been called before.
+
+Where a call spends twice its ``shots``, the energy has its own, and the true ratio is 1.
 """
 
 from collections.abc import Callable

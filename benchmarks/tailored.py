@@ -2,6 +2,9 @@
 
 A variance is shots × the mean squared error over repeats. Chip noise is the line layout with 0.5%
 on each two-qubit gate and 1.5% on each reading, simulated and mitigated.
+
+The column of Pauli settings is computed: direct fidelity estimation with the best sampling of one
+word a shot, or for W with all words of a pair at once. A cell of ``coverage`` has no noise.
 """
 
 import warnings

@@ -1,6 +1,9 @@
 """Matrix product states: the variance of their fidelities, and speed beside quimb.
 
 A variance is shots × the mean squared error over repeats. Times are CPU times on one thread.
+
+The Ising chains are ground states from DMRG. Bonds narrow towards the ends, so at bond 32, 200
+sites have 4.7 times as many of full width as 50 have.
 """
 
 import time

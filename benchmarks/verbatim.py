@@ -1,4 +1,9 @@
-"""Mitigation on stand-ins for Braket's chips, with the errors that the real ones declare."""
+"""Mitigation on stand-ins for Braket's chips, with the errors that the real ones declare.
+
+Those are the errors of readings, pairs and single-qubit gates. Settings are tailored, on
+``best_qubits``. A cell is the mean value and error bar over the runs, and then the root mean square
+of the misses, in error bars.
+"""
 
 import tempfile
 from pathlib import Path

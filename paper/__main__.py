@@ -1,4 +1,10 @@
-"""Redraw the paper's figures, and print its claims beside what we measure."""
+"""Redraw the paper's figures, and print its claims beside what we measure.
+
+The set-ups come from the paper's text and captions. Every copy outside the computational basis gets
+a setting of its own. A statistical claim holds if it is met within five standard errors, and in
+Figure 5 a gap must exceed five. A bound is checked at every size, and its row shows the largest.
+The run needs Qiskit. ``--small --output plots`` is the version that the tests run.
+"""
 
 import argparse
 import sys

@@ -1,6 +1,11 @@
 """The paper's two random-Clifford baselines, synthesised by Qiskit and made noisy by Stim.
 
 The library runs only its own circuits, so these are simulated and scored here.
+
+A Bravyi-Maslov circuit is one Hadamard-free section, whose CNOT layer ``synth_cnot_count_full_pmh``
+synthesises, and then Hadamards. The second section is classical and noiseless, as in the paper. An
+Aaronson-Gottesman circuit is ``synth_clifford_ag`` of a whole random Clifford unitary, and a SWAP
+counts as three CNOT gates.
 """
 
 from collections.abc import Callable

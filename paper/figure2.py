@@ -1,4 +1,15 @@
-"""Figure 2: the copies that a fidelity needs, for random states and for a noisy GHZ state."""
+"""Figure 2: the copies that a fidelity needs, for random states and for a noisy GHZ state.
+
+In (a) to (c), a point averages 200 pairs of a Haar-random state and a random target, with 50
+estimates for each pair. An estimate takes 2,000 copies, or 1,000 in (c), half of them in the
+computational basis. The 2 to 10 qubits are our choice, and we read the caption's 50 copies as 50
+repetitions. The constants of Theorem 2(ii) and (iii) multiply log(2M/δ)/ε², and ours are 68 times
+the last points.
+
+For (d) and (e), the caption names neither the error probabilities nor the thresholds. We take the
+mean squared error of 0.001 that the text uses for (a) to (c). A point measures that error over 400
+estimates of 1,000 copies and scales it to the threshold, as an unbiased mean's falls as 1/N.
+"""
 
 from dataclasses import dataclass
 from functools import partial

@@ -1,4 +1,9 @@
-"""Figure 3: the fidelity of a noisy 7 × 7 graph state, by a median of 100 means."""
+"""Figure 3: the fidelity of a noisy 7 × 7 graph state, by a median of 100 means.
+
+Each point is a separate run. As in the paper, no copy goes to the computational basis. The error
+probabilities η and the numbers of copies are ours, and depolarizing noise applies each of X, Y and
+Z with the chance η/3. The bounds 14 and 13 come from the proof of Theorem 2(i), with tr(O₀²) ≤ 1.
+"""
 
 from dataclasses import dataclass
 from functools import partial, reduce

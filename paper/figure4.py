@@ -1,4 +1,13 @@
-"""Figure 4: the two-qubit gates and the depth of the measurement circuits."""
+"""Figure 4: the two-qubit gates and the depth of the measurement circuits.
+
+A count is over 4,000 circuits. A depth is over 8, since on a line every setting with an edge has
+the same CNOT gates. It counts layers of two-qubit gates, where ``Experiment.depths`` counts all.
+
+In (a), the paper also plots optimal Clifford circuits from a table that we cannot compute. In (b),
+3n is its depth for Clifford circuits, and 20 ln(9n/0.01) that for the approximate 3-designs of
+Schuster and others, at a bias of 0.01. In (c), we did not build its Clifford circuits of depth 3n,
+and the line 3n²/2 is the most that this depth could hold.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass

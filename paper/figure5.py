@@ -1,4 +1,15 @@
-"""Figure 5: the fidelity of perfect GHZ and W states, measured through noisy long-range gates."""
+"""Figure 5: the fidelity of perfect GHZ and W states, measured through noisy long-range gates.
+
+The paper's panel (a) is the circuit of ``layout="gadget"``, and has no data. It leaves these open:
+
+- With the chance 0.05, one of the 16 two-qubit Paulis, the identity among them, follows a gate
+  between wires that are not neighbours on the ring.
+- For the gadget, the caption speaks of dephasing but lists I, X, Y and Z. We put the same noise on
+  the ancillas' CZ, and it reaches the two wires as uniformly random Z errors.
+- The CZ gates run in at most n rounds of disjoint gates, as in ``layout="all-to-all"``.
+- Each point of the library's curves is a separate run, of up to 300,000 copies. The two baselines
+  are running means over 10,000 circuits, which GHZ and W share.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""The paper's exact statements, checked on the circuits that the library plans."""
+"""The paper's exact statements, checked on the circuits that the library plans.
+
+Completeness and Lemma 1 use the states that those circuits project on. In K₁ the six strings pair
+up, and we read K₂ as the entries whose bra is a permutation of the ket. The closed forms and the
+parity condition feed random outcomes to ``Experiment.from_counts``.
+"""
 
 from collections import Counter
 from collections.abc import Callable
