@@ -1,7 +1,12 @@
-"""Against other shadows, and against PennyLane's plain measurements."""
+"""Against other shadows, and against PennyLane's plain measurements.
 
+Times are CPU times. By the wall clock, a busy machine would slow a long call more than a short one.
+"""
+
+import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +31,8 @@ from benchmarks.harness import (
 
 _PEER_BLOCKS = 50
 
+cpu_times = partial(best_times, clock=time.process_time)
+
 
 def _against_tencirpauli(
     label: str, ours: Any, state: Any, score: Callable, shots: int
@@ -36,7 +43,7 @@ def _against_tencirpauli(
         snapshots = Snapshots.sample(state, nsettings=shots, protocol="clifford", seed=1)
         means[:] = score(snapshots, blocks=_PEER_BLOCKS, return_blocks=True)
 
-    (mine,), (other,) = best_times(ours, rounds=9), best_times(theirs, rounds=1)
+    (mine,), (other,) = cpu_times(ours, rounds=9), cpu_times(theirs, rounds=1)
     error = np.std(means, ddof=1) / np.sqrt(_PEER_BLOCKS)
     ratio = f"{other / mine:.0f}× faster" if other > mine else f"{mine / other:.1f}× slower"
     return (
@@ -101,7 +108,7 @@ def pennylane_shadows() -> Rows:
             qnode(prepare, espovm.shadow, device, shots),
             qml.QNode(circuit, device, shots=shots),
         )
-        mine, other = best_times(ours, theirs, rounds=2)
+        mine, other = cpu_times(ours, theirs, rounds=2)
         peer = f"`qml.classical_shadow`: {duration(other)}"
         yield (
             f"collecting, {n} qubits, {shots:,} shots",
@@ -148,7 +155,7 @@ def gradient() -> Rows:
         return qml.expval(qml.Z(n - 1))
 
     ours = qnode(ansatz, lambda: espovm.fidelity(target), device, shots)
-    mine, other = best_times(lambda: ours(weights).backward(), lambda: theirs(weights).backward())
+    mine, other = cpu_times(lambda: ours(weights).backward(), lambda: theirs(weights).backward())
     label = f"value and gradient, {n} qubits, 40 parameters, {shots:,} shots"
     yield (
         label,
