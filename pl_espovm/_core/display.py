@@ -7,7 +7,11 @@ MOST_ROWS = 24
 
 
 def html_table(
-    title: str, rows: Sequence[Iterable[object]], head: Iterable[str] = (), total: int | None = None
+    title: str,
+    rows: Sequence[Iterable[object]],
+    head: Iterable[str] = (),
+    total: int | None = None,
+    notes: Iterable[str] = (),
 ) -> str:
     """Return a table of the first rows, out of ``total``. All that it is given stays text."""
 
@@ -21,7 +25,8 @@ def html_table(
     lines += [line([f"and {more:,} more"], "td")] if more else []
     # The classes keep MathJax from reading a label as mathematics.
     start = '<div class="tex2jax_ignore mathjax_ignore">'
-    return f"{start}<b>{_text(title)}</b><table>{''.join(lines)}</table></div>"
+    below = "".join(f"<div>{_text(note)}</div>" for note in notes)
+    return f"{start}<b>{_text(title)}</b><table>{''.join(lines)}</table>{below}</div>"
 
 
 def _text(value: object) -> str:

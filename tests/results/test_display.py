@@ -69,6 +69,17 @@ def test_a_calibration_shows_each_wire():
     assert {f"readout {wire!r}" for wire in WIRES} < set(names)
 
 
+@pytest.mark.parametrize("angle", [np.pi / 2, 1.0])
+def test_a_diagnosis_shows_what_it_prints(angle):
+    found = espovm.diagnose(qnode(lambda: espovm.fidelity(TARGET)))(angle)
+    totals, rest = str(found).split("\n\n")
+    lines, rows = rest.splitlines(), shown(found)
+    assert len(rows) == (2 if angle == 1 else 0)
+    assert [" ".join(row).split() for row in rows] == [line.split() for line in lines[: len(rows)]]
+    text = "".join(ElementTree.fromstring(found._repr_html_()).itertext())
+    assert all(" ".join(line.split()) in text for line in totals.splitlines() + lines[len(rows) :])
+
+
 def test_a_training_ends_with_its_estimate():
     result = espovm.train(qnode(lambda: espovm.fidelity(TARGET)), shots=8000)(1.0)
     rows = shown(result)

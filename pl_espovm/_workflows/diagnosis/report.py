@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_espovm._circuits.noise import MeasurementNoise, Wires
+from pl_espovm._core.display import html_table
 from pl_espovm._core.errors import clipped
 from pl_espovm._results.estimate import Estimate, EstimateArray
 from pl_espovm._schemes.plan import Record
@@ -19,6 +20,7 @@ _LEAST_TURN, _LEAST_CHANCE = 0.01, 0.001
 _SHADED = 2
 """The plot shades what lies so many standard errors from 0."""
 _MOST_ROWS, _MOST_SETS, _LONGEST_LABEL = 10, 3, 24
+_COLUMNS = ["wire", "turn about X", "about Y", "about Z", "incoherent"]
 
 
 class _Entry(NamedTuple):
@@ -120,22 +122,32 @@ class Diagnosis:
         return _few([_label(self._wires[qubit]) for qubit in qubits], "or")
 
     def __repr__(self) -> str:
+        head = [f"{name:<13}{value}" for name, value in self._totals()]
+        rows = [_COLUMNS, *self._rows()] if self.faults else []
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        if (more := len(self.faults) - _MOST_ROWS) > 0:
+            table.append(f"and {more} more, which cost less")
+        return "\n".join([*head, "", *table, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        title = "Diagnosis: " + ", ".join(map(" ".join, self._totals()))
+        head = _COLUMNS if self.faults else ()
+        return html_table(title, self._rows(), head, len(self.faults), self._notes())
+
+    def _totals(self) -> list[tuple[str, str]]:
         names = "fidelity", "recoverable", "population", "coherence", "phase"
         values = {name: getattr(self, name) for name in names}
-        head = [f"{name:<13}{_shown(value)}" for name, value in values.items() if value is not None]
-        return "\n".join([*head, "", *self._table(), *self._notes()])
+        return [(name, _shown(value)) for name, value in values.items() if value is not None]
 
-    def _table(self) -> Iterator[str]:
+    def _rows(self) -> list[list[str]]:
+        """Return a row for each of the costliest faults."""
         cells = {entry[:2]: _shown(entry.estimate) for entry in self._entries}
         cells |= {entry[:2]: f"{_shown(entry.estimate)} *" for entry in self._faulty}
-        rows = [["wire", "turn about X", "about Y", "about Z", "incoherent"]]
-        for qubits in list(self._costs)[:_MOST_ROWS]:
-            rows.append([self._name(qubits), *(cells.get((qubits, k), "") for k in range(4))])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows if self.faults else ():
-            yield "  ".join(map(str.ljust, row, widths)).rstrip()
-        if (more := len(self.faults) - _MOST_ROWS) > 0:
-            yield f"and {more} more, which cost less"
+        return [
+            [self._name(qubits), *(cells.get((qubits, axis), "") for axis in range(4))]
+            for qubits in list(self._costs)[:_MOST_ROWS]
+        ]
 
     def _notes(self) -> Iterator[str]:
         errors = [
