@@ -93,6 +93,11 @@ class ModelSlopes:
     """Takes the gradient of one fidelity from any record of one scheme."""
 
     def __init__(self, model: Model, target: Quantity, scheme: Scheme) -> None:
+        if not len(model.angles):
+            raise ValueError(
+                f"no trained gate of the model acts on the wires of {brief(target)}, so the "
+                "gradient would be 0. Check the model's wires, or use model=False."
+            )
         self.model, first = model, scheme.strata[0]
         frame = None if first.frames is None else first.frames[0]
         self.tangents = tangents_of(model, target, frame, isinstance(first, Stars))

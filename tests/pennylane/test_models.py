@@ -178,6 +178,7 @@ def measured_midway(angles):
         ({"ensemble": "real"}, "Real settings"),
         ({"model": lambda angles: None}, "applies no gate"),
         ({"model": lambda angles: qml.RX(0.1, 0)}, "its model has none"),
+        ({"model": lambda angles: qml.RX(angles.sum(), "typo")}, "Check the model's wires"),
         ({"gates": measured_midway}, "is no unitary gate"),
         ({"measure": lambda: espovm.fidelity([1, 0], wires=[0])}, "joins a measured wire"),
     ],
