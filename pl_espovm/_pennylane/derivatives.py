@@ -57,6 +57,8 @@ class Derivatives(NamedTuple):
     """The copies that each slope rests on."""
     spent: int
     """All shots, with those of any controls."""
+    centre_shots: int
+    """Those of them that went to the ``estimates``."""
 
 
 class _Curvature(NamedTuple):
@@ -104,6 +106,7 @@ def measure_derivatives(
         np.where(known & ~np.isnan(variances), variances, np.inf),
         wanted * ((shifts.rule != 0) @ copies),
         spent,
+        centre.shots.total_shots * len(groups),
     )
 
 

@@ -14,6 +14,7 @@ import pl_espovm as espovm
 from pl_espovm._workflows.training.loss import Loss
 from pl_espovm._workflows.training.shrinking import shrunk
 from pl_espovm._workflows.training.simulation import Simulation
+from tests.backends.stand_ins import Machine, on_machine
 from tests.chips import DensityChip
 from tests.devices import Fragile
 
@@ -85,11 +86,11 @@ def test_a_models_loss_and_gradient_are_pennylanes(squared):
 
     other = qml.Y(0) @ qml.Z(2) + 0.5 * qml.Projector(state(2 * IDEAL), range(N)) + qml.I(0)
     circuit = qnode(lambda: (FIDELITY(), espovm.expval([ENERGY, other])), gates)
-    simulation = Simulation(Loss(circuit, [IDEAL], {}, [-2, [1, 0.5]]))
+    simulation = Simulation(loss := Loss(circuit, [IDEAL], {}, [-2, [1, 0.5]]))
 
     def exact(angles):
         value, values = circuit(angles)
-        return values[0] + 0.5 * values[1] - 2 * value
+        return (values[0] + 0.5 * values[1] - 2 * value) / loss.unit
 
     point = qml.numpy.array(IDEAL + HIDDEN)
     value, gradient = simulation.value_and_gradient(point.numpy().ravel())
@@ -175,9 +176,17 @@ def test_a_chip_that_breaks_the_noise_model_is_tuned_and_certified(kind, valley)
 
 
 @pytest.mark.slow
+def test_a_chip_with_a_minimum_gets_whole_circuits(tmp_path):
+    machine = Machine(tmp_path, shots=(100, 5000), sets=None)
+    measure = partial(espovm.fidelity, espovm.targets.ghz(2), mitigate=True)
+    result = espovm.train(qnode(measure, pair, on_machine(machine, 2)), shots=17_777)(np.ones(4))
+    assert 17_000 < result.shots == machine.shots_paid <= 17_777
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [None, ansatz])
 def test_an_energy_is_lowered_in_a_few_jobs(model, valley):
-    result = counted(qnode(EXPVAL, faulty, model=model), valley, shots=1_000_000)
+    result = counted(qnode(EXPVAL, faulty, model=model), valley, shots=1_000_000, jobs=12)
     true = energy(*result.args, faulty)
     assert energy(valley, faulty) - energy(valley) > 0.2 > 0.02 > true - energy(valley)
     assert result.jobs <= 12
@@ -233,6 +242,76 @@ def test_an_energy_stops_at_its_error(valley):
     result = counted(qnode(EXPVAL, faulty), valley, shots=10_000_000, error=0.03)
     assert energy(*result.args, faulty) < energy(valley) + 0.03
     assert result.shots < 3_000_000
+
+
+def pair(angles):
+    qml.RY(angles[0], 0)
+    qml.RY(angles[1], 1)
+    qml.CNOT([0, 1])
+    qml.RY(angles[2], 0)
+    qml.RY(angles[3], 1)
+
+
+PAIR_ENERGY = qml.Z(0) @ qml.Z(1) + 0.7 * qml.X(0) + 0.4 * qml.X(1)
+PAIR_GROUND = np.linalg.eigvalsh(qml.matrix(PAIR_ENERGY))[0]
+
+
+@pytest.mark.slow
+def test_a_flat_valley_is_not_taken_for_the_bottom():
+    excesses = []
+    for seed in range(8):
+        circuit = qnode(partial(espovm.expval, PAIR_ENERGY), pair, seed=seed)
+        result = counted(circuit, np.zeros(4), shots=1_000_000, error=0.01)
+        excesses.append(circuit(*result.args) - PAIR_GROUND)
+    assert np.count_nonzero(np.array(excesses) > 0.01) <= 1
+
+
+def test_an_error_that_was_not_reached_is_said():
+    with pytest.warns(UserWarning, match="known to lie within 1e-05 of the best"):
+        espovm.train(qnode(gates=faulty, model=ansatz), shots=3000, error=1e-5)(IDEAL)
+
+
+def test_a_weighted_sum_gets_its_error_bar_too():
+    def measure():
+        return espovm.expval(PAIR_ENERGY), espovm.fidelity([1, 0, 0, 0], wires=[0, 1])
+
+    circuit = qnode(measure, pair, model=True)
+    result = counted(circuit, np.ones(4), shots=400_001, error=0.02, weights=[1, 0.1])
+    assert 0.01 < result.estimate.stderr < 0.03
+
+
+@pytest.mark.parametrize("model", [False, True])
+def test_the_unit_of_an_energy_changes_nothing(model):
+    def trained(unit):
+        circuit = qnode(partial(espovm.expval, unit * PAIR_ENERGY), pair, model=model)
+        return espovm.train(circuit, shots=10_000, jobs=3)(np.ones(4)).args[0]
+
+    for unit in (2.0**-60, 2.0**-14, 2.0**30):
+        np.testing.assert_allclose(trained(unit), trained(1), atol=1e-6)
+
+
+def test_a_model_that_cannot_beat_the_mixed_state_still_corrects_the_chip():
+    measure = partial(espovm.expval, qml.Z(0) + 1.5 * qml.Z(1))
+    circuit = qnode(measure, lambda a: qml.RY(a + 0.4, 0), model=lambda a: qml.RY(a, 0))
+    assert circuit(*counted(circuit, 1.0, shots=20_000).args) < 0.51
+
+
+@pytest.mark.parametrize("model", [False, True])
+def test_steps_stay_where_the_circuit_is_defined(model):
+    def gates(sines):
+        pair(2 * qml.math.arcsin(sines))
+
+    circuit = qnode(partial(espovm.expval, PAIR_ENERGY), gates, model=model)
+    result = counted(circuit, np.array([0.3, 0.5, -0.4, 0.2]), shots=20_000, jobs=12)
+    assert circuit(*result.args) < PAIR_GROUND + 0.1
+
+
+def test_a_monitor_that_hides_its_shots_cannot_overspend():
+    collect = qnode(espovm.shadow, shots=6000)
+    monitor = espovm.Monitor(lambda angles: collect(angles), {"target": TARGET})
+    with pytest.raises(ValueError, match="the monitor's 6,000"):
+        espovm.train(qnode(), shots=10_000, monitor=monitor)(IDEAL)
+    assert espovm.train(qnode(), shots=20_000, monitor=monitor)(IDEAL).shots <= 20_000
 
 
 def test_a_monitors_shots_count_against_the_budget(valley):
@@ -313,6 +392,12 @@ def test_a_model_with_the_wrong_signs_is_noticed_and_does_no_harm():
         (FIDELITY, IDEAL, {"jobs": 1}, "jobs is 1"),
         (FIDELITY, IDEAL, {"error": 0}, "error is 0"),
         (FIDELITY, IDEAL, {"monitor": 3}, "monitor is 3"),
+        (
+            FIDELITY,
+            IDEAL,
+            {"monitor": espovm.Monitor(qnode(espovm.shadow, shots=500), {"other": [1, 0]})},
+            "the target has 1 qubit",
+        ),
         (FIDELITY, IDEAL.astype(int), {}, "no real angles"),
         (espovm.shadow, IDEAL, {}, "train cannot follow"),
         (qml.probs, IDEAL, {}, "train cannot follow"),
@@ -329,6 +414,18 @@ def test_bad_input_is_refused_before_any_shot(measure, start, options, message):
     ):
         espovm.train(circuit, **{"shots": 10_000} | options)(start)
     assert not tracker.totals
+
+
+@pytest.mark.parametrize(
+    ("gates", "message"),
+    [
+        (lambda angles: ansatz(np.sin(angles)), "with qml.math"),
+        (lambda angles: qml.RZ(angles[0, 0], 0), "too low to train from"),
+    ],
+)
+def test_a_circuit_that_cannot_be_trained_is_refused(gates, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        espovm.train(qnode(partial(espovm.fidelity, np.eye(2**N)[1]), gates), shots=10_000)(IDEAL)
 
 
 def test_the_shots_that_a_refusal_names_suffice():

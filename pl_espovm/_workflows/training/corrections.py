@@ -23,6 +23,7 @@ _FLAT = 1e-4
 _MISS = 0.2
 """The share of a step's gain that it is expected to miss, as the curvature is only the model's."""
 _LEAST_CONTRAST, _HEALTHY_CONTRAST, _TOLERATED_FALL = 0.1, 0.5, 0.02
+_LEAST_FIDELITY = 1e-6
 _REMEDY = "Check that the model has the chip's gates, wires and signs, or use model=False."
 
 
@@ -35,7 +36,14 @@ class Corrections(Steps):
         self._loss, simulation = loss, Simulation(loss)
         self.point = self._fitted = simulation.best_point()
         self._promised = simulation.value_and_gradient(self.point)[0]
-        self._mixed = simulation.operator.trace_mean
+        if loss.is_fidelity and (reach := self._promised / loss.weights[0]) < _LEAST_FIDELITY:
+            raise ValueError(
+                f"the best fidelity that was found for the model is {reach:z.1g}, too low to train "
+                "from. Check the target and the wires, or start from other gates or angles."
+            )
+        # A circuit with little freedom may do no better than the mixed state.
+        least_lead = -self._promised / 2 if loss.is_fidelity else 0.5
+        self._lead = max(simulation.operator.trace_mean - self._promised, least_lead)
         self._rounds: ShadowRounds | ShiftedRounds
         if loss.is_fidelity and not isinstance(simulation.operator.parts[0], Combination):
             self._rounds = ShadowRounds(loss, simulation, self.point, shots)
@@ -45,14 +53,16 @@ class Corrections(Steps):
         self.least, self._diagonal = self._rounds.least, np.abs(hessian.diagonal())
         self._curvatures, self._directions = _directions(hessian, simulation.at(self.point)[1])
         self._offsets = np.zeros(len(self._curvatures))
+        """How far the point lies from the model's, along each direction."""
+        self.excess = np.inf if len(self._offsets) else 0.0
         self._seen: list[tuple[FloatArray, FloatArray, FloatArray]] = []
         """Each round's offsets, its estimate of the best ones, and that estimate's variances."""
         self._visited: list[tuple[Estimate, FloatArray]] = []
+        """Each round's contrast and point."""
 
     def _contrast(self, estimate: Any) -> Any:
         """Return how much the chip shows of the model's lead over the fully mixed state."""
-        lead = min(self._promised - self._mixed, -1e-300)
-        return (self._loss.sign * estimate - self._mixed) / lead
+        return 1 - (self._loss.factor * estimate - self._promised) / self._lead
 
     def step(self, shots: int) -> Round:
         importance = 1 / (self._diagonal + 0.1 * self._diagonal.mean() + 1e-300)
@@ -75,6 +85,7 @@ class Corrections(Steps):
         return found
 
     def _move(self, found: Round, contrast: float) -> None:
+        """Go to the best point that all rounds show. Noise flattens the loss by the contrast."""
         curvatures = contrast * self._curvatures
         if isinstance(self._rounds, ShadowRounds):  # Its noise has the shape of the curvature.
             noise = self._curvatures * found.variances.sum() / self._diagonal.sum()
@@ -94,7 +105,7 @@ class Corrections(Steps):
     def check(self, estimate: Estimate) -> None:
         if self._contrast(estimate).interval()[1] < _HEALTHY_CONTRAST:
             warn(
-                f"the model reaches {self._loss.sign * self._promised:.4g} and the chip gives "
+                f"the model reaches {self._promised / self._loss.factor:.4g} and the chip gives "
                 f"{estimate}, so either noise rules the chip or the model does not describe it. "
                 + _REMEDY,
                 UserWarning,

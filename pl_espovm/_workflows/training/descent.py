@@ -7,6 +7,7 @@ earlier shots still count. From a random start, cheap steps with momentum first 
 All is in radians of the gates.
 """
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ _ROAMING_NOISE = 0.1
 """The most variance that noise may give a plain Newton step while roaming."""
 _CLEAR_GAIN = 10
 """A round whose gain is so many times its noise shows that steps are lacking, and not shots."""
+_CALM_ROUNDS = 4
+"""The loss counts as settled only after so many rounds in a row with no clear gain. One round sees
+little slope beside a saddle or in a flat valley too, and it takes a few steps to learn of those."""
 
 
 class Descent(Steps):
@@ -34,6 +38,8 @@ class Descent(Steps):
         self._rounds, self.least, self.point, self._error = rounds, rounds.least, start, error
         self._importance, self._velocity = np.ones(len(start)), np.zeros(len(start))
         self._squares: FloatArray | None = None
+        """The mean square of each angle's sine wave, while it roams."""
+        self._excesses = deque([np.inf] * _CALM_ROUNDS, _CALM_ROUNDS)
         self._newton: _Newton | None = None
         self._roaming, self._kept = 0, 0
         """The rounds of roaming that are left, and the shots that are kept for after them."""
@@ -77,9 +83,12 @@ class Descent(Steps):
             self._newton = _Newton(found)
         else:
             self._newton.update(found)
-        step, self._importance, self.excess = self._newton.step()
+        step, self._importance, excess = self._newton.step()
         gain, noise = np.array([found.slopes**2, found.variances]) @ (1 / self._newton.scales)
-        self.rounds += 1 if gain > _CLEAR_GAIN * noise else -1
+        is_falling = gain > _CLEAR_GAIN * noise
+        self.rounds += 1 if is_falling else -1
+        self._excesses.append(np.inf if is_falling else excess)
+        self.excess = max(self._excesses)
         return step
 
 
@@ -89,6 +98,7 @@ class _Newton:
     def __init__(self, first: Round) -> None:
         self._slopes, self._variances = first.slopes, first.variances
         self._curvatures, self._doubts = first.curvatures, first.curvature_variances
+        """Each angle's own curvature, and the variance of that."""
         count = len(self._slopes)
         self._travelled, self._step = np.zeros(count), np.zeros(count)
         self._coupling = np.eye(count)

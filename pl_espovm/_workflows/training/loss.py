@@ -7,20 +7,32 @@ import numpy as np
 
 from pl_espovm._core.errors import brief, is_real
 from pl_espovm._core.tensors import no_grad
-from pl_espovm._inputs.parameters import plain
+from pl_espovm._inputs.parameters import check_finite, plain
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.device import runnable
 from pl_espovm._pennylane.evaluation import Evaluation, evaluate, evaluations_of
 from pl_espovm._pennylane.jacobians import flattened
 from pl_espovm._pennylane.measurements import ShadowMeasurement
 from pl_espovm._pennylane.qnode import ShadowQNode
+from pl_espovm._quantities.combination import Combination
+from pl_espovm._quantities.pauli_sum import PauliSum
+from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._results.estimate import Estimate
 from pl_espovm._runs.group import Group
 from pl_espovm._workflows.training.points import Points
 
+AMPLE_SHOTS = 20_000
+"""The QNode is tried out with at least so many, so that a small budget is refused by its name."""
+_MOST_HALVINGS = 30
+
 
 class Loss:
-    """A QNode with its arguments. A lone fidelity has the weight -1, and so is raised."""
+    """A QNode with its arguments.
+
+    The user sees one measurement or a weighted sum. The steps see that value in a ``unit`` of its
+    own size, so that they are the same for joules as for hartrees. They always lower it, so a lone
+    fidelity has the weight -1.
+    """
 
     def __init__(
         self, qnode: ShadowQNode, args: Sequence[Any], kwargs: dict[str, Any], weights: Any
@@ -32,7 +44,15 @@ class Loss:
         self.requests = [_request(each) for each in self.recorded.measurements]
         self._is_weighted = weights is not None
         self.name = "loss" if self._is_weighted else self.requests[0].name
-        self.weights = _read_weights(weights, [request.name for request in self.requests])
+        self._given = _read_weights(weights, [request.name for request in self.requests])
+        self._check_questions_are_fixed()
+        groups = self.groups(AMPLE_SHOTS)
+        self._least_of_a_circuit = groups[0].capabilities.least_shots
+        asked = (pair for group in groups for pair in group.quantities.items())
+        size = max(abs(self._given[place]) * _size(quantity) for place, quantity in asked)
+        self.unit = 2.0 ** round(np.log2(size or 1.0))
+        """About the largest term. As a power of two, it adds no rounding."""
+        self.weights = self._given / self.unit
 
     @property
     def is_fidelity(self) -> bool:
@@ -42,15 +62,15 @@ class Loss:
         )
 
     @property
-    def sign(self) -> float:
+    def factor(self) -> float:
         """What turns the value that the user sees into the one that is lowered."""
-        return 1.0 if self._is_weighted else float(self.weights[0])
+        return 1 / self.unit if self._is_weighted else float(self.weights[0])
 
     def of(self, estimates: dict[int, Estimate]) -> Estimate:
         """Return what the user sees of the measurements: the only one, or their weighted sum."""
         if not self._is_weighted:
             return estimates[0]
-        first, *others = (w * estimates[place] for place, w in enumerate(self.weights.tolist()))
+        first, *others = (w * estimates[place] for place, w in enumerate(self._given.tolist()))
         return sum(others, first)
 
     def prepared(self, args: Sequence[Any], shots: int) -> Any:
@@ -71,24 +91,57 @@ class Loss:
         return evaluation, tape
 
     def groups(self, shots: int) -> list[Group]:
-        """Return the groups of a call at the start, unless a trained number moves what is asked."""
+        """Return the groups of a call at the start."""
+        return self.bound(self.points.start, shots)[0].groups
+
+    def _check_questions_are_fixed(self) -> None:
         found = self.points.arguments(self.points.start).jacobians(
-            lambda args, _: [self.prepared(args, shots)]
+            lambda args, _: [self.prepared(args, AMPLE_SHOTS)]
         )
         if found.move_a_question():
             raise ValueError(
                 "a target or an observable depends on a trained argument, and train moves only "
                 "gates. Detach it, or pass it by keyword."
             )
-        return self.bound(self.points.start, shots)[0].groups
 
     @no_grad()
-    def measure(self, point: FloatArray, shots: int) -> Estimate:
-        """Return a new estimate from so many shots in all."""
-        groups = self.bound(point, shots)[0].groups
-        evaluation, tape = self.bound(point, shots // len(groups))
+    def is_defined(self, point: FloatArray) -> bool:
+        """Say whether all gates are finite. An arcsine or a root of an argument may not be."""
+        with np.errstate(all="ignore"):
+            try:
+                gates = self.qnode.construct(self.points.args(point), self.kwargs).operations
+                check_finite(gates)
+            except ValueError:
+                return False
+        return True
+
+    def towards(self, goal: FloatArray, origin: FloatArray) -> FloatArray:
+        """Return the goal, after halving the way there until the circuit is defined."""
+        for _ in range(_MOST_HALVINGS):
+            if self.is_defined(goal):
+                return goal
+            goal = (goal + origin) / 2
+        return origin
+
+    @no_grad()
+    def measure(self, point: FloatArray, shots: int) -> tuple[Estimate, int]:
+        """Return a new estimate from at most so many shots in all, and how many it took."""
+        count = len(self.bound(point, self.rounded(shots))[0].groups)
+        evaluation, tape = self.bound(point, each := self.rounded(shots // count))
         evaluation.keeps_answers = True
-        return self.of(evaluate([tape], evaluation.backend, self.memory)[tape][0])
+        estimates = evaluate([tape], evaluation.backend, self.memory)[tape][0]
+        return self.of(estimates), each * count
+
+    def rounded(self, shots: int) -> int:
+        """Round shots down, as a chip with a minimum for each circuit may refuse the remainder."""
+        return shots - shots % self._least_of_a_circuit
+
+
+def _size(quantity: Quantity) -> float:
+    """Return the largest coefficient of a word or a projector."""
+    if isinstance(quantity, Combination):
+        return float(np.abs(quantity.weights * list(map(_size, quantity.parts))).max())
+    return float(np.abs(quantity.values).max(initial=0)) if isinstance(quantity, PauliSum) else 1.0
 
 
 def _request(measurement: Any) -> Any:

@@ -56,6 +56,7 @@ class Training:
         (line,) = ax.plot(shots, values, marker=".")
         ax.vlines(shots, low, high, color=line.get_color(), alpha=0.4)
         ax.set(xlabel="shots spent", ylabel=self._name, xlim=(0, None))
+        ax.set_title(f"final {self._name} {self.estimate}, from {self.jobs} jobs", size=10)
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.locator_params("x", nbins=5)
         return ax

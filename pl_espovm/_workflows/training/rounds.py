@@ -26,6 +26,8 @@ class Round(NamedTuple):
 
     estimate: Estimate
     shots: int
+    estimate_shots: int
+    """Those of the ``shots`` that the estimate took."""
     slopes: FloatArray
     variances: FloatArray
     curvatures: FloatArray = np.empty(0)
@@ -45,17 +47,19 @@ class ShiftedRounds:
     """Rounds of parameter shifts. Each shares its shots by the noise that earlier ones showed."""
 
     def __init__(self, loss: Loss, shots: int) -> None:
-        self._loss, self._shots, self._noise = loss, shots, np.empty(0)
+        self._loss, self._shots = loss, shots
+        self._noise = np.empty(0)
+        """The variance that one shot gives the slope in each gate's angle."""
         tape, jacobian = self._tape(loss.points.start)
         if not jacobian.any():
             raise ValueError("no gate takes a trained angle. Pass the angles first, by position.")
         self.least, self.radians = least_budget(tape, loss.memory), radians_of(jacobian)
 
     def _tape(self, point: FloatArray) -> tuple[Any, FloatArray]:
+        """Return the bound tape, and the derivatives of its gates' angles by the point."""
         arguments = self._loss.points.arguments(point)
-        return arguments.jacobians(lambda args, _: [self._loss.prepared(args, self._shots)]).tapes[
-            0
-        ]
+        found = arguments.jacobians(lambda args, _: [self._loss.prepared(args, self._shots)])
+        return found.tapes[0]
 
     def measure(self, point: FloatArray, shots: int, importance: FloatArray) -> Round:
         """``importance`` says what a unit of variance costs in each slope."""
@@ -73,9 +77,15 @@ class ShiftedRounds:
         has_rule = np.isfinite(found.curvature_variances)
         curvatures = np.where(has_rule, found.curvatures, np.sqrt(self._noise))
         doubts = np.maximum(np.where(has_rule, found.curvature_variances, 0), variances)
-        bends = curvatures @ squares, doubts @ squares**2
-        slopes = found.slopes @ jacobian, variances @ squares
-        return Round(loss.of(found.estimates), found.spent, *slopes, *bends)
+        return Round(
+            loss.of(found.estimates),
+            found.spent,
+            found.centre_shots,
+            slopes=found.slopes @ jacobian,
+            variances=variances @ squares,
+            curvatures=curvatures @ squares,
+            curvature_variances=doubts @ squares**2,
+        )
 
 
 class ShadowRounds:
@@ -86,18 +96,20 @@ class ShadowRounds:
     """
 
     def __init__(self, loss: Loss, simulation: Simulation, best: FloatArray, shots: int) -> None:
-        self._loss, self._shots, (model, self._jacobian) = loss, shots, simulation.at(best)
+        self._loss, (model, self._jacobian) = loss, simulation.at(best)
         (group,) = loss.bound(best, shots)[0].groups
         self._group = replace(group, requests={0: replace(group.requests[0], model=True)})
         self._slopes = ModelSlopes(model, simulation.state(best), self._group.scheme)
         self._reach = simulation.value_and_gradient(best)[0] / loss.weights[0]
+        """The model's own fidelity to the target."""
         metric = self._jacobian.T @ self._slopes.tangents.metric() @ self._jacobian
         self.hessian = -2 * loss.weights[0] * self._reach * metric
         self.least = max(_LEAST_SHADOW_SHOTS, least_shots([self._group]))
 
     def measure(self, point: FloatArray, shots: int, importance: FloatArray) -> Round:
         """One shadow serves all slopes, whatever their ``importance``."""
-        loss, (evaluation, tape) = self._loss, self._loss.bound(point, shots)
+        loss, shots = self._loss, self._loss.rounded(shots)
+        evaluation, tape = loss.bound(point, shots)
         self._group.check(shots)
         draw, (record,), _ = next(
             collect([([self._group], [tape])], evaluation.backend, loss.memory)
@@ -105,8 +117,9 @@ class ShadowRounds:
         estimator = draw.estimators_on(record)[0]
         estimate = estimate_of(estimator, record)
         slopes, errors = self._slopes.gradient(
-            estimator, record, float(estimate) / self._reach, True
+            estimator, record, float(estimate) / self._reach, errors=True
         )
         weight = loss.weights[0] * self._reach
         variances = np.square(weight * errors @ self._jacobian).sum(axis=0)
-        return Round(loss.of({0: estimate}), shots, weight * slopes @ self._jacobian, variances)
+        slopes = weight * slopes @ self._jacobian
+        return Round(loss.of({0: estimate}), shots, shots, slopes, variances)

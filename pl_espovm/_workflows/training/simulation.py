@@ -33,6 +33,8 @@ _SEARCH = {"maxiter": 1000, "maxcor": 50, "ftol": 1e-8}
 _WORTH_A_MOVE = 1e-3
 """A search from other angles than the user's counts only if it ends so much lower."""
 _NUDGE = 1e-3
+_WALL = 1e3
+"""What the search sees where the circuit is not defined. It is above any loss in its own unit."""
 
 
 class Simulation:
@@ -47,10 +49,17 @@ class Simulation:
         if self._chain is None:
             remedy = "Only a fidelity to a matrix product state may have more. Use model=False."
             check_size("the model", len(self._wires), MOST_DENSE_QUBITS, "qubits", remedy)
-        self._first, step = self._recorded(start), self._rng.normal(size=len(start))
-        (model, slopes), (moved, there) = self._first, self._recorded(start + step)
-        self._is_linear = slopes.shape == there.shape and np.allclose(
-            np.append(there, moved.angles), np.append(slopes, model.angles + slopes @ step), 0, 1e-5
+        self._first = self._recorded(start)
+        self._is_linear = self._is_linear_up_to(start + self._rng.normal(size=len(start)))
+
+    def _is_linear_up_to(self, point: FloatArray) -> bool:
+        """Say whether the slopes at the start give the model's angles at another point."""
+        if not self._loss.is_defined(point):
+            return False
+        (model, slopes), (moved, slopes_there) = self._first, self._recorded(point)
+        expected = model.angles + slopes @ (point - self._loss.points.start)
+        return slopes.shape == slopes_there.shape and np.allclose(
+            np.append(slopes_there, moved.angles), np.append(slopes, expected), rtol=0, atol=1e-5
         )
 
     def _recorded(self, point: FloatArray) -> tuple[Model, FloatArray]:
@@ -83,6 +92,7 @@ class Simulation:
         return DenseTarget(model.vector()) if self._chain is None else MpsTarget(model.chain())
 
     def value_and_gradient(self, point: FloatArray) -> tuple[float, FloatArray]:
+        """Return the loss that is lowered, in its unit, and its gradient."""
         model, slopes = self.at(point)
         if self._chain is None:
             image = _image(self.operator, state := model.vector())
@@ -101,9 +111,11 @@ class Simulation:
 
     def _searched(self, point: FloatArray) -> tuple[float, FloatArray]:
         """Return what the fit lowers. For a fidelity it is -log F, which has no plateau."""
+        if not (self._is_linear or self._loss.is_defined(point)):
+            return _WALL, 0 * point
         value, gradient = self.value_and_gradient(point)
         if self._target is None:
-            return value, gradient
+            return value - self.operator.trace_mean, gradient
         value = min(value, -1e-300)
         return -np.log(value / self._loss.weights[0]), -gradient / value
 
@@ -112,6 +124,7 @@ class Simulation:
         start, radians, best = self._loss.points.start, radians_of(self._first[1]), None
         for width in (_NUDGE, *[1.0] * (_STARTS - 1)):
             point = start + width * self._rng.normal(size=len(start)) / radians
+            point = self._loss.towards(point, start)
             found = minimize(self._searched, point, jac=True, method="L-BFGS-B", options=_SEARCH)
             if best is None or found.fun < best.fun - _WORTH_A_MOVE:
                 best = found

@@ -18,6 +18,7 @@ class Steps(ABC):
     rounds: int
     """How many more rounds it would like."""
     growth: float
+    """How many times the shots of the round before each round gets."""
     excess = np.inf
     """How far the loss at the point is expected to lie above the lowest."""
 

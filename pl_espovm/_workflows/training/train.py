@@ -1,14 +1,12 @@
 """The loop of :func:`train`, which keeps the budget."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pl_espovm._core.errors import brief, checked_integer, is_real
+from pl_espovm._core.errors import brief, checked_integer, is_real, warn
 from pl_espovm._core.progress import watched
 from pl_espovm._inputs.recording import unrecorded
-from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.decorator import decorated
 from pl_espovm._pennylane.shifts import least_shots
 from pl_espovm._results.estimate import Estimate
@@ -16,15 +14,13 @@ from pl_espovm._results.row import COLUMNS
 from pl_espovm._workflows.monitor import Monitor
 from pl_espovm._workflows.training.corrections import Corrections
 from pl_espovm._workflows.training.descent import Descent
-from pl_espovm._workflows.training.loss import Loss
+from pl_espovm._workflows.training.loss import AMPLE_SHOTS, Loss
 from pl_espovm._workflows.training.result import Training
-from pl_espovm._workflows.training.rounds import ShiftedRounds
+from pl_espovm._workflows.training.rounds import Round, ShiftedRounds
 from pl_espovm._workflows.training.steps import Steps
 
 _MOST_JOBS = 128
 _FINAL_SHARE = 1 / 8
-_AMPLE_SHOTS = 20_000
-"""The QNode is tried out with at least so many, so that a small budget is refused by its name."""
 
 
 def train(
@@ -45,11 +41,12 @@ def train(
     Args:
         qnode: a QNode that returns :func:`fidelity` and :func:`expval`. Its options hold, and its
             own ``shots`` and ``gradient_shots`` do not.
-        shots: all the copies that may be spent. An eighth of them go to the final estimate.
-        error: stop once the value is expected to lie this close to the best, and give the final
-            estimate about this standard error.
-        jobs: the most trips to the device, with the final estimate's. By default there are about
-            seven, and up to 128 from a random start with no model.
+        shots: all the copies that may be spent. An eighth of them go to the final estimate. As in
+            any call, a chip may run up to 1% more to even out its circuits.
+        error: stop once the value is expected to lie this close to the best nearby, and give the
+            final estimate about this standard error. It warns if it does not get so far.
+        jobs: the most trips to the device, with the final estimate's. By default a model takes
+            six. With none it takes eight, and up to 128 while the loss clearly falls.
         weights: a number for each value that the QNode returns. Their weighted sum is lowered.
         monitor: it takes a step at each point, with the QNode's arguments, and its shots count.
 
@@ -73,7 +70,15 @@ def train(
 
     @unrecorded()
     def trained(*args: Any, **kwargs: Any) -> Training:
-        loop = _Loop(Loss(ours, args, kwargs, weights), shots, error, jobs, monitor)
+        try:
+            loop = _Loop(Loss(ours, args, kwargs, weights), shots, error, jobs, monitor)
+        except TypeError as failure:
+            if "ArrayBox" not in str(failure):
+                raise
+            raise TypeError(
+                "train differentiates the gates' angles by the arguments, and plain NumPy or "
+                "float() hides that. Compute the angles with qml.math or pennylane.numpy."
+            ) from failure
         with ours.device.memory.new_attempt()():
             return loop.run()
 
@@ -87,73 +92,91 @@ class _Loop:
         self, loss: Loss, budget: int, error: float | None, jobs: int, monitor: Monitor | None
     ) -> None:
         self._loss, self._budget, self._error, self._jobs = loss, budget, error, jobs
-        self._monitor, self._look = monitor, 0 if monitor is None else monitor._shots_of_a_look
         self._spent, self._history = 0, list[dict[str, Any]]()
+        self._monitor = monitor
+        self._look = 0 if monitor is None else monitor._shots_of_a_look
+        """The most that a step of the monitor is known to spend."""
         share = int(_FINAL_SHARE * budget)
-        groups = loss.groups(ample := max(share, _AMPLE_SHOTS))
-        self._least = least_shots(groups) * len(groups)
-        self._final = max(share, self._least)
+        groups = loss.groups(ample := loss.rounded(max(share, AMPLE_SHOTS)))
+        self._least_final = least_shots(groups) * len(groups)
+        self._final = max(share, self._least_final)
+        """The shots that are kept for the final estimate."""
+        self._tolerance = error and error / loss.unit
         model = loss.memory.options.model
         self._steps: Steps
         if model or (model is None and loss.is_fidelity):
             self._steps = Corrections(loss, ample)
         else:
-            self._steps = Descent(ShiftedRounds(loss, ample), loss.points.start, error)
-        if self._left < self._steps.least:
-            least = self._steps.least + 2 * self._look
-            needed = max(least + self._least, math.ceil(least / (1 - _FINAL_SHARE)) + 1)
+            self._steps = Descent(ShiftedRounds(loss, ample), loss.points.start, self._tolerance)
+        self._check_budget()
+
+    def _check_budget(self) -> None:
+        least = self._steps.least + 2 * self._look
+        if self._budget - self._final < least:
+            needed = max(least + self._least_final, math.ceil(least / (1 - _FINAL_SHARE)) + 1)
+            looks = f", with the monitor's {self._look:,} for each" * bool(self._look)
             raise ValueError(
-                f"shots is {budget:,}, too few for one step and a final estimate. Use at least "
-                f"{needed:,}, and many times that to converge."
+                f"shots is {self._budget:,}, too few for one step and a final estimate{looks}. Use "
+                f"at least {needed:,}, and many times that to converge."
             )
 
-    @property
-    def _left(self) -> int:
-        """The shots for rounds, if the monitor looks at the next point and at the last."""
-        return self._budget - self._spent - self._final - 2 * self._look
-
     def run(self) -> Training:
+        """At each point the monitor looks first, so that a faulty one wastes no job."""
         steps, loss = self._steps, self._loss
-        for _ in watched(
-            self._rounds(), steps.rounds, "training", loss.memory.options.runner.progress
-        ):
+        self._let_monitor_look()
+        self._check_budget()  # What a plain function spends is known only now.
+        progress = loss.memory.options.runner.progress
+        for _ in watched(self._rounds(), steps.rounds, "training", progress):
             pass
-        left = self._budget - self._spent - self._look
+        left = max(self._budget - self._spent, self._least_final)
         shots = min(left, self._final) if self._error or not steps.rounds else left
-        estimate = loss.measure(steps.point, shots)
-        self._note(steps.point, estimate, shots)
+        estimate, shots = loss.measure(steps.point, shots)
+        self._note(estimate, shots)
         steps.check(estimate)
+        if self._error and not self._is_settled:
+            warn(
+                f"the training ended before its value was known to lie within {self._error:g} of "
+                "the best. Give it more shots or jobs, or a larger error.",
+                UserWarning,
+            )
         args, history = loss.points.args(steps.point), self._history
         return Training(args, estimate, self._spent, len(history), history, loss.name)
 
+    @property
+    def _is_settled(self) -> bool:
+        return self._tolerance is not None and self._steps.excess <= self._tolerance
+
     def _rounds(self) -> Iterator[None]:
         steps = self._steps
-        for done in itertools.count(1):
-            if not (shots := steps.next_shots(self._left, self._jobs - done)):
+        while not (self._history and self._is_settled):
+            left = self._budget - self._spent - self._final - self._look
+            if not (shots := steps.next_shots(left, self._jobs - len(self._history) - 1)):
                 return
-            point, found = steps.point, steps.step(shots)
-            self._note(point, found.estimate, found.shots)
-            yield None
+            measured_at, found = steps.point, steps.step(shots)
+            steps.point = self._loss.towards(steps.point, measured_at)
+            self._note(found.estimate, found.shots)
+            self._let_monitor_look()
             if self._error:
-                self._reserve(found.estimate, self._error)
-                if steps.excess <= self._error:
-                    return
+                self._reserve(found, self._error)
+            yield None
 
-    def _reserve(self, latest: Estimate, error: float) -> None:
+    def _reserve(self, latest: Round, error: float) -> None:
         """Keep the shots that give the final estimate that error, but at most half of all."""
-        needed = (latest.num_shots or 0) * (float(latest.stderr) / error) ** 2
-        most = min(self._budget // 2, self._budget - self._spent - self._look)
-        self._final = int(max(self._least, min(most, needed)))
+        ratio = float(latest.estimate.stderr) / error
+        # With fewer shots, the allowances for rare outcomes grow as 1/shots, and not as its root.
+        needed = latest.estimate_shots * max(ratio**2, ratio)
+        most = min(self._budget // 2, self._budget - self._spent)
+        self._final = int(max(self._least_final, min(most, needed)))
 
-    def _note(self, point: FloatArray, estimate: Estimate, shots: int) -> None:
-        """Count a job, and let the monitor look at its point."""
+    def _let_monitor_look(self) -> None:
         if (monitor := self._monitor) is not None:
             before = monitor.shots
-            monitor.step(*self._loss.points.args(point), **self._loss.kwargs)
-            shots, self._look = (
-                shots + monitor.shots - before,
-                max(self._look, monitor.shots - before),
-            )
+            monitor.step(*self._loss.points.args(self._steps.point), **self._loss.kwargs)
+            self._spent += monitor.shots - before
+            self._look = max(self._look, monitor.shots - before)
+
+    def _note(self, estimate: Estimate, shots: int) -> None:
+        """Count a job, and add its row to the history."""
         self._spent += shots
         row = {"job": len(self._history) + 1, "shots": self._spent}
         self._history.append(row | dict(zip(COLUMNS, estimate._cells(), strict=True)))
