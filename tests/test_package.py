@@ -1,6 +1,5 @@
 """The package as a whole: its layers, and its demo from an installed copy."""
 
-import math
 import os
 import re
 import subprocess
@@ -29,14 +28,21 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
         *tmp_path.glob("*.whl"),
     )
     output = run("pl_espovm", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
-    found = re.findall(r"(\d\S+) +fidelity (\S+) ± ([\d.]+),", output)
-    rows = [tuple(map(float, row)) for row in found]
-    assert len(rows) == 17
-    assert all(abs(value - exact) < 5 * stderr + 0.001 for exact, value, stderr in rows)
-    assert min(rows[5][0], rows[16][0]) > 0.98
-    errors = re.findall(r"\d,000 +(0\.\d+) +(0\.\d+)\n", output)
-    assert len(errors) == 3
-    assert math.prod(float(ours) / float(theirs) for ours, theirs in errors) < 1
+
+    def numbers(pattern):
+        return [float(each.replace(",", "")) for each in re.search(pattern, output).groups()]
+
+    before, after, best = numbers(r"exactly (\S+) before, (\S+) after, and (\S+) with")
+    assert before + 0.08 < best - 0.02 < after
+    for pattern, exact in {
+        r"fidelity  +(\S+) ± (\S+)": before,
+        r"fidelity (\S+) ± (\S+), and with": after,
+    }.items():
+        value, stderr = numbers(pattern)
+        assert abs(value - exact) < 5 * stderr < 0.06
+    assert set(re.findall(r"^(\d) .*\*", output, re.MULTILINE)[:3]) == {"1", "3", "4"}
+    shots, jobs, price = numbers(r"In all (\S+) shots in (\d+) jobs.* \$(\d+)\.\n")
+    assert (shots, price) == (400_000, round(400 + 0.3 * jobs))
     assert (tmp_path / "espovm_demo.png").stat().st_size > 10_000
     assert (tmp_path / "site/pl_espovm/py.typed").exists()
     assert list((tmp_path / "site/pl_espovm/_kernels").glob("__pycache__/*.nbi"))
