@@ -96,7 +96,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         or output.suffix[1:] not in figure.canvas.get_supported_filetypes()
     ):
         parser.error(f"cannot write {output}. Name a .png, .pdf or .svg in a folder that exists.")
-    _demonstrate(*(part.subplots() for part in figure.subfigures(1, 2)))
+    grid = figure.add_gridspec(1, 2)
+    left, right = (figure.add_subfigure(half).subplots() for half in (grid[0], grid[1]))
+    _demonstrate(left, right)
     figure.savefig(output, dpi=90)
     print(f"Saved the plot to {output}")
 
