@@ -314,3 +314,17 @@ def test_bad_input_is_refused_before_any_shot(measure, n, shots, message):
     with qml.Tracker(circuit.device) as tracker, pytest.raises(ValueError, match=message):
         espovm.diagnose(circuit)()
     assert not tracker.totals
+
+
+@pytest.mark.parametrize("name", ["cluster", "shallow"])
+def test_a_model_for_training_does_not_change_a_diagnosis(name):
+    def prepare():
+        cluster(6) if name == "cluster" else shallow(6)
+        qml.RX(0.4, 2)
+
+    plain, modelled = (
+        diagnosis(prepare, VECTORS[name], 6, "default.qubit", 20_000, model=model, seed=1)()
+        for model in (None, True)
+    )
+    assert_allclose(values(modelled)[0], values(plain)[0])
+    assert 2 in modelled.faults

@@ -122,7 +122,7 @@ def _fidelity_request(tape: Any, backend: Backend) -> Request:
             f"the QNode returns {brief(tape.measurements)}, and diagnose needs one target. Return "
             "one espovm.fidelity from it."
         )
-    return requests[0]
+    return replace(requests[0], model=False)  # A model's settings would displace the survey's.
 
 
 def _survey_of(target: Target) -> Survey:
