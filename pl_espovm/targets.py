@@ -131,13 +131,16 @@ def mps(tensors: Any, axes: str | None = None) -> Target:
     """Return a matrix product state, with its k-th site on the k-th measured wire.
 
     Past 24 qubits it is measured with tailored settings, even under ``ensemble="auto"``. With a
-    bond χ, a snapshot then costs O(nχ²), or O(nχ³) where readout errors are undone.
+    bond χ, a snapshot then costs O(nχ²), or O(nχ³) where readout errors are undone. Past a
+    bond of 8 its predicted variance is sampled, and its settings are chosen for the state cut to
+    that bond. Neither biases an estimate.
 
     Args:
         tensors: arrays of shape ``(left, 2, right)`` in any gauge. The two at the ends may be
             matrices, as ``qml.MPSPrep`` takes them, or share a bond that closes a ring. Or an MPS
-            of quimb's or Aer's. A bond may have any size up to 1,024. A norm from 0.1 to 1.1, as
-            truncation leaves, is divided out with a warning.
+            of quimb's or Aer's, or a ``CircuitPermMPS.psi``. A bond may have any size up to 1,024,
+            after opening a ring has squared it and permuted qubits are put in order. A norm from
+            0.1 to 1.1, as truncation leaves, is divided out with a warning.
         axes: the order of each array's axes, in the letters of left, physical and right. quimb's
             arrays are often ``"lrp"``. By default it is ``"lpr"``, with a warning if another order
             fits as well and gives another state.

@@ -274,6 +274,7 @@ def best_qubits(backend: Any, n: int, shape: str = "path") -> list[int] | Tree:
     The path is the one found on which a two-qubit gate on each pair and a reading of each qubit
     are least likely to fail. It holds no qubit that is not operational, and no gate or reading
     with an error of 0.5 or more. An error that is not reported counts as the worst that works.
+    A single-qubit gate counts only from an error of 0.02.
     A tree weighs those errors against the layers of gates that it takes to reach each qubit.
 
     Args:

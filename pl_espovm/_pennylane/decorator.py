@@ -54,10 +54,11 @@ def with_shadows(
             it makes a Pauli sum use random blocks in place of commuting groups.
         sampler: ``"circuits"`` runs measurement circuits even where a fast path applies.
         simulate_noise: noise to add to the measurement circuit of a simulator.
-        seed: fixes the sequence of calls. Every call draws new settings.
+        seed: fixes the sequence of calls. Every call draws new settings. A NumPy ``Generator`` is
+            drawn from once, at decoration.
         executor: where fast paths sample, and where snapshots are scored.
         checkpoint: a folder that keeps each job's id and result, to resume from.
-        progress: whether to show a bar. By default one appears on long runs.
+        progress: whether to show a bar. By default one appears after three seconds.
         gradient_shots: all the copies that one gradient may spend. By default each shift takes
             the QNode's ``shots``.
         qubits: the physical qubit of each of the device's wires, on an IBM or a Braket chip. By
@@ -71,9 +72,9 @@ def with_shadows(
         A QNode. After each call its attribute ``estimates`` holds the results again, with their
         error bars: an :class:`Estimate` for each fidelity and expval, and ``None`` for the rest.
         Under a transform that combines evaluations, they are those of the combined result.
-        Broadcasting gives a list in place of each. After a tuple or a list of one, ``estimates``
-        is that of the bare measurement, and takes the result's indices too: ``[0]``, or
-        ``[0][k]`` with broadcasting.
+        A shot vector gives a tuple, and broadcasting a list in place of each. After a tuple or a
+        list of one, ``estimates`` is that of the bare measurement, and takes the result's indices
+        too: ``[0]``, or ``[0][k]`` with broadcasting.
 
     >>> @espovm.with_shadows(seed=1)
     ... @qml.qnode(qml.device("lightning.qubit", wires=1), shots=10_000)

@@ -47,6 +47,11 @@ class Estimate(Arithmetic, Row):
     share data. Comparisons go by the value. In ``pandas.DataFrame``, a list of estimates has the
     columns ``value``, ``stderr``, and the 95% interval's ``low`` and ``high``.
 
+    NumPy's ``square``, ``sqrt``, ``reciprocal``, ``hypot``, ``exp``, ``tanh``, logarithms, ``sin``,
+    ``cos`` and inverse trigonometric functions work too, and ``value`` keeps its gradient. A
+    function of one estimate maps its interval, and that of several holds on its own. An estimate
+    with a shape can be indexed, and ``np.sum``, ``np.mean`` and ``np.dot`` combine its entries.
+
     >>> estimate = ghz_shadow.fidelity(espovm.targets.ghz(3))
     >>> low, high = (1 - estimate).interval(0.999)
     >>> low < 0 < high

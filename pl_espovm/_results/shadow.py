@@ -82,7 +82,8 @@ class Shadow(Contents):
         Args:
             bits: 0 and 1, of shape ``(settings, wires)`` or ``(settings, shots, wires)``, or a list
                 with an array ``(shots, wires)`` for each setting. A string such as ``"101"`` may
-                stand for a shot. A 0 is the eigenvalue +1.
+                stand for a shot. A 0 is the eigenvalue +1. Integers with the first wire in the top
+                bit become bits by ``(outcomes[..., None] >> np.arange(n)[::-1]) & 1``.
             bases: for each setting, PennyLane's recipe (0, 1 and 2 for X, Y and Z), a string such
                 as ``"XZY"``, or unitaries of shape ``(wires, 2, 2)`` that came before a reading of
                 Z. Rows that plainly repeat in runs are taken for the shots of one setting.
@@ -192,6 +193,11 @@ class Shadow(Contents):
 
         The shots that it needs grow exponentially with the number of those wires, or with the size
         of the blocks that they lie in. The options are as for :meth:`fidelity`.
+
+        It multiplies two independent estimates of each Pauli word. They come from two settings, or
+        from two shots of one (Brydges and others, arXiv:1806.05747), whichever is predicted to vary
+        less. On k wires the first takes memory for 4ᵏ numbers, and the second for 2ᵏ. With no
+        ``wires``, a shadow that was collected here pairs settings, unless its error would reach 1.
 
         >>> purity = ghz_shadow.purity(wires=[0, 2])
         >>> bool(abs(purity.value - 0.5) < 5 * purity.stderr)

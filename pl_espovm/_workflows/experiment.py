@@ -122,6 +122,11 @@ class Experiment:
     def qpu_seconds(self) -> float:
         """The time that IBM would bill for one value, by its formula.
 
+        That is 2 s for each job, and for each shot the ``rep_delay``, the slowest reset and the
+        longest path through the transpiled circuit. The device's ``execution=`` options hold, and a
+        ``rep_delay`` that nothing gives is 250 µs. A duration that is not reported is the longest
+        of that instruction, and the gates of a ``qml.cond`` count as if they always ran.
+
         A gradient's is ``cost(per_second=1, gradient=True)``.
         """
         return self._bill(gradient=False).qpu_seconds()
@@ -172,7 +177,7 @@ class Experiment:
         """Return the price of one value, in the currency of the prices.
 
         With no price given it is in US dollars: what a Braket chip declares for a shot, and
-        Braket's fee for a task. If you give any price, the others are 0.
+        Braket's $0.30 for a task. If you give any price, the others are 0.
 
         Args:
             per_circuit: the price of a circuit.
@@ -255,7 +260,8 @@ class Experiment:
                 a JSON or CSV file; or a list of paths of JSON files, such as Braket's for each
                 task. An entry is a dict from bit string, hex string or integer to count, a list
                 of bit strings, a Qiskit ``BitArray``, probabilities with their shots, or an array
-                with one row of bits for each shot.
+                with one row of bits for each shot. Keys may hold spaces, begin with ``0b`` or lack
+                leading zeros, and counts may be text.
             first_wire: where the first wire's bit stands in a key or a row: ``"left"`` for Braket
                 and PennyLane, ``"right"`` for Qiskit. A wrong guess would go unnoticed.
         """

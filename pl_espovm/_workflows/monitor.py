@@ -44,6 +44,9 @@ class Monitor:
         mitigate: the noise of the measurement circuit, to be removed from estimates and bounds.
             With ``True``, ``collect`` must return ``shadow(mitigate=True)``.
 
+    ``str(monitor)`` is the latest estimates on one line, for a progress bar. A Pauli word that
+    2,048 trial settings of ``collect`` all miss is refused at once.
+
     >>> monitor = espovm.Monitor(collect_ghz, {"ghz": espovm.targets.ghz(3)}, every=5)
     >>> for _ in range(10):
     ...     _ = monitor.step()

@@ -48,7 +48,9 @@ def plan(qnode: Any, *, as_called: bool = False) -> Callable[..., Experiment]:
         as_called: by default the experiment is one to export, with new settings on each call. Its
             shadow may be asked anything, so a Pauli sum gets its commuting groups only with
             ``ensemble="tailored"`` or ``tailor_to=``. With ``True`` it has the circuits, shots and
-            jobs that the QNode's next call will send, and the QNode stays as it is.
+            jobs that the QNode's next call will send, and the QNode stays as it is. It may then
+            have several states, numbers of shots or sets of settings, or a pilot, but exports only
+            if it has none of these.
 
     >>> @espovm.with_shadows(sampler="circuits", seed=1)
     ... @qml.qnode(qml.device("default.qubit", wires=2), shots=400)

@@ -61,7 +61,8 @@ def calibrate(
         wires: the wires that will be measured, in that order. By default they are the device's.
         shots: the most to spend, over all circuits.
         layout: the layout that will be used.
-        ensemble: the ensemble that will be used. ``"tailored"`` runs that one's short circuits.
+        ensemble: the ensemble that will be used. ``"tailored"`` runs that one's short circuits,
+            and equatorial settings are then chosen only where no others serve.
         circuits: how many circuits to run. A little over half probe the two-qubit gates.
         seed: fixes the circuits.
         checkpoint: a folder that keeps each job's id and result, to resume from.
