@@ -65,7 +65,7 @@ def _draws(shape: tuple[int, ...] = (4, 8, 2)) -> tuple[np.ndarray, np.ndarray]:
     return rng.uniform(0, 2 * np.pi, shape), 0.1 * rng.choice([-1, 1], shape)
 
 
-def _chip(hidden: np.ndarray, target: Any, device: Any, noise: float = 0.0, **options: Any) -> Any:
+def _chip(hidden: Any, target: Any, device: Any, noise: float = 0.0, **options: Any) -> Any:
     measure = partial(espovm.fidelity, target, mitigate=CHIP)
     return qnode(
         lambda x: layers(x + hidden, noise), measure, device, SHOTS, **ON_A_CHIP, **options
@@ -123,7 +123,7 @@ def _shifts() -> dict[int, float]:
     """Descent on our shifts. Their noise is modelled, at the size that a real gradient shows."""
     (ideal, *_), (hidden, *_) = _draws()
     target = _states(torch.tensor(ideal[None]))[0].numpy()
-    circuit = _chip(hidden, target, 8, ensemble="tailored", gradient_shots=1_280_000)
+    circuit = _chip(torch.tensor(hidden), target, 8, ensemble="tailored", gradient_shots=1_280_000)
     found = espovm.gradient(circuit)(torch.tensor(ideal, requires_grad=True))
     variance, steps = 1_280_000 * found.stderr.square().mean(), 30
 

@@ -28,6 +28,8 @@ _Sampled = Iterator[tuple[Plan, tuple[Snapshots, ...]]]
 def sample_states(draw: Draw, plugin: Plugin, rng: np.random.Generator) -> Iterator[Record]:
     """Yield the record of each of the draw's tapes."""
     by_patterns = start_chances(draw.group, draw.tapes[0]) and not holds_mixtures(plugin.device)
+    if draw.control_shots:  # The draw's tapes share them.
+        plugin.track(shots=draw.control_shots)
     for plan, snapshots in (_sample_patterns if by_patterns else _sample)(draw, plugin, rng):
         controls = (plan.controls.without_noise(),) if plan.controls else ()
         rejected = draw.shots - sum(len(part.outcomes) for part in snapshots)

@@ -117,6 +117,13 @@ def test_hidden_errors_are_undone_in_six_jobs(options):
     assert abs(float(result.estimate) - true) < 5 * result.estimate.stderr
 
 
+@pytest.mark.slow
+def test_the_shots_of_controls_are_counted_on_a_fast_path():
+    noise = espovm.MeasurementNoise(readout=0.02)
+    circuit = qnode(partial(FIDELITY, mitigate=True), simulate_noise=noise)
+    assert counted(circuit, IDEAL, shots=20_000, jobs=2).shots == 20_000
+
+
 def test_a_random_start_is_fitted_on_the_circuit_itself():
     result = counted(qnode(), IDEAL + 2, shots=5000)
     assert fidelity(IDEAL + 2) < 0.2 < 0.995 < fidelity(*result.args)
