@@ -1,4 +1,4 @@
-"""Draw the README's plot: the shots that certify a W state on a noisy line.
+"""Draw the manual's first plot: the shots that certify a W state on a noisy line.
 
 Our curves are ``shots_needed`` at a fidelity of 1, which overstates the measured variance of
 tailored settings by about half at 50 qubits.
