@@ -224,12 +224,10 @@ def test_a_checkpoint_tells_conditions_and_selections_apart(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_plan_defers_and_refuses_post_selection():
+def test_a_plan_defers_and_the_transform_refuses_post_selection():
     experiment = espovm.plan(pair(branching, wires=5, shots=2000, shots_per_setting=50))(X)
     counts = qml.execute(experiment.tapes, qml.device("lightning.qubit", seed=1), cache=False)
     assert_close(experiment.from_counts(counts, "left").fidelity(PAIR), reference(branching)(X))
-    with pytest.raises(ValueError, match="post-selects"):
-        espovm.plan(pair(heralded))(X)
     with pytest.raises(ValueError, match="post-selects"):
         espovm.shadow_tapes(pair(heralded).construct([X], {}))
 

@@ -380,8 +380,9 @@ def test_a_monitor_follows_an_energy_beside_a_fidelity():
         assert_close(found["$energy"], exact(hydrogen(), excited, angle), most=0.01)
         assert_close(found["state"], np.cos((angle + 1.4) / 2) ** 2)
     assert monitor.reached("state", 0.8)
+    assert monitor.reached("$energy", 0.5)
     with pytest.raises(ValueError, match="is an observable"):
-        monitor.reached("$energy", 0.5)
+        monitor.lower_bound("$energy")
     left, right = monitor.plot(Figure().subplots()).figure.axes
     assert (left.get_ylabel(), right.get_ylabel()) == ("fidelity", "$energy")
     assert list(right.lines[0].get_ydata()) == [row["value"] for row in monitor.history[1::2]]

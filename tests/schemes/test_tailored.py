@@ -335,7 +335,7 @@ def test_a_calibration_of_the_tailored_circuits_mitigates_them(layout):
     )
     device = qml.add_noise(qml.device("default.clifford", wires=4, seed=1), model)
     calibration = espovm.calibrate(
-        device, shots=40_000, layout=layout, ensemble="tailored", circuits=60, seed=1
+        device, shots=120_000, layout=layout, ensemble="tailored", circuits=60, seed=1
     )
     for wire in range(4):
         assert (

@@ -193,7 +193,7 @@ def test_a_chip_with_a_minimum_gets_whole_circuits(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [None, ansatz])
 def test_an_energy_is_lowered_in_a_few_jobs(model, valley):
-    result = counted(qnode(EXPVAL, faulty, model=model), valley, shots=1_000_000, jobs=12)
+    result = counted(qnode(EXPVAL, faulty, model=model), valley, shots=1_000_000)
     true = energy(*result.args, faulty)
     assert energy(valley, faulty) - energy(valley) > 0.2 > 0.02 > true - energy(valley)
     assert result.jobs <= 12

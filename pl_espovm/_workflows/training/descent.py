@@ -23,7 +23,7 @@ _MOMENTUM, _RATE = 0.85, 0.5
 _ROAMING_NOISE = 0.1
 """The most variance that noise may give a plain Newton step while roaming."""
 _CLEAR_GAIN = 10
-"""A round whose gain is so many times its noise shows that steps are lacking, and not shots."""
+"""A round whose gain is so many times its noise shows that steps are lacking, so it is an extra."""
 _CALM_ROUNDS = 4
 """The loss counts as settled only after so many rounds in a row with no clear gain. One round sees
 little slope beside a saddle or in a flat valley too, and it takes a few steps to learn of those."""
@@ -86,7 +86,10 @@ class Descent(Steps):
         step, self._importance, excess = self._newton.step()
         gain, noise = np.array([found.slopes**2, found.variances]) @ (1 / self._newton.scales)
         is_falling = gain > _CLEAR_GAIN * noise
-        self.rounds += 1 if is_falling else -1
+        if not is_falling:
+            self.rounds -= 1
+        elif self._error:  # The budget is then only a ceiling, so the next round can be smaller.
+            self.rounds += 1
         self._excesses.append(np.inf if is_falling else excess)
         self.excess = max(self._excesses)
         return step
