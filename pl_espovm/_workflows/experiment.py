@@ -136,8 +136,9 @@ class Experiment:
             return self._sending.value or Bill.one_by_one(self.shots)
         if self._sending.gradient is None:
             raise ValueError(
-                "the experiment has no gradient. Plan a QNode that returns a fidelity or an "
-                "expval, with arguments that require grad, and not too many shifts or circuits."
+                "the experiment has no gradient by shifts. Plan a QNode that returns a fidelity "
+                "or an expval, with torch tensors that require grad, and not too many shifts or "
+                "circuits. With model=, a fidelity's gradient costs nothing beyond its value."
             )
         return self._sending.gradient
 
