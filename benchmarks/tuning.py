@@ -256,9 +256,9 @@ def _real_layers(angles: Any) -> None:
             qml.CNOT([wire, wire + 1])
 
 
-def _overlap(angles: Any, target: np.ndarray) -> Any:
+def _exact(angles: Any, observable: Any) -> Any:
     _real_layers(angles)
-    return qml.expval(qml.Projector(target, range(10)))
+    return qml.expval(observable)
 
 
 def _adam(angles: torch.Tensor, circuit: Any, steps: int, rate: float) -> None:
@@ -272,28 +272,28 @@ def _adam(angles: torch.Tensor, circuit: Any, steps: int, rate: float) -> None:
 
 
 def random_starts() -> Rows:
-    """Exact gradients are 300 steps of Adam. As high as they end means to within 0.01."""
+    """Count the runs that end within 0.01 of Adam on the fidelity's exact gradients, or above."""
     bell = np.exp(-(np.linspace(-4, 4, 2**10) ** 2) / 4)
-    for name, target in {
-        "Gaussian": bell / np.linalg.norm(bell),
-        "Ising": ising(10, 1).ground,
-    }.items():
-        measure, ends = partial(espovm.fidelity, target), []
-        local = partial(espovm.expval, espovm.targets.local(target))
-        exact = qnode(_real_layers, measure, 10, None)
-        quick = partial(qml.QNode(_overlap, qml.device("default.qubit")), target=target)
+    targets = {"Gaussian": bell / np.linalg.norm(bell), "Ising": ising(10, 1).ground}
+    plain = qml.QNode(_exact, qml.device("default.qubit"))
+    labels = ["`train`", "a loop that starts on `targets.local`", "that loop with exact gradients"]
+    for name, target in targets.items():
+        measure, local, ends = partial(espovm.fidelity, target), espovm.targets.local(target), []
+        exact = partial(plain, observable=qml.Projector(target, range(10)))
         for seed, start in enumerate(_draws((4, 10))[0]):
-            peer, own = (torch.tensor(start, requires_grad=True) for _ in range(2))
-            _adam(peer, quick, 300, 0.2)
-            circuit = qnode(_real_layers, measure, 10, 2000, model=True, seed=seed)
+            peer, own, noiseless = (torch.tensor(start, requires_grad=True) for _ in range(3))
+            _adam(peer, exact, 300, 0.2)
+            circuit = qnode(_real_layers, measure, 10, 10_000, model=True, seed=seed)
             (trained,) = espovm.train(circuit, shots=SHOTS)(start).args
-            _adam(own, qnode(_real_layers, local, 10, 200, seed=seed), 40, 0.3)
-            _adam(own, circuit, 200, 0.1)
-            ends.append([exact(x).item() for x in (peer.detach(), trained, own.detach())])
+            _adam(
+                own, qnode(_real_layers, partial(espovm.expval, local), 10, 200, seed=seed), 40, 0.3
+            )
+            _adam(own, circuit, 300, 0.2)
+            _adam(noiseless, partial(plain, observable=local), 40, 0.3)
+            _adam(noiseless, exact, 300, 0.2)
+            ends.append([exact(x).item() for x in (peer, trained, own, noiseless)])
         peer, *others = np.transpose(ends)
-        for label, own in zip(
-            ["`train`", "a loop that starts on `targets.local`"], others, strict=True
-        ):
+        for label, own in zip(labels, others, strict=True):
             cell = f"{np.sum(own > peer - 0.01)} of {REPEATS}; median {np.median(own):.3f}"
             yield f"{name}, exact gradients reach {np.median(peer):.3f}: {label}", cell
 
