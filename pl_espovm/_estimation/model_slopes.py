@@ -16,6 +16,7 @@ import numpy as np
 from pl_espovm._circuits.channel import ModelledChannel
 from pl_espovm._circuits.noise import Rates
 from pl_espovm._core.errors import LimitError, brief, check_size
+from pl_espovm._core.frames import in_frame
 from pl_espovm._core.packing import unpack
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._core.tensors import Cotangent
@@ -23,8 +24,8 @@ from pl_espovm._estimation.estimator import Estimator
 from pl_espovm._estimation.moments import group_edges
 from pl_espovm._estimation.plateau import warn_of_flat_slopes
 from pl_espovm._estimation.slopes import Slopes
-from pl_espovm._kernels import stars
-from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
+from pl_espovm._estimation.string_pairs import OWN_SHOTS, star_pairs, weighted_outcomes
+from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray
 from pl_espovm._quantities.dense_target import DenseTarget
 from pl_espovm._quantities.quantity import Quantity
 from pl_espovm._quantities.target import Target
@@ -35,7 +36,7 @@ from pl_espovm._schemes.star import Stars
 from pl_espovm._schemes.stratum import Stratum
 from pl_espovm._states.chain import Chain
 from pl_espovm._states.chain_tangents import ChainTangents
-from pl_espovm._states.model import Model, apply_gate
+from pl_espovm._states.model import Model
 from pl_espovm._states.state import State
 from pl_espovm._states.tangents import DenseTangents, Tangents
 
@@ -43,8 +44,6 @@ MOST_DENSE_QUBITS = 22
 _FEW_QUBITS = 16
 """Up to here all amplitudes serve better than a chain does."""
 _GROUPS, _LEAST_GROUPS, _AMPLITUDES_AT_ONCE = 64, 16, 1 << 22
-_OWN_SHOTS = 6
-"""The target is sampled so many times for each shot, which adds a sixth to the variance."""
 _SHOTS_AT_ONCE = 1 << 18
 _PROBE_SETTINGS, _PROBE_SHOTS = 500, 20_000
 
@@ -84,9 +83,7 @@ def tangents_of(
     remedy = "Pass the target as targets.mps with ensemble='tailored', or use model=False."
     check_size("the target of a model", n, MOST_DENSE_QUBITS, "qubits", remedy)
     vector = target.vector()
-    for wire, unitary in enumerate(() if frame is None else frame):
-        apply_gate(unitary, [wire], vector)
-    return DenseTangents(turned, vector)
+    return DenseTangents(turned, vector if frame is None else in_frame(vector, frame))
 
 
 class ModelSlopes:
@@ -116,7 +113,7 @@ class ModelSlopes:
             sums = self._sums(record.scheme, stratum, parts, estimator.rates)
             if controlled:
                 own = self._sums(record.scheme, stratum, self._of_the_target(stratum, parts), None)
-                sums -= np.clip(fidelity, 0, 1) * own / _OWN_SHOTS
+                sums -= np.clip(fidelity, 0, 1) * own / OWN_SHOTS
             shots = np.array([len(part.outcomes) for part in parts])[:, None]
             value += (mean := sums.sum(axis=0) / max(shots.sum(), 1))
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -153,7 +150,7 @@ class ModelSlopes:
         """Return what the target itself reads in the same settings, with more shots."""
         found = []
         for seed, part in enumerate(parts):
-            settings = part.settings.with_shots(_OWN_SHOTS * part.settings.shots).without_frames()
+            settings = part.settings.with_shots(OWN_SHOTS * part.settings.shots).without_frames()
             sample, _ = stratum.sampler(self._state, settings.repeats)
             found.append(Snapshots(settings, sample(settings, seed)))
         return found
@@ -215,28 +212,13 @@ def _strings(
     tangents: Tangents, stratum: Stratum, channel: ModelledChannel | None, snapshots: Snapshots
 ) -> tuple[ByteArray, ComplexArray]:
     """Write ρ̂·σ as weighted bit strings, a few for each shot of stars or of their frame's basis."""
-    settings, n = snapshots.settings, stratum.num_qubits
-    terms: list[tuple[FloatArray | float, IntArray]] = [(1.0, snapshots.outcomes)]
-    if channel is not None:
-        first, drawn, flips = channel.inverse_terms(settings, readings=True)
-        terms = [(first, snapshots.outcomes), (drawn, snapshots.outcomes ^ flips)]
-    if not isinstance(stratum, Stars):
-        bits = [unpack(outcomes, n) for _, outcomes in terms]
-        weights = [
-            w * 2.0**-n * tangents.amplitudes(x) for (w, _), x in zip(terms, bits, strict=True)
-        ]
-        return np.vstack(bits), np.concatenate(weights)
-    packed, positions, y = stars.read(settings.words, n)
-    apart, y = unpack(packed, n)[settings.owners], y[settings.owners]
-    pivots = np.arange(settings.num_shots), n - 1 - positions[settings.owners]
-    gains = stratum.scale * (channel.gate_gains(settings)[settings.owners] if channel else 1.0)
-    bits, weights, phases = [], [], np.where(y, 1j, 1)
-    for weight, outcomes in terms:
-        x = unpack(outcomes ^ settings.strings()[2][settings.owners], n).copy()
-        halves, x[pivots] = gains * weight * (0.5 - x[pivots]), 0
-        bits += [x, x ^ apart]
-        weights += [
-            halves / phases * tangents.amplitudes(bits[-1]),
-            halves * phases * tangents.amplitudes(x),
-        ]
+    n, bits, weights = stratum.num_qubits, [], []
+    if isinstance(stratum, Stars):
+        for x, other, w in star_pairs(stratum, channel, snapshots):
+            bits += [x, other]
+            weights += [w / 2 * tangents.amplitudes(other), w.conj() / 2 * tangents.amplitudes(x)]
+    else:
+        for weight, outcomes in weighted_outcomes(channel, snapshots, readings=True):
+            bits.append(unpack(outcomes, n))
+            weights.append(weight * 2.0**-n * tangents.amplitudes(bits[-1]))
     return np.vstack(bits), np.concatenate(weights)

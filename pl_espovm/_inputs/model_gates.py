@@ -9,12 +9,18 @@ import pennylane as qml
 
 from pl_espovm._core.tensors import complex_copy, is_trainable
 from pl_espovm._inputs.arrays import to_numpy
-from pl_espovm._inputs.parameters import BASIC_GATES, detached, gate_name, parameters_of, plain
+from pl_espovm._inputs.clifford_circuits import SILENT
+from pl_espovm._inputs.parameters import (
+    BASIC_GATES,
+    detached,
+    gate_name,
+    parameters_of,
+    plain,
+)
 from pl_espovm._kernels.bits import ComplexArray
 from pl_espovm._states.model import Generator, Model, ModelGate
 
 _WIDEST_GATE = 4
-_IDLE = (qml.Barrier, qml.GlobalPhase, qml.Identity, qml.Snapshot, qml.WireCut)
 _SINGULAR = (qml.StatePrep, qml.MottonenStatePreparation, qml.QubitUnitary, qml.BasisRotation)
 """Their decompositions lose gradients at some values."""
 _REMEDY = "Write the model with rotations and other unitary gates, or use model=False."
@@ -55,7 +61,7 @@ def _elementary(operations: Sequence[Any]) -> Iterator[tuple[Any, ComplexArray |
     """Decompose operations until each has a small matrix, or one angle and a generator."""
     for op in operations:
         trained = is_trained(op)
-        if isinstance(op, _IDLE) or (isinstance(op, qml.operation.Channel) and not trained):
+        if op.name in SILENT or (isinstance(op, qml.operation.Channel) and not trained):
             continue
         gate = _KNOWN.get(type(op)) if trained or not op.data else None
         if gate is None and len(op.wires) <= _WIDEST_GATE and op.has_matrix:

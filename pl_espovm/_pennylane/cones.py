@@ -22,6 +22,7 @@ from scipy.sparse import csgraph
 from pl_espovm._circuits.noise import Wires
 from pl_espovm._core.packing import unpack
 from pl_espovm._estimation.estimator import Estimator
+from pl_espovm._inputs.clifford_circuits import SILENT
 from pl_espovm._inputs.dynamic import is_dynamic
 from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._pennylane.evaluation import Evaluation
@@ -30,7 +31,6 @@ from pl_espovm._quantities.pauli_sum import PauliSum
 _MOST_COVERED = 0.75
 """A sum is kept whole if the mean cone holds more of its words. Little noise would go, and with it
 the cancellations between words that a learner finds."""
-_IDLE = (qml.Barrier, qml.GlobalPhase, qml.Identity, qml.Snapshot, qml.WireCut)
 _ALL = -1
 _WHOLE = 1
 """The bit that stands for everything that is kept whole, such as a fidelity."""
@@ -121,7 +121,7 @@ def _of_parameters(tape: Any, quantity: PauliSum, wires: Wires) -> list[int]:
         reached[wire] = int.from_bytes(column.tobytes(), "little")
     cones = [0] * len(tape.operations)
     for index, op in reversed(list(enumerate(tape.operations))):
-        if not isinstance(op, _IDLE):
+        if op.name not in SILENT:
             cones[index] = reduce(or_, (reached[wire] for wire in op.wires), 0)
             reached.update(dict.fromkeys(op.wires, cones[index]))
     return [cones[tape.par_info[k]["op_idx"]] for k in tape.trainable_params]

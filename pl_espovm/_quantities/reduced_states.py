@@ -15,7 +15,7 @@ from pl_espovm._kernels.bits import FloatArray
 from pl_espovm._quantities.sparse_target import SparseTarget
 from pl_espovm._quantities.subspace import Subspace
 from pl_espovm._quantities.target import Target
-from pl_espovm._states.chain import PAULIS, Array, Chain, ChainBuilder
+from pl_espovm._states.chain import PAULIS, Array, Chain, ChainBuilder, block_of
 from pl_espovm._states.stabilizer_group import Generators
 
 
@@ -62,10 +62,7 @@ def _windows(chain: Chain, size: int) -> Iterator[Array]:
     builder = ChainBuilder(chain.tensors)
     for start in range(len(chain) - size + 1):
         builder.move(start)
-        window, *rest = builder.tensors[start : start + size]
-        for tensor in rest:
-            window = np.tensordot(window, tensor, 1).reshape(len(window), -1, tensor.shape[2])
-        yield window
+        yield block_of(builder.tensors, range(start, start + size))
 
 
 def _traced(window: Array) -> Array:

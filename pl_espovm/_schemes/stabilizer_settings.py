@@ -177,7 +177,7 @@ class _ElementScore(Score):
 
     @cached_property
     def extremes(self) -> Extremes:
-        share, gain = self.stratum.share, 1.0 if self.channel is None else self.channel.largest_gain
+        share, gain = self.stratum.share, self._largest_gain
         return Extremes(self._usual_step(), least=-share * gain, setting_mean=share)
 
 

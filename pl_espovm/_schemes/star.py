@@ -184,9 +184,9 @@ class _StarScore(Score):
     @cached_property
     def extremes(self) -> Extremes:
         scale, flatness = self.stratum.scale, self.quantity.flatness
-        gain = 1.0 if self.channel is None else self.channel.largest_gain
         step = max(2 * self.spread, scale * flatness.kappa)
-        return Extremes(step, least=-scale * flatness.largest * gain, has_rare_settings=True)
+        least = -scale * flatness.largest * self._largest_gain
+        return Extremes(step, least=least, has_rare_settings=True)
 
     def shortfall(self, num_settings: int, wires: Sequence[Hashable]) -> Shortfall:
         kappa = self.quantity.flatness.kappa

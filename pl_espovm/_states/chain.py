@@ -1,7 +1,7 @@
 """Matrix product states, and the linear algebra on them."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -280,6 +280,12 @@ class Chain:
                     )
                 values[k] = np.trace(edge).real
         return values
+
+
+def block_of(tensors: Sequence[Array], sites: range) -> Array:
+    """Return the tensors of neighbouring sites as one, of shape ``(left, 2ᵏ, right)``."""
+    own = tensors[sites.start : sites.stop]
+    return reduce(lambda a, b: np.tensordot(a, b, 1).reshape(len(a), -1, b.shape[2]), own)
 
 
 def carried_past(edge: Array, bra: Array, ket: Array) -> Array:

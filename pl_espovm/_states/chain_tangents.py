@@ -6,14 +6,13 @@ state with the tensors of that window replaced, and each costs O(χ²) for a bit
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
 from pl_espovm._core.errors import check_size
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray, IntArray
-from pl_espovm._states.chain import Array, Chain, carried_past, split
+from pl_espovm._states.chain import Array, Chain, block_of, carried_past, split
 from pl_espovm._states.model import Model, apply_gate
 from pl_espovm._states.mps_state import MpsState
 from pl_espovm._states.state import State
@@ -66,11 +65,6 @@ def _trimmed(window: range, matrix: ComplexArray) -> tuple[range, ComplexArray]:
     return window, matrix
 
 
-def _joined(tensors: Sequence[Array]) -> Array:
-    """Return the tensors of some sites as one, of shape ``(left, 2ᵏ, right)``."""
-    return reduce(lambda a, b: np.tensordot(a, b, 1).reshape(len(a), -1, b.shape[2]), tensors)
-
-
 class ChainTangents(Tangents):
     """The tangents of a chain. Those with the same window are stacked."""
 
@@ -82,14 +76,10 @@ class ChainTangents(Tangents):
         self._windows = {
             window: (
                 [*own],
-                np.array([*own.values()])[:, None] @ self._block(chain.tensors, window),
+                np.array([*own.values()])[:, None] @ block_of(chain.tensors, window),
             )
             for window, own in matrices.items()
         }
-
-    @staticmethod
-    def _block(tensors: Sequence[Array], window: range) -> Array:
-        return _joined(tensors[window.start : window.stop])
 
     @property
     def state(self) -> State:
@@ -129,7 +119,7 @@ class ChainTangents(Tangents):
         lefts = _edges(bras, kets)
         rights = _edges([t.T for t in bras[::-1]], [t.T for t in kets[::-1]])[::-1]
         for window, (angles, blocks) in self._windows.items():
-            held = np.tensordot(lefts[window.start], self._block(kets, window), 1)
+            held = np.tensordot(lefts[window.start], block_of(kets, window), 1)
             found[angles] = (
                 blocks.reshape(len(angles), -1).conj() @ (held @ rights[window.stop].T).ravel()
             )
@@ -145,7 +135,7 @@ class ChainTangents(Tangents):
 
 
 def _apart(block: Array) -> list[Array]:
-    """Undo :func:`_joined`."""
+    """Undo :func:`block_of`."""
     if block.shape[1] == 2:
         return [block]
     first, rest = split(block.reshape(2 * len(block), -1))

@@ -21,7 +21,7 @@ from pl_espovm._core.runner import Runner
 from pl_espovm._core.snapshots import Snapshots
 from pl_espovm._estimation.moments import Moments
 from pl_espovm._estimation.sketch import sketch_of
-from pl_espovm._kernels import stars
+from pl_espovm._estimation.string_pairs import OWN_SHOTS, star_pairs, weighted_outcomes
 from pl_espovm._kernels.bits import ByteArray, ComplexArray, FloatArray
 from pl_espovm._runs.fast_path import sample_plan
 from pl_espovm._schemes.plan import Plan, Record
@@ -30,8 +30,6 @@ from pl_espovm._schemes.stratum import Stratum
 from pl_espovm._workflows.diagnosis.survey_data import Rows, adding_up, cells_of, models_of
 from pl_espovm._workflows.diagnosis.tangent_survey import TangentSurvey
 
-_OWN_SHOTS = 6
-"""The target is sampled so many times for each shot, which adds a sixth to the shots' variance."""
 _BITS_AT_ONCE = 1 << 18
 
 
@@ -47,9 +45,9 @@ class NearFidelities:
         self._matrices = turns @ survey.matrices @ turns.conj().transpose(0, 2, 1)
         self._twin = None
         if record.settings[0].repeats > 1.5:
-            more = tuple(own.with_shots(_OWN_SHOTS * own.shots) for own in record.settings)
+            more = tuple(own.with_shots(OWN_SHOTS * own.shots) for own in record.settings)
             drawn = sample_plan(survey.ket.state(), Plan(record.scheme, more, ""), runner, rng)
-            self._twin = self._scored(drawn, [None], _OWN_SHOTS)
+            self._twin = self._scored(drawn, [None], OWN_SHOTS)
 
     def rows(self, noise: MeasurementNoise | None) -> Rows:
         """Return the fidelities with ``noise`` undone."""
@@ -138,25 +136,14 @@ class NearFidelities:
 def _pairs(
     stratum: Stratum, channel: ModelledChannel | None, snapshots: Snapshots
 ) -> Iterator[tuple[ByteArray, ByteArray, ComplexArray]]:
-    """Yield each shot's x, x' and w. Under mitigation a second term has some bits flipped."""
-    settings, n, owners = snapshots.settings, stratum.num_qubits, snapshots.settings.owners
-    terms = [(np.ones(len(owners)), snapshots.outcomes)]
-    if channel is not None:
-        first, drawn, flips = channel.inverse_terms(settings, readings=stratum.varies)
-        terms = [(first, snapshots.outcomes), (drawn, snapshots.outcomes ^ flips)]
-    if not isinstance(stratum, Stars):
-        for weights, outcomes in terms:
-            x, gains = _as_held(unpack(outcomes, n), channel)
-            yield x, x, (weights * gains * 2.0**-n).astype(np.complex128)
+    """Yield each shot's x, x' and w. In the frame's basis the two strings are the same."""
+    if isinstance(stratum, Stars):
+        yield from star_pairs(stratum, channel, snapshots)
         return
-    strings, positions, y = stars.read(settings.words, n)
-    apart, phases = unpack(strings, n)[owners], np.where(y, -1j, 1)[owners]
-    factors = stratum.scale * (channel.gate_gains(settings)[owners] if channel else 1.0)
-    pivots = np.arange(len(owners)), n - 1 - positions[owners]
-    for weights, outcomes in terms:
-        x = unpack(outcomes ^ settings.strings()[2][owners], n).copy()
-        signs, x[pivots] = 1.0 - 2 * x[pivots], 0
-        yield x, x ^ apart, weights * factors * signs * phases
+    n = stratum.num_qubits
+    for weights, outcomes in weighted_outcomes(channel, snapshots, readings=False):
+        x, gains = _as_held(unpack(outcomes, n), channel)
+        yield x, x, (weights * gains * 2.0**-n).astype(np.complex128)
 
 
 def _as_held(bits: ByteArray, channel: ModelledChannel | None) -> tuple[ByteArray, FloatArray]:
